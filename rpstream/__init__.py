@@ -1,0 +1,56 @@
+"""An outlier monitor for spectrometers, sensor arrays and other wide streams.
+
+The names in `__all__` are the public interface. They load on first use, so that `rpstream --help` need not wait for
+numba or river.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rpstream.errors import InputError
+
+if TYPE_CHECKING:
+    from rpstream.formats import read
+    from rpstream.integrations.river import RandomProjectionDetector, RandomProjectionFilter
+    from rpstream.method.calibration import calibrate, outlier_radius
+    from rpstream.monitor.monitor import Monitor
+    from rpstream.monitor.sample import scan
+    from rpstream.service.client import Client
+    from rpstream.views.plot import plot_row
+
+__version__ = "0.1.0"
+__all__ = [
+    "Client",
+    "InputError",
+    "Monitor",
+    "RandomProjectionDetector",
+    "RandomProjectionFilter",
+    "calibrate",
+    "outlier_radius",
+    "plot_row",
+    "read",
+    "scan",
+]
+
+_HOMES = {
+    "Client": "service.client",
+    "Monitor": "monitor.monitor",
+    "RandomProjectionDetector": "integrations.river",
+    "RandomProjectionFilter": "integrations.river",
+    "calibrate": "method.calibration",
+    "outlier_radius": "method.calibration",
+    "plot_row": "views.plot",
+    "read": "formats",
+    "scan": "monitor.sample",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rpstream' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"rpstream.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

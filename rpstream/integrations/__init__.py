@@ -1,0 +1,1 @@
+"""Thin adapters to other frameworks, each imported only when it is used."""

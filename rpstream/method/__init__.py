@@ -1,0 +1,1 @@
+"""The published statistics, as functions of arrays."""

@@ -1,0 +1,1 @@
+"""One stream's state: its window, directions, shape, checks and limits."""

@@ -1,0 +1,1 @@
+"""The daemon, and the sockets that feed it and hear it."""
