@@ -1,0 +1,60 @@
+"""What reading yields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Position: TypeAlias = dict[str, Any]
+
+POSITION_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive rows of one file. A new `Source` given `position` goes on just after them."""
+
+    values: Floats  # rows x channels, C-contiguous, NaN where missing
+    channels: list[str] | None = None
+    times: list[str] | None = None  # "" for a row that has none
+    labels: list[str] | None = None
+    lines: Sequence[int] | None = None  # counted from 1; None where a row is not a line
+    file: str = ""
+    position: Position = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def place(self, row: int) -> tuple[str, int | None]:
+        """The file and line that a row of this block came from."""
+        return self.file, None if self.lines is None else self.lines[row]
+
+    def part(self, start: int, stop: int | None = None) -> "Block":
+        """Some of the rows. The position is still that of the whole block."""
+        rows = slice(start, stop)
+        return replace(
+            self,
+            values=self.values[rows],
+            times=self.times and self.times[rows],
+            labels=self.labels and self.labels[rows],
+            lines=self.lines and self.lines[rows],
+        )
+
+
+@dataclass(frozen=True)
+class BadLine:
+    """A line that gave no row or, where `line` is None, a file or the rest of one."""
+
+    line: int | None
+    cause: str
+    file: str = ""
+    position: Position = field(default_factory=dict, repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.cause}" if self.line is None else f"{self.file}, line {self.line}: {self.cause}"
+
+
+Item: TypeAlias = Block | BadLine
