@@ -1,0 +1,70 @@
+"""From a row's deviations to the few channels, or bands of wavelengths, that a person should look at."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.jit import finite_kernel
+from rpstream.monitor.rows import axis_of
+from rpstream.monitor.verdict import Channel
+
+MOST_CHANNELS = 5
+MOST_BANDS = 3
+
+
+def is_axis(names: Sequence[Channel]) -> bool:
+    """Whether neighbouring channels belong together, as wavelengths and pixels do."""
+    return len(names) >= 16 and axis_of(names) is not None
+
+
+def blame(deviations: F32, names: Sequence[Channel], on_axis: bool) -> dict[str, Any]:
+    """The `channels` of an event and, on a wavelength axis, its `bands`. Both come worst first."""
+    size = np.abs(deviations)
+    worst = np.argsort(-size, kind="stable")[:MOST_CHANNELS].tolist()
+    least = min(max(3.0, size[worst[0]] / 3), 0.8 * size[worst[0]])
+    fields = {
+        "channels": [{"channel": names[j], "deviation": _short(deviations[j])} for j in worst if size[j] >= least]
+    }
+    if on_axis:
+        fields["bands"] = [
+            {"first": names[first], "last": names[last], "deviation": _short(height)}
+            for first, last, height in _bands(deviations.astype(np.float64))
+        ]
+    return fields
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+def _bands(left: F64) -> list[tuple[int, int, float]]:
+    bands: list[tuple[int, int, float]] = []
+    least = 0.0
+    while len(bands) < MOST_BANDS:
+        first, width, strength = _strongest_stretch(left)
+        if abs(strength) <= least:
+            break
+        stretch = left[first : first + width]
+        bands.append((first, first + width - 1, stretch.max() if strength > 0 else stretch.min()))
+        least = max(least, 5.0, 0.4 * abs(strength))
+        left[max(first - width // 2, 0) : first + width + width // 2] = 0  # with its flanks
+    return bands
+
+
+@finite_kernel
+def _strongest_stretch(deviations: F64) -> tuple[int, int, float]:
+    """The neighbours whose sum is largest against the root of their number: where they start, how many, and that."""
+    sums = np.zeros(len(deviations) + 1)
+    for j in range(len(deviations)):
+        sums[j + 1] = sums[j] + deviations[j]
+    best, width = (0, 1, 0.0), 1
+    while width <= len(deviations):
+        scale = 1 / np.sqrt(width)
+        for first in range(len(sums) - width):
+            strength = (sums[first + width] - sums[first]) * scale
+            if abs(strength) > abs(best[2]):
+                best = (first, width, strength)
+        width = len(deviations) if width < len(deviations) < 1.2 * width else width + 1 + width // 6
+    return best

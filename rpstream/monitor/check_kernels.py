@@ -1,0 +1,265 @@
+"""The checks, fused into one pass over the rows. `checks.py` owns the arrays that these kernels read and advance."""
+
+from typing import Any
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.jit import finite_kernel, kernel
+
+SEQUENTIAL, RADIUS, CHANNEL, BAND, MODE, STEP, SUSTAINED, SCATTER = range(8)  # as in verdict.CHECKS
+LIMIT, CEILING = range(2)  # rows of the limits; past its ceiling a statistic is no near miss
+# Rows of `features`, which has a column for each channel and then for each band.
+GAIN, POWER, AVERAGE, AVERAGE_GAIN, AVERAGE_POWER, AVERAGE_ORIGIN = range(6)
+# Rows of `channels`.
+ANCHOR, STEP_GAIN, STEP_POWER, CENTRE, SPREAD_GAIN = range(5)
+# Entries of `memory`.
+RECENT_FLAGS, SHIFTING, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT = range(5)
+# What a pass may change.
+NOTHING, TIME_ORDER, EVERYTHING = range(3)
+
+SMOOTHING = 0.1  # the weight of the newest row in the accumulating checks
+CLIP = 3.0
+LEAST_MADN = 0.5  # whitened rows have about 1; ties would make it 0
+OLDEST_ANCHOR = 16
+NARROWEST_BANDED = 32
+RUN, DENSE_RUN, QUIET = 8, 12, 2  # flagged rows: in a row or of the last 16 to start a shift, of the last 16 to end it
+
+
+@kernel
+def count_features(d: int) -> int:
+    total, length = d, d
+    while d >= NARROWEST_BANDED and length >= 8:
+        length = (length + 1) // 2
+        total += length
+    return total
+
+
+@finite_kernel
+def fill_features(residuals: F32, features: F32, padded: F32) -> None:
+    """The residuals, then ever wider bands of them: each level is the last one smoothed and halved."""
+    start, length = 0, len(residuals)
+    for j in range(length):
+        features[j] = residuals[j]
+    while start + length < len(features):
+        source, inner = features[start:], padded[3:]
+        for j in range(length):
+            inner[j] = source[j]
+        inner[length : length + 5] = 0
+        start, length = start + length, (length + 1) // 2
+        target = features[start:]
+        for j in range(length):
+            k = 2 * j
+            outer = padded[k] + padded[k + 7] + np.float32(7) * (padded[k + 1] + padded[k + 6])
+            core = np.float32(21) * (padded[k + 2] + padded[k + 5]) + np.float32(35) * (padded[k + 3] + padded[k + 4])
+            target[j] = (outer + core) * np.float32(1 / 128)
+
+
+@finite_kernel
+def _largest(values: F32, gains: F32, scratch: F32) -> float:
+    for j in range(len(values)):
+        scratch[j] = abs(values[j] * gains[j])
+    return _peak(scratch, len(values))
+
+
+@finite_kernel
+def _peak(magnitudes: F32, count: int) -> Any:
+    # Floats that are not negative order as their bits do, and an integer maximum vectorises where a float one does not.
+    bits, best = magnitudes.view(np.int32), np.int32(0)
+    for j in range(count):
+        best = max(best, bits[j])
+    return np.int32(best).view(np.float32)
+
+
+@finite_kernel
+def _root_mean_square(values: F32) -> float:
+    total = 0.0
+    for j in range(len(values)):
+        total += np.float64(values[j]) ** 2
+    return np.sqrt(total / max(len(values), 1))
+
+
+@finite_kernel
+def _sequential(
+    projected: F32, median: F32, madn: F32, start: int, a: float, limit: float, y: F32
+) -> tuple[float, int]:
+    """The largest |y| before the first below a, and how many directions it took to pass a or the limit."""
+    size = len(y)
+    for r in range(size):
+        y[r] = abs(projected[r] - median[r]) / max(madn[r], np.float32(LEAST_MADN))
+    r, largest, used = start * 97 % size, 0.0, 0
+    for _ in range(size):
+        used += largest <= limit
+        largest = max(largest, y[r])
+        if y[r] <= a:
+            break
+        r = r + 1 if r + 1 < size else 0
+    return largest, used
+
+
+@kernel
+def _steps(row: F64, channels: F64, age: float, steps: F32, scratch: F32) -> float:
+    """Each channel's move since the anchor row, which may grow with the root of the anchor's age."""
+    anchor, gain, allowance = channels[ANCHOR], channels[STEP_GAIN], 1 / np.sqrt(age)
+    for j in range(len(row)):
+        step = (row[j] - anchor[j]) * gain[j] * allowance
+        step = step if step == step else 0.0
+        step = step if step < 1e12 else 1e12
+        steps[j] = step if step > -1e12 else -1e12
+        scratch[j] = abs(steps[j])
+    return _peak(scratch, len(row))
+
+
+@finite_kernel
+def _accumulate(values: F32, features: F32, share: float, averages: F32, scratch: F32) -> float:
+    average, gain, origin = features[AVERAGE], features[GAIN], features[AVERAGE_ORIGIN]
+    keep, add, clip = np.float32(1 - SMOOTHING), np.float32(SMOOTHING * share), np.float32(CLIP)
+    for j in range(len(values)):
+        averages[j] = keep * average[j] + add * min(max((values[j] - origin[j]) * gain[j], -clip), clip)
+    return _largest(averages, features[AVERAGE_GAIN], scratch)
+
+
+@finite_kernel
+def _keep_averages(averages: F32, features: F32, ceiling: float) -> None:
+    """Held at the ceiling, an average falls below its limit within a few rows of a fault's end."""
+    average, gain, top = features[AVERAGE], features[AVERAGE_GAIN], np.float32(ceiling)
+    for j in range(len(averages)):
+        bound = top / gain[j]
+        average[j] = min(max(averages[j], -bound), bound)
+
+
+@finite_kernel
+def _learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) -> None:
+    top, step = np.float32(clip), np.float32(rate)
+    for j in range(len(values)):
+        value = min(abs(values[j]), top / gain[j])
+        power[j] += step * (value * value - power[j])
+
+
+@kernel
+def _learn_steps(row: F64, channels: F64, rate: float) -> None:
+    anchor, power, gain = channels[ANCHOR], channels[STEP_POWER], channels[SPREAD_GAIN]
+    for j in range(len(row)):
+        square = (row[j] - anchor[j]) ** 2
+        usable = square * gain[j] * gain[j] < 100  # false for a missing cell too
+        power[j] += rate * (square - power[j]) if usable else 0.0
+
+
+@kernel
+def _note_flag(memory: F64, flagged: bool) -> bool:
+    """Track runs of flagged rows; true when one has just become a shift."""
+    bits = (int(memory[RECENT_FLAGS]) << 1 | flagged) & 0xFFFF
+    memory[RECENT_FLAGS], count = bits, 0
+    for place in range(16):
+        count += bits >> place & 1
+    if memory[SHIFTING]:
+        memory[SHIFTING] = count > QUIET
+        return False
+    memory[SHIFTING] = count >= DENSE_RUN or (bits + 1) % (1 << RUN) == 0
+    return memory[SHIFTING] > 0
+
+
+@kernel
+def _blame(check: int, row: F64, steps: F32, averages: F32, channels: F64, deviations: F32) -> None:
+    """Make `deviations` show what the strongest check saw."""
+    for j in range(len(row)):
+        if np.isnan(row[j]):
+            deviations[j] = 0
+        elif check == SUSTAINED:
+            deviations[j] = averages[j]
+        elif check == STEP:
+            deviations[j] = steps[j]
+        else:
+            plain = min(max((row[j] - channels[CENTRE, j]) * channels[SPREAD_GAIN, j], -1e12), 1e12)
+            # A move of all channels together leaves each in line with the others, but far from its own centre.
+            if abs(plain) > max(abs(deviations[j]), 0.0 if check == MODE else 4.0):
+                deviations[j] = plain
+
+
+@kernel
+def run_checks(
+    rows: F64,
+    residuals: F32,
+    modes: F32,
+    projected: F32,
+    median: F32,
+    madn: F32,
+    features: F32,
+    channels: F64,
+    memory: F64,
+    limits: F64,
+    a: float,
+    start: int,
+    window: int,
+    changing: int,
+    statistics: F32,
+    scores: F64,
+    codes: I64,
+    weights: F64,
+) -> tuple[int, bool]:
+    """Judge rows in turn, stopping after one that starts a shift; returns how many were judged, and whether one did.
+
+    `residuals` become deviations in units of noise. `codes` get the checks that fired, as bits, and the number of
+    projections used. `weights` get each row's say in the shape: 1 if regular, less if a near miss, else 0.
+    """
+    d, width = rows.shape[1], features.shape[1]
+    work = np.zeros((5, max(width, len(median)) + 8), np.float32)
+    values, averages, steps, y = work[0, :width], work[1, :width], work[2, :d], work[2, : len(median)]
+    scratch, padded, gain = work[3], work[4], features[GAIN]
+    for i in range(len(rows)):
+        row, found, deviations = rows[i], statistics[i], residuals[i]
+        place = start + i * (changing != NOTHING)
+        found[SEQUENTIAL], used = _sequential(projected[i], median, madn, place, a, limits[LIMIT, SEQUENTIAL], y)
+        found[RADIUS] = _root_mean_square(y)
+        fill_features(deviations, values, padded)
+        found[CHANNEL] = _largest(values[:d], gain[:d], scratch)
+        found[BAND] = _largest(values[d:], gain[d:], scratch)
+        found[MODE] = _root_mean_square(modes[i])
+        found[STEP] = _steps(row, channels, memory[ANCHOR_AGE], steps, scratch)
+
+        # A gross row is flagged anyway. Kept out of the averages, it cannot taint the clean rows after it.
+        gross = False
+        for check in range(SUSTAINED):
+            gross |= found[check] > limits[CEILING, check]
+        found[SUSTAINED] = _accumulate(values, features, 0.0 if gross else 1.0, averages, scratch)
+        pull = 1.0 if gross else min(found[RADIUS] ** 2, CLIP)
+        found[SCATTER] = np.sqrt((1 - SMOOTHING) * memory[RADIUS_AVERAGE] + SMOOTHING * pull)
+
+        score, strongest, fired, convincing = 0.0, 0, 0, False
+        for check in range(len(found)):
+            ratio = found[check] / limits[LIMIT, check]
+            fired |= (ratio > 1) << check
+            gross |= found[check] > limits[CEILING, check]
+            # An average that crosses its limit by chance stays over it for a while, which is not yet a shift.
+            convincing |= ratio > 1 and (check < SUSTAINED or 2 * found[check] > limits[:, check].sum())
+            if ratio > score:
+                score, strongest = ratio, check
+        scores[i], codes[i, 0], codes[i, 1] = score, fired, used
+        weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
+        for j in range(d):
+            deviations[j] *= gain[j]
+        if fired or changing == NOTHING:
+            _blame(strongest if fired else CHANNEL, row, steps, averages, channels, deviations)
+        if changing == NOTHING:
+            continue
+
+        if changing == EVERYTHING and not gross:
+            memory[TAUGHT] += 1
+            rate = 1 / min(memory[TAUGHT], window)
+            _learn_power(values, gain, features[POWER], 5.0, rate)
+            if memory[ANCHOR_AGE] == 1:
+                _learn_steps(row, channels, rate)
+            if not fired:
+                rate = 1 / min(memory[TAUGHT], 4 * window)
+                _learn_power(averages, features[AVERAGE_GAIN], features[AVERAGE_POWER], CLIP, rate)
+        _keep_averages(averages, features, limits[CEILING, SUSTAINED])
+        memory[RADIUS_AVERAGE] = min(found[SCATTER], limits[CEILING, SCATTER]) ** 2
+        if fired >> STEP & 1 and memory[ANCHOR_AGE] < OLDEST_ANCHOR:
+            memory[ANCHOR_AGE] += 1
+        else:
+            memory[ANCHOR_AGE] = 1
+            for j in range(d):
+                channels[ANCHOR, j] = row[j]
+        if _note_flag(memory, convincing):
+            return i + 1, True
+    return len(rows), False

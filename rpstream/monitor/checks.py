@@ -1,0 +1,137 @@
+"""What the checks remember: how large each feature usually is, and the state that follows time order.
+
+Rows that fitted a shape look far too tame under it. So every size here is measured on rows as they were tested, before
+they were learned.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+
+from rpstream.monitor import check_kernels as k
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.jit import finite_kernel
+from rpstream.monitor.reservoir import Reservoir
+from rpstream.monitor.shape import Scales, Shaped
+from rpstream.monitor.verdict import CHECKS
+
+WHITE_AVERAGE_POWER = k.SMOOTHING / (2 - k.SMOOTHING)  # the variance of the running average of white noise
+LEAST_CHANNEL_POWER = 0.64  # of what the shape expects
+WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
+
+
+class Judged(NamedTuple):
+    """The results of `check_kernels.run_checks`, one entry a row."""
+
+    statistics: F32
+    scores: F64
+    codes: I64
+    weights: F64
+    deviations: F32
+    shift_began: bool
+
+
+@dataclass(eq=False)
+class Checks:
+    features: Annotated[F32, "6 width"]
+    channels: Annotated[F64, "5 d"]
+    memory: Annotated[F64, "5"]
+
+    @classmethod
+    def measure(cls, rows: F64, features: F32, scales: Scales, floor: F64) -> Self:
+        """Start from normal `rows`, in time order, and their out-of-sample `features`."""
+        checks = cls(np.zeros((6, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(5))
+        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT]] = 1, 1, len(rows)
+        checks.channels[k.ANCHOR] = np.nan
+        squares = np.diff(rows, axis=0) ** 2
+        checks.channels[k.STEP_POWER] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
+        checks.features[k.POWER] = np.minimum(np.square(features, dtype=np.float64).mean(axis=0), 1e24)
+        checks.refresh(scales, floor)
+        checks.features[k.AVERAGE_POWER] = _average_power(features, checks.features[k.GAIN])
+        checks.refresh(scales, floor)
+        return checks
+
+    @property
+    def shifting(self) -> bool:
+        return bool(self.memory[k.SHIFTING])
+
+    @property
+    def channel_gain(self) -> F32:
+        return self.features[k.GAIN, : self.channels.shape[1]]
+
+    def refresh(self, scales: Scales, floor: F64, origin_rows: float = np.inf) -> None:
+        """Turn the sizes learned so far into gains. An origin taken from few rows leaves the averages more room."""
+        _refresh(self.features, self.channels, scales.centre, scales.gain, scales.spread, floor, 1 / origin_rows)
+
+    def restart_averages(self) -> None:
+        self.features[k.AVERAGE] = 0
+        self.memory[[k.RADIUS_AVERAGE, k.ANCHOR_AGE]] = 1, k.OLDEST_ANCHOR
+
+    def run(
+        self,
+        rows: F64,
+        shaped: Shaped,
+        projected: F32,
+        reservoir: Reservoir,
+        limits: F64,
+        a: float,
+        start: int,
+        changing: int,
+    ) -> Judged:
+        n = len(rows)
+        results = np.empty((n, len(CHECKS)), np.float32), np.empty(n), np.empty((n, 2), np.int64), np.empty(n)
+        count, shift_began = k.run_checks(
+            rows,
+            shaped.residuals,
+            shaped.modes,
+            projected,
+            reservoir.median,
+            reservoir.madn,
+            self.features,
+            self.channels,
+            self.memory,
+            limits,
+            a,
+            start,
+            max(len(reservoir.rows), 64),
+            changing,
+            *results,
+        )
+        if count == n:
+            return Judged(*results, shaped.residuals, shift_began)
+        statistics, scores, codes, weights = (result[:count] for result in results)
+        return Judged(statistics, scores, codes, weights, shaped.residuals[:count], shift_began)  # type: ignore[arg-type]
+
+
+def features_of(residuals: F32) -> F32:
+    d = residuals.shape[1]
+    features, padded = np.empty((len(residuals), k.count_features(d)), np.float32), np.zeros(d + 8, np.float32)
+    for row, target in zip(residuals, features, strict=True):
+        k.fill_features(row, target, padded)
+    return features
+
+
+@finite_kernel
+def _average_power(features: F32, gain: F32) -> F32:
+    average, power = np.zeros(len(gain), np.float32), np.zeros(len(gain), np.float32)
+    for row in features:
+        for j in range(len(gain)):
+            average[j] += k.SMOOTHING * (min(max(row[j] * gain[j], -k.CLIP), k.CLIP) - average[j])
+            power[j] += average[j] * average[j] / len(features)
+    return power
+
+
+@finite_kernel
+def _refresh(features: F32, channels: F64, centre: F64, tested: F64, spread: F64, floor: F64, unsure: float) -> None:
+    d = len(centre)
+    for j in range(features.shape[1]):
+        least = LEAST_CHANNEL_POWER if j < d else 1e-4
+        features[k.GAIN, j] = 1 / np.sqrt(max(features[k.POWER, j], np.float32(least)))
+        power = max(features[k.AVERAGE_POWER, j], np.float32(WHITE_AVERAGE_POWER)) + np.float32(unsure)
+        features[k.AVERAGE_GAIN, j] = 1 / np.sqrt(power)
+    for j in range(d):
+        step = max(np.sqrt(channels[k.STEP_POWER, j]), floor[j], 1e-3 * spread[j])
+        channels[k.STEP_GAIN, j] = 1 / step if tested[j] > 0 and step < WANDERING * spread[j] else 0.0
+        channels[k.CENTRE, j] = centre[j]
+        channels[k.SPREAD_GAIN, j] = 1 / spread[j] if tested[j] > 0 else 0.0

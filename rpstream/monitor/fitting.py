@@ -1,0 +1,132 @@
+"""Estimating a shape from weighted rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.reservoir import Draw, draw_directions
+from rpstream.monitor.shape import FullShape, ModalShape, Scales, Shape
+from rpstream.monitor.shape_kernels import moments, residual_power, standardise
+
+MOST_MODES = 48
+RUNNERS_UP = 6
+WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
+STRETCHES = 16
+WANDER_ALLOWANCE = 10.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
+
+
+class Sample(NamedTuple):
+    """Rows to fit, with the oldest at index `first`."""
+
+    rows: F64  # no NaN: a missing cell holds an estimate
+    weights: F64
+    observed: F64  # each channel's share of real values, and 0 for a channel that is not to be tested
+    floor: F64  # the least noise that each channel is credited with
+    first: int = 0
+
+
+def whitens_fully(n: int, d: int) -> bool:
+    return d <= min(n / 3, WIDEST_FULL)
+
+
+def fit_shape(sample: Sample, full: bool, seed: int, start: Shape | None = None, steps: int = 1) -> Shape:
+    """Fit a shape. Modes take `steps` of subspace iteration from those of `start`, and more from nothing."""
+    stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
+    centre, spread, slow = moments(sample.rows, sample.weights, sample.first, stretches)
+    floor = _noise_floor(centre, spread, sample.floor)
+    spread = np.maximum(spread, floor)
+    scales = Scales(centre, (sample.observed > 0) / spread, spread, ((slow / spread) ** 2).sum(axis=0))
+    sample = sample._replace(floor=floor, weights=sample.weights / sample.weights.sum())
+    if full:
+        return _fit_full(sample, scales, slow)
+    most = max(1, min(MOST_MODES, len(sample.rows) // 4, len(centre) // 2))
+    if not isinstance(start, ModalShape):
+        guess = draw_directions(min(most + RUNNERS_UP, len(centre)), len(centre), seed, Draw.SUBSPACE)
+        start, steps = _step(sample, scales, spread, guess, most, keep_all=True), steps + 3
+    for _ in range(steps):
+        noise = np.clip(start.noise, floor, 2 * spread)
+        # Rescaling the old modes' inverse keeps the rows' positions along them, which is what the step starts from.
+        subspace = start.subspace * (start.scales.gain * noise)[:, None].astype(np.float32)
+        wanted = min(len(start.variances) + RUNNERS_UP, len(centre), len(sample.rows) - 1)
+        if wanted > subspace.shape[1]:
+            extra = draw_directions(wanted - subspace.shape[1], len(centre), seed, Draw.SUBSPACE, wanted)
+            subspace = np.hstack([subspace, extra])
+        start = _step(sample, scales, noise, subspace[:, :wanted], most)
+    return start
+
+
+def _noise_floor(centre: F64, spread: F64, given: F64) -> F64:
+    """No channel is trusted past float precision. One that never moved has no unit, so it borrows a tiny one."""
+    size = np.abs(centre)
+    floor = np.maximum(np.maximum(given, 2e-5 * spread), 1e-14 * size)
+    still = (spread == 0) & (given == 0)
+    if still.any():
+        typical = np.median(spread[spread > 0]) if spread.any() else 1.0
+        floor[still] = 1e-6 * np.where(size > 0, size, typical)[still]
+    return np.maximum(floor, 1e-150)
+
+
+def _weighted(sample: Sample, centre: F64, gain: F64) -> F32:
+    scaled = standardise(sample.rows, centre, gain)
+    scaled *= np.sqrt(sample.weights, dtype=np.float32)[:, None]
+    return scaled
+
+
+def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
+    scaled = _weighted(sample, scales.centre, scales.gain).astype(np.float64)
+    covariance = scaled.T @ scaled
+    diagonal = covariance.reshape(-1)[:: len(covariance) + 1]
+    diagonal += np.where(sample.observed > 0, (sample.floor * scales.gain) ** 2, 1) + 1e-8
+    precision = np.linalg.inv(covariance)
+    own_variance = 1 / precision.diagonal()
+    # A window shows only part of the range of a channel that wanders on its own, so its level gets more room.
+    own_slow_share = (((slow * scales.gain) @ precision) ** 2).sum(axis=0) * own_variance
+    by_chance = 3 * (len(slow) - 1) / len(scaled)
+    wander = np.clip((np.minimum(own_slow_share, scales.slow_share) - max(0.25, by_chance)) / 0.3, 0, 1)
+    # Estimates in missing cells have no noise of their own, so it is put back.
+    extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, 0.05) - 1
+    if extra.any():
+        diagonal += extra * own_variance
+        precision = np.linalg.inv(covariance)
+    precision = (precision + precision.T) / 2
+    predictor = precision / np.sqrt(precision.diagonal())
+    return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor.astype(np.float32), precision)
+
+
+def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, keep_all: bool = False) -> ModalShape:
+    """One step of subspace iteration on rows in units of `noise`, and the noise that its modes leave."""
+    gain = (sample.observed > 0) / noise
+    scaled = _weighted(sample, scales.centre, gain)
+    frame = np.linalg.qr((scaled @ subspace).astype(np.float64))[0]
+    sketch = (frame.astype(np.float32).T @ scaled).astype(np.float64)
+    variances, rotation = np.linalg.eigh(sketch @ sketch.T)
+    variances, rotation = variances[::-1], rotation[:, ::-1]
+    variances = np.maximum(variances, 1e-14 * variances[0] + 1e-12)
+    tracked = sketch.T @ (rotation / np.sqrt(variances))
+
+    rows = 1 / float(sample.weights @ sample.weights)
+    edge = 1e-9 if keep_all else 1.05 * (1 + np.sqrt(len(noise) / rows)) ** 2  # Marchenko and Pastur's, for pure noise
+    count = min(most, int((variances > edge).sum()))
+    basis = np.ascontiguousarray(tracked[:, :count])
+    rotation, variances = rotation[:, :count], variances[:count]
+    root = np.sqrt(variances)
+    shrink = np.ones(count) if keep_all else 1 - 1 / variances
+    own_precision = np.maximum(1 - (basis * basis) @ shrink, 1e-6)
+    from_modes = np.empty((2, count, len(noise)), np.float32)
+    from_modes[0], from_modes[1] = (basis * (root - 1)).T, (basis * (root * shrink)).T
+
+    to_modes = (basis / root).astype(np.float32)
+    left = residual_power(scaled, (scaled @ to_modes) @ from_modes[1])
+    freedom = max(1 - (count + 1) / rows, 0.1) * np.maximum(sample.observed, 0.05)
+    new_noise = np.where(sample.observed > 0, noise * np.sqrt(left / freedom) / own_precision, np.inf)
+    return ModalShape(
+        Scales(scales.centre, gain, scales.spread, scales.slow_share),
+        basis.astype(np.float32),
+        variances.copy(),
+        to_modes,
+        from_modes,
+        (own_precision**-0.5).astype(np.float32),
+        tracked.astype(np.float32),
+        new_noise,
+    )

@@ -1,0 +1,124 @@
+"""Limits learned from the stream: the recent statistics of normal rows are their own null distribution."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from scipy import special
+
+from rpstream.monitor import check_kernels as k
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.jit import finite_kernel, kernel
+from rpstream.monitor.verdict import CHECKS
+
+HISTORY = 4096
+TAIL_SHARE = 0.1
+ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
+NEAR_MISS = 1.5
+
+
+@dataclass(eq=False)
+class Limits:
+    history: Annotated[F32, "8 history"]
+    bounds: Annotated[F64, "2 8"]  # each check's limit, and the ceiling of its near misses
+    typical: Annotated[F64, "8"]
+    count: int = 0
+    fitted_at: int = 0
+
+    @classmethod
+    def of(cls, statistics: F32, rate: float, b: float) -> Self:
+        if len(statistics) > HISTORY:
+            statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
+        limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), np.zeros((2, len(CHECKS))), np.zeros(len(CHECKS)))
+        limits.push(statistics, np.ones(len(statistics)))
+        limits.fit(rate, b)
+        return limits
+
+    def push(self, statistics: F32, weights: F64) -> None:
+        """Keep the statistics of the rows with some weight: regular ones and near misses."""
+        self.count = _push(self.history, self.count, statistics, weights)
+
+    @property
+    def stale(self) -> bool:
+        return self.count - self.fitted_at >= min(self.count, HISTORY) // 8
+
+    def exceeded_alone(self, statistics: F32) -> np.ndarray:
+        """Which rows are over a limit of the checks that do not use time order."""
+        return np.max(statistics[:, : k.STEP] / self.bounds[k.LIMIT, : k.STEP], axis=1) > 1
+
+    def latest(self, check: int, count: int) -> F32:
+        return self.history[check].take(np.arange(max(self.count - count, 0), self.count), mode="wrap")
+
+    def fit(self, rate: float, b: float) -> None:
+        """Set limits that together flag `rate` of normal rows, with each check equally hard to trip."""
+        history = self.history[:, : min(self.count, HISTORY)]
+        ordered = np.sort(history)
+        self.typical = ordered[:, ordered.shape[1] // 2].astype(np.float64)
+        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate)
+        least = np.full(len(CHECKS), max(-0.9 * special.ndtri(rate / 2), 1.0))
+        least[[k.SEQUENTIAL, k.RADIUS, k.MODE, k.SCATTER]] = b, 1, 1, 1
+        self.bounds[k.LIMIT] = limits = np.maximum(limits, least)
+        # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
+        self.bounds[k.CEILING] = np.minimum(NEAR_MISS * limits, limits + 1.2 * (limits - self.typical))
+        self.fitted_at = self.count
+
+
+@kernel
+def _push(history: F32, count: int, statistics: F32, weights: F64) -> int:
+    for i in range(len(statistics)):
+        if weights[i] > 0:
+            for check in range(len(history)):
+                history[check, count % history.shape[1]] = statistics[i, check]
+            count += 1
+    return count
+
+
+@finite_kernel
+def _fit_tail(ordered: F32, count: int) -> tuple[float, float, float]:
+    """Model the top `count` values as exponential after a Box-Cox transform of their ratio to the next one down.
+
+    A power of 2 is a Gaussian's tail and 0 a Pareto's; the likelihood weighs 0, 1 and 2. Returns the threshold, the
+    power and the mean excess.
+    """
+    n = len(ordered)
+    threshold = max(np.float64(ordered[n - count - 1]), 1e-3)
+    logs, plain, squares = 1e-9, 1e-9, 1e-9
+    for i in range(n - count, n):
+        ratio = max(ordered[i] / threshold, 1.0)
+        logs, plain, squares = logs + np.log(ratio), plain + ratio - 1, squares + (ratio * ratio - 1) / 2
+    linear = np.exp(min(logs - count * np.log(plain / logs), 30.0))
+    quadratic = np.exp(min(2 * logs - count * np.log(squares / logs), 30.0))
+    power = max((linear + 2 * quadratic) / (1 + linear + quadratic), 0.01)
+    excess = 0.0
+    for i in range(n - count, n):
+        excess += (max(ordered[i] / threshold, 1.0) ** power - 1) / power / count
+    # Ties, or a single excursion of a running average, make the top values look closer together than they are.
+    return threshold, power, max(excess, 0.25 * (1 - ordered[n // 2] / threshold), 1e-3)
+
+
+@finite_kernel
+def _fit_limits(history: F32, ordered: F32, rate: float) -> F64:
+    """Put all checks on one scale of surprise, and find the surprise that `rate` of the rows exceed in any of them."""
+    checks, n = history.shape
+    count = max(int(max(TAIL_SHARE, 1.5 * rate) * n), min(16, n // 2))
+    tails, surprise = np.empty((checks, 3)), np.zeros(n)
+    for check in range(checks):
+        threshold, power, excess = _fit_tail(ordered[check], count)
+        tails[check, 0], tails[check, 1], tails[check, 2] = threshold, power, excess
+        for i in range(n):
+            if history[check, i] > threshold:
+                surprise[i] = max(surprise[i], ((history[check, i] / threshold) ** power - 1) / power / excess)
+    rank = max(int(rate * n), min(ANCHOR_ROWS, count))
+    low, high = 0.0, 64.0
+    for _ in range(20):
+        middle, above = (low + high) / 2, 0
+        for i in range(n):
+            above += surprise[i] > middle
+        low, high = (middle, high) if above > rank else (low, middle)
+    # Past the data, go on as an exponential whose scale is only known from `count` values.
+    level = high + count * (max((rank + 1) / (n + 1) / rate, 1.0) ** (1 / count) - 1)
+    limits = np.empty(checks)
+    for check in range(checks):
+        threshold, power, excess = tails[check, 0], tails[check, 1], tails[check, 2]
+        limits[check] = min(threshold * (1 + power * excess * level) ** (1 / power), 1e12)
+    return limits

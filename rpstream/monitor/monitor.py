@@ -1,0 +1,282 @@
+"""`Monitor`, which every front end drives."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rpstream.disk import write_atomically
+from rpstream.errors import InputError
+from rpstream.monitor import snapshot
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.blame import blame
+from rpstream.monitor.engine import News
+from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
+from rpstream.monitor.rows import Names, as_row, as_rows
+from rpstream.monitor.state import State
+from rpstream.monitor.verdict import Channel, Deviation, Notice, Outcome, Verdict, Verdicts
+from rpstream.monitor.window import column_quantiles
+
+
+@dataclass(eq=False)
+class Reference:
+    """For each tested channel: the window's median, and the band that holds 95% of its values."""
+
+    channels: list[Channel]
+    median: F64
+    low: F64
+    high: F64
+
+
+class Monitor:
+    """Tests each row of one stream against a rolling window of the rows before it.
+
+    It assumes that most rows are normal and that they come in time order. It is weakest just after the warm-up of 64
+    rows, and against a fault that looks like the stream's usual variation. NaN is a missing cell.
+
+    Args:
+        window: How many reference rows to keep.
+        false_alarm_rate: The share of normal rows that may be flagged.
+        on_shift: What follows the announcement of a lasting change. "adapt" adopts it. "hold" flags it until
+            `accept`. "frozen" does too, and learns nothing once the window is full or fitted.
+        seed: Fixes the random directions.
+        channels: The channels' names, unless a data frame or a mapping brings them.
+        resolution: The step of a quantised sensor: one number, or a mapping from channels to theirs.
+        exclude: Channels not to test.
+        channel_range: Test only the wavelengths between these two numbers.
+        snv: Standardise each row by its own mean and spread first (standard normal variate).
+        derivative: 1 or 2, to test a Savitzky-Golay derivative over 11 channels.
+        calibration: The path of a table from `rpstream calibrate`, to take (a, b) from.
+
+    >>> rng = np.random.default_rng(0)
+    >>> monitor = Monitor().fit(rng.standard_normal((200, 500)))
+    >>> row = rng.standard_normal(500)
+    >>> monitor.test(row).status
+    'regular'
+    >>> row[42] -= 12
+    >>> monitor.update(row).status, monitor.explain(row)[0].channel
+    ('outlier', 42)
+    """
+
+    def __init__(
+        self,
+        window: int = 256,
+        false_alarm_rate: float = 1e-3,
+        on_shift: str = "adapt",
+        seed: int = 0,
+        channels: Iterable[Any] | None = None,
+        *,
+        resolution: float | Mapping[Any, float] | None = None,
+        exclude: Iterable[Any] | None = None,
+        channel_range: tuple[float, float] | None = None,
+        snv: bool = False,
+        derivative: int = 0,
+        calibration: str | os.PathLike[str] | None = None,
+    ) -> None:
+        options = Options(
+            window,
+            seed,
+            false_alarm_rate,
+            on_shift,
+            exclude=[] if exclude is None else channel_list("exclude", exclude),
+            channel_range=checked_range(channel_range),
+            snv=snv,
+            derivative=derivative,
+            table=read_table(calibration),
+            **split_resolution(resolution),
+        )
+        self._state = State(options)
+        if channels is not None:
+            names = channel_list("channels", channels)
+            self._state.set_layout(len(names), names)
+
+    @classmethod
+    def paper(
+        cls,
+        window: int = 256,
+        projections: int = 50,
+        seed: int = 0,
+        channels: Iterable[Any] | None = None,
+        *,
+        alpha: float = 0.05,
+        delta: float = 0.05,
+        calibration: str | os.PathLike[str] | None = None,
+    ) -> Self:
+        """The published test alone, on plain Gaussian directions. See `calibrate` for the options."""
+        monitor = cls(window, seed=seed, channels=channels, calibration=calibration)
+        state = monitor._state
+        state.options = replace(state.options, published=True, projections=projections, alpha=alpha, delta=delta)
+        return monitor
+
+    def fit(self, rows: Any) -> Self:
+        """Take these rows as the reference. Of more than `window`, the earlier ones only inform the limits."""
+        values, names = as_rows(rows, self._state.names)
+        state = replace(self._laid_out(values, names), notices=list(self._state.notices))
+        state.fit(values)
+        self._state = state
+        return self
+
+    def test(self, row: Any) -> Verdict:
+        """Judge a row as if it were the next, and change nothing."""
+        return self._test(*as_row(row, self._state.names)).verdict(0)
+
+    def test_many(self, rows: Any) -> Verdicts:
+        """Judge each row as if it were the next, and change nothing."""
+        return Verdicts(self._test(*as_rows(rows, self._state.names)))
+
+    def update(self, row: Any) -> Verdict:
+        """Judge a row, then learn from it."""
+        return self._update(*as_row(row, self._state.names)).verdict(0)
+
+    def update_many(self, rows: Any) -> Verdicts:
+        """The same as `update` on each row in turn, and faster."""
+        return Verdicts(self._update(*as_rows(rows, self._state.names)))
+
+    def explain(self, row: Any) -> list[Deviation]:
+        """The tested channels, most deviant first. All deviations are 0 during the warm-up and in an invalid row."""
+        values, names = as_row(row, self._state.names)
+        state = self._laid_out(values, names)
+        deviations, tested = state.test(values).deviations[0], state.preparation.names
+        return [Deviation(tested[j], deviations.item(j)) for j in np.argsort(-np.abs(deviations), kind="stable")]
+
+    def notices(self) -> list[Notice]:
+        """Hand over the notices since the last call, oldest first: recalibrations, shifts, drift and flat channels."""
+        notices, self._state.notices = self._state.notices, []
+        return notices
+
+    def reference(self) -> Reference:
+        """What normal rows look like now, after any preprocessing."""
+        window = self._state.window
+        if window is None:
+            raise InputError("the monitor has seen no rows yet")
+        weighted = window.weights[window.latest()] > 0
+        rows = window.rows()[weighted] if weighted.any() else window.rows()
+        return Reference(list(self._state.preparation.names), *column_quantiles(rows, (0.5, 0.025, 0.975)))
+
+    def resize(self, window: int) -> None:
+        """Keep this many reference rows from now on, and recalibrate."""
+        state, news = self._state, News()
+        options = replace(state.options, window=window)
+        if state.width:
+            options.check_width(len(state.preparation.names))
+        if state.engine:
+            state.engine = state.engine.resized(options, news)
+            state.publish(news)
+        state.options = options
+        state.resize_warm_up()
+
+    def recalibrate(self) -> None:
+        """Compute (a, b) for the window's present size now, rather than at the next scheduled time."""
+        state, news = self._state, News()
+        if state.engine:
+            state.engine.recalibrate(state.options, news)
+            state.publish(news)
+
+    def accept(self) -> None:
+        """Take the present as normal: end a held shift, and measure drift from here."""
+        state, news = self._state, News()
+        if state.engine:
+            state.engine = state.engine.accept(state.options, news)
+            state.publish(news)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a snapshot atomically. A monitor loaded from it goes on exactly as this one would."""
+        write_atomically(path, self.to_bytes())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a snapshot. A missing file raises `FileNotFoundError`, and a damaged or newer one `InputError`."""
+        with Path(path).open("rb") as file:
+            start = file.read(len(snapshot.MAGIC))
+            return cls._restore(start + file.read() if start == snapshot.MAGIC else start, str(path))
+
+    def to_bytes(self) -> bytes:
+        """The snapshot that `save` would write."""
+        return snapshot.dumps(self._state)
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        return cls._restore(bytes(content), "monitor")
+
+    @property
+    def ready(self) -> bool:
+        """Whether the warm-up is over."""
+        return self._state.engine is not None
+
+    @property
+    def rows_seen(self) -> int:
+        """How many rows `update` has had, invalid ones included."""
+        return self._state.rows_seen
+
+    @property
+    def channels(self) -> list[Channel] | None:
+        """The names of all channels, tested or not, or None where they have none."""
+        return self._state.names and list(self._state.names)
+
+    @property
+    def n(self) -> int:
+        """How many rows the window holds."""
+        return self._state.window.n if self._state.window else 0
+
+    @property
+    def a(self) -> float | None:
+        """The sequential test accepts below this. None during the warm-up."""
+        return self._state.engine.pair.a if self._state.engine else None
+
+    @property
+    def b(self) -> float | None:
+        """The sequential test never flags below this. None during the warm-up."""
+        return self._state.engine.pair.b if self._state.engine else None
+
+    def __repr__(self) -> str:
+        state, options = self._state, self._state.options
+        kind = f"false_alarm_rate={options.false_alarm_rate:g}, on_shift={options.on_shift!r}"
+        stage = f"a={self.a:.4g}, b={self.b:.4g}" if self.ready else "warming up"
+        return (
+            f"<Monitor: {'published test' if options.published else kind}; {state.width or 'no'} channels, "
+            f"{self.n} of {options.window} reference rows, {state.rows_seen:,} rows seen; {stage}>"
+        )
+
+    def __getstate__(self) -> bytes:
+        return self.to_bytes()
+
+    def __setstate__(self, content: bytes) -> None:
+        self._state = snapshot.loads(content, State, "pickled monitor")
+
+    # The rest is for rpstream's own front ends.
+
+    def _blame(self, deviations: F32) -> dict[str, Any]:
+        """The `channels` and `bands` of an event, from one row of `Verdicts.deviations`."""
+        return blame(deviations, self._state.preparation.names, self._state.preparation.on_axis)
+
+    def _as_tested(self, rows: F64) -> F64:
+        """Rows in the terms of `reference`: only the tested channels, after any preprocessing."""
+        return self._state.preparation(np.array(rows, dtype=np.float64)).rows
+
+    @classmethod
+    def _restore(cls, content: bytes, place: str) -> Self:
+        monitor = cls.__new__(cls)
+        monitor._state = snapshot.loads(content, State, place)
+        return monitor
+
+    def _laid_out(self, rows: F64, names: Names) -> State:
+        """The state, or a copy of it that has taken its width and names from these first rows."""
+        state = self._state
+        if state.width:
+            state.check_width(rows)
+        if not state.width or (names and not state.names):
+            state = replace(state)
+            state.set_layout(rows.shape[1], names)
+        return state
+
+    def _test(self, rows: F64, names: Names) -> Outcome:
+        return self._laid_out(rows, names).test(rows) if len(rows) else Outcome.untested(0, 0, 0)
+
+    def _update(self, rows: F64, names: Names) -> Outcome:
+        if not len(rows):
+            return Outcome.untested(0, 0, 0)
+        self._state = self._laid_out(rows, names)
+        return self._state.update(rows)

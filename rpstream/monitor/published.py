@@ -1,0 +1,113 @@
+"""The published test on a stream: plain Gaussian directions, with medians and MADNs that are exact at every row."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+
+from rpstream.method.calibration import Constants
+from rpstream.method.sequential import MOST_PROJECTIONS, run_sequence
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.engine import Engine, News
+from rpstream.monitor.options import Options
+from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
+from rpstream.monitor.rolling import BEYOND, run_published, summarise_columns
+from rpstream.monitor.shape_kernels import standardise
+from rpstream.monitor.verdict import UNDECIDED, Outcome
+from rpstream.monitor.window import Window, robust_spread
+
+DIRECTIONS = 256
+BLOCK = 16  # rows between looks at the window's size
+RENEW_EVERY = 64
+
+
+@dataclass(eq=False)
+class PublishedTest(Engine):
+    centre: Annotated[F64, "d"]
+    spread: Annotated[F64, "d"]
+    gain: Annotated[F64, "d"]  # one factor for all channels, which only keeps float32 in range
+    ordered: Annotated[F32, "window+1 size"]
+
+    @classmethod
+    def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
+        rows, d = rows[-options.window :], rows.shape[1]
+        window = Window.empty(options.window, d)
+        window.push(rows, rows, np.ones(len(rows)))
+        directions = draw_directions(DIRECTIONS, d, options.seed, Draw.DIRECTIONS)
+        reservoir = Reservoir.of(directions, np.zeros(rows.shape, np.float32), options.window)
+        ordered = np.full((options.window + 1, DIRECTIONS), BEYOND)
+        test = cls(window, reservoir, Constants(0, 0), 0, np.zeros(d), np.zeros(d), np.zeros(d), ordered)
+        test._recentre()
+        test.recalibrate(options, news)
+        return test
+
+    def test(self, rows: F64, gaps: bool, options: Options) -> Outcome:
+        return self._run(rows, gaps, options, learn=False)
+
+    def update(self, rows: F64, gaps: bool, options: Options, news: News) -> Outcome:
+        """Test and learn the first few of `rows`."""
+        outcome = self._run(rows[: BLOCK - self.window.count % BLOCK], gaps, options, learn=True)
+        if self.window.count % BLOCK == 0 or self.window.count == self.window.size:
+            self.follow_size(options, news)
+        if self.window.count % RENEW_EVERY == 0:
+            reservoir = self.reservoir
+            if np.abs(reservoir.median).sum() > 30 * reservoir.madn.sum():  # float32 is running out of digits
+                self._recentre()
+            self._sort(reservoir.renew(options.seed, 1))
+        return outcome
+
+    def accept(self, options: Options, news: News) -> Self:
+        """The window is the present already."""
+        return self
+
+    def resized(self, options: Options, news: News) -> Self:
+        return self.start(self.window.rows(), options, np.zeros_like(self.centre), news)
+
+    def _recentre(self) -> None:
+        window, reservoir, n = self.window, self.reservoir, self.window.n
+        rows = np.where(window.missing[:n], np.nan, window.values[:n])
+        self.centre, self.spread = robust_spread(rows)
+        self.gain[:] = 1 / (self.spread.max() or 1e-6 * np.abs(self.centre).max() or 1e-6)
+        reservoir.rows[:n] = standardise(rows, self.centre, self.gain)
+        reservoir.projected[:] = (reservoir.rows @ reservoir.directions).T
+        self._sort(slice(None))
+
+    def _sort(self, place: slice) -> None:
+        reservoir = self.reservoir
+        self.ordered[: reservoir.n, place] = np.sort(reservoir.projected[place, : reservoir.n]).T
+        summarise_columns(self.ordered, reservoir.n, reservoir.median, reservoir.madn, np.empty_like(reservoir.madn))
+
+    def _run(self, rows: F64, gaps: bool, options: Options, learn: bool) -> Outcome:
+        reservoir, (a, b) = self.reservoir, self.pair
+        centred = standardise(rows, self.centre, self.gain)
+        projected = centred @ reservoir.directions
+        largest, used, codes = np.zeros(len(rows)), np.zeros(len(rows), np.int64), np.zeros((len(rows), 2), np.int64)
+        incomplete = np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() if gaps else []
+        done = 0
+        while done < len(rows):
+            part = slice(done, next((i for i in incomplete if i >= done and not used[i]), len(rows)))
+            state = reservoir.projected, self.ordered, reservoir.median, reservoir.madn, reservoir.count
+            count = run_published(projected[part], *state, a, b, learn, largest[part], used[part])
+            if learn:
+                part, weights = slice(done, done + count), np.ones(count)
+                self.window.push(rows[part], rows[part], weights)
+                reservoir.push(centred[part], projected[part], weights)
+            done += count
+            if done < len(rows):
+                # Past the reservoir, or on fewer channels than it has, the test goes on against the window itself.
+                present = ~np.isnan(rows[done]) if done in incomplete else slice(None)
+                spent = 0 if done in incomplete else DIRECTIONS
+                rng = np.random.default_rng((options.seed, Draw.OVERFLOW, reservoir.count))
+                reference = reservoir.rows[: reservoir.n, present]
+                worst, more, decided = run_sequence(
+                    centred[done, present], reference, self.pair, rng, MOST_PROJECTIONS - spent
+                )
+                largest[done], used[done], codes[done, 0] = (
+                    max(largest[done], worst),
+                    spent + more,
+                    0 if decided else UNDECIDED,
+                )
+        codes[largest > b, 0], codes[:, 1] = 1, used
+        return Outcome(
+            largest / b, codes, standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.gain))
+        )

@@ -1,0 +1,82 @@
+"""A reservoir of random directions, with the median and MADN of the window's projections on each."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Annotated, Self
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.jit import kernel
+from rpstream.monitor.rolling import summarise_rows
+
+
+class Draw(IntEnum):
+    """What a random stream is for. Each is derived from the seed and a count, so no generator is stored."""
+
+    DIRECTIONS = 0
+    RENEWAL = 1
+    OVERFLOW = 2
+    SUBSPACE = 3
+
+
+def draw_directions(count: int, d: int, *key: int) -> F32:
+    """`count` unit directions, as columns."""
+    directions = np.random.default_rng(key).standard_normal((d, count), dtype=np.float32)
+    return directions / np.maximum(np.sqrt(np.einsum("jr,jr->r", directions, directions)), np.float32(1e-20))
+
+
+@dataclass(eq=False)
+class Reservoir:
+    """Keeps the window's rows as they were projected, so that a new direction has a full window at once."""
+
+    directions: Annotated[F32, "d size"]
+    rows: Annotated[F32, "window d"]
+    projected: Annotated[F32, "size window"]
+    median: Annotated[F32, "size"]
+    madn: Annotated[F32, "size"]
+    count: int
+    renewals: int = 0
+
+    @classmethod
+    def of(cls, directions: F32, rows: F32, window: int) -> Self:
+        (d, size), n = directions.shape, len(rows)
+        ring, projected = np.zeros((window, d), np.float32), np.zeros((size, window), np.float32)
+        ring[:n], projected[:, :n] = rows, (rows @ directions).T
+        reservoir = cls(directions, ring, projected, np.empty(size, np.float32), np.empty(size, np.float32), n)
+        reservoir.refresh()
+        return reservoir
+
+    @property
+    def n(self) -> int:
+        return min(self.count, len(self.rows))
+
+    def push(self, rows: F32, projected: F32, weights: F64) -> None:
+        """Add the rows whose weight is not negative. The medians follow at the next `refresh`."""
+        self.count = _push(self.rows, self.projected, self.count, rows, projected, weights)
+
+    def refresh(self) -> None:
+        summarise_rows(np.sort(self.projected[:, : self.n]), self.median, self.madn)
+
+    def renew(self, seed: int, count: int) -> slice:
+        """Replace the `count` oldest directions, where `count` divides the size, and return their place."""
+        d, size = self.directions.shape
+        place = slice(self.renewals % size, self.renewals % size + count)
+        fresh = draw_directions(count, d, seed, Draw.RENEWAL, self.renewals)
+        self.directions[:, place] = fresh
+        self.projected[place] = (self.rows @ fresh).T
+        self.renewals += count
+        return place
+
+
+@kernel
+def _push(ring: F32, ring_projected: F32, count: int, rows: F32, projected: F32, weights: F64) -> int:
+    for i in range(len(rows)):
+        if weights[i] >= 0:
+            slot = count % len(ring)
+            for j in range(rows.shape[1]):
+                ring[slot, j] = rows[i, j]
+            for r in range(projected.shape[1]):
+                ring_projected[r, slot] = projected[i, r]
+            count += 1
+    return count

@@ -1,0 +1,123 @@
+"""Whatever a user calls a row, as a float64 array in the monitor's channel order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.monitor.arrays import F64
+from rpstream.monitor.options import channel_list
+from rpstream.monitor.verdict import Channel
+
+Names = list[Channel] | None
+
+
+def as_row(row: Any, known: Names) -> tuple[F64, Names]:
+    """One row as a 1 x d array, and the channel names if it has any."""
+    if type(row) is not np.ndarray:
+        if hasattr(row, "keys"):  # a mapping or a pandas series
+            return _from_mappings([row if isinstance(row, Mapping) else dict(row.items())], known)
+        if hasattr(row, "columns") and len(row) == 1:
+            return as_rows(row, known)
+    values = _numbers(row)
+    if values.ndim > 1:
+        raise InputError(f"a row is one value for each channel, not an array of shape {values.shape}")
+    return values[None], None
+
+
+def as_rows(rows: Any, known: Names) -> tuple[F64, Names]:
+    """An array, data frame, table from `read`, or iterable of rows."""
+    names = None
+    if type(rows) is not np.ndarray:
+        if hasattr(rows, "columns"):
+            names, rows = channel_list("columns", rows.columns), _frame_values(rows)
+        elif hasattr(rows, "channels") and hasattr(rows, "values"):
+            names, rows = rows.channels, rows.values
+        elif isinstance(rows, Mapping):
+            raise InputError("expected many rows but got a mapping; put it in a list, or make a data frame of it")
+        elif hasattr(rows, "__iter__") and not hasattr(rows, "__array__"):
+            rows = list(rows)
+            if rows and all(isinstance(row, Mapping) for row in rows):
+                return _from_mappings(rows, known)
+    values = _numbers(rows)
+    if values.shape == (0,):
+        return values.reshape(0, 0), None
+    if values.ndim != 2:
+        raise InputError(f"expected rows by channels, not an array of shape {values.shape}; one channel is (n, 1)")
+    return _reorder(values, names, known)
+
+
+def _numbers(values: Any) -> F64:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
+        if getattr(getattr(values, "dtype", None), "kind", "") in ("c", "M", "m"):
+            raise TypeError(f"found {values.dtype}")
+        array = np.ascontiguousarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"rows must be real numbers, as many in each: {error}") from None
+    return array if array.flags.writeable else array.copy()  # a read-only array would compile every kernel again
+
+
+def _frame_values(frame: Any) -> Any:
+    if hasattr(frame, "iloc"):
+        odd = [name for name, kind in frame.dtypes.items() if kind.kind not in "fiub"]
+    else:
+        odd = [name for name, kind in frame.schema.items() if not (kind.is_numeric() or str(kind) == "Boolean")]
+    if odd:
+        raise InputError(f"column {odd[0]!r} is not numeric; drop it, or make it the index")
+    return frame.to_numpy(dtype=float, na_value=np.nan) if hasattr(frame, "iloc") else frame.to_numpy()
+
+
+def _from_mappings(rows: Sequence[Mapping[Any, Any]], known: Names) -> tuple[F64, Names]:
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    values = _numbers([[row.get(key) for key in keys] for row in rows])
+    return _reorder(values, channel_list("keys", keys), known, absent_is_missing=True)
+
+
+def _reorder(values: F64, names: Names, known: Names, absent_is_missing: bool = False) -> tuple[F64, Names]:
+    if names is None or known is None or names == known:
+        return values, names
+    places = find_channels(names, known)
+    if len(set(places)) < len(places):
+        raise InputError("two channels have one name, so their new order cannot be matched")
+    if len(places) < len(known) and not absent_is_missing:
+        absent = known[min(set(range(len(known))) - set(places))]
+        raise InputError(f"the monitor's channel {absent!r} is not among these columns")
+    ordered = np.full((len(values), len(known)), np.nan)
+    ordered[:, places] = values
+    return ordered, known
+
+
+def _key(name: Channel) -> Channel:
+    """1640, 1640.0 and "1640" are one wavelength."""
+    try:
+        number = float(name)
+    except ValueError:
+        return name
+    return number if number == number else name
+
+
+def find_channels(names: Sequence[Channel], known: Sequence[Channel], option: str = "") -> list[int]:
+    """Where each of `names` stands in `known`."""
+    exact = {name: place for place, name in enumerate(known)}
+    if all(name in exact for name in names):
+        return [exact[name] for name in names]
+    loose = {_key(name): place for place, name in enumerate(known)}
+    for name in names:
+        if _key(name) not in loose:
+            among = f"the {len(known):,} from {known[0]!r} to {known[-1]!r}"
+            raise InputError(f"{option and option + ': '}channel {name!r} is not one of {among}")
+    return [exact.get(name, loose[_key(name)]) for name in names]
+
+
+def axis_of(names: Sequence[Channel]) -> F64 | None:
+    """The names as numbers, if they run one way as wavelengths do."""
+    try:
+        axis = np.array([float(name) for name in names])
+    except ValueError:
+        return None
+    if not np.isfinite(axis).all():
+        return None
+    return axis if (np.diff(axis) >= 0).all() or (np.diff(axis) <= 0).all() else None

@@ -1,0 +1,106 @@
+"""`scan`: the outliers of a whole sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpstream.errors import InputError, one_of, whole_number
+from rpstream.method.calibration import calibrate
+from rpstream.method.sequential import CUTS, count_votes, votes_allowed
+from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.options import FEWEST_ROWS, Options
+from rpstream.monitor.prepare import Preparation
+from rpstream.monitor.rows import as_rows
+from rpstream.monitor.seeding import cross_fit, setting_for
+from rpstream.monitor.shape_kernels import standardise
+from rpstream.monitor.verdict import data_frame
+from rpstream.monitor.window import robust_spread
+
+MOST_SHAPED_REPEATS = 20
+
+
+@dataclass(eq=False)
+class ScanResult:
+    """One entry a row. `votes` are shares of the repeats, and a row with more than `threshold` is an outlier."""
+
+    votes: F64
+    outliers: Bools
+    invalid: Bools  # not tested: an infinity, or over half the cells missing
+    deviations: F32  # rows by channels, in units of noise
+    threshold: float
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one row for each of the sample's."""
+        return data_frame({"vote": self.votes, "outlier": self.outliers, "invalid": self.invalid})
+
+    def __repr__(self) -> str:
+        return f"<ScanResult: {len(self.votes):,} rows, {self.outliers.sum():,} with a vote above {self.threshold:g}>"
+
+
+def scan(
+    rows: Any,
+    *,
+    repeats: int = 100,
+    projections: int = 100,
+    seed: int = 0,
+    alpha: float = 0.05,
+    delta: float = 0.05,
+    radius: float | None = None,
+    robust: bool = True,
+    cut: str = "strict",
+    shaped: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> ScanResult:
+    """Find the outliers among `rows`, in any order, by the published procedure. See `calibrate` for its options.
+
+    A row's vote is the share of `repeats` that flagged it. The `cut` is "strict" (above the 0.95 quantile of
+    Binomial(repeats, alpha)), "share" (above alpha) or "lenient" (above the 0.05 quantile). A missing cell counts as
+    its channel's median. `progress` is called with the share of the work done.
+
+    With `shaped`, each row faces `Monitor`'s checks against the other rows instead, which sees far smaller faults in
+    correlated channels. Limits aim at `delta` false alarms in the whole sample, at most 20 repeats split the rows in
+    different ways, and a majority of them decides.
+
+    >>> rows = np.random.default_rng(0).standard_normal((40, 400))
+    >>> rows[7] *= 3
+    >>> int(scan(rows).votes.argmax())
+    7
+    """
+    repeats, cut = whole_number("repeats", repeats, 1, 100_000), one_of("cut", cut, CUTS)
+    options = Options(FEWEST_ROWS, seed, alpha=alpha, delta=delta)
+    values, least = as_rows(rows, None)[0], FEWEST_ROWS if shaped else 3
+    valid = np.zeros(len(values), dtype=bool)
+    if values.size:
+        values, usable = Preparation(options, range(values.shape[1]))(values)
+        valid = ~valid if usable is None else usable
+    if valid.sum() < least:
+        raise InputError(f"a scan needs {least} usable rows, and this has {valid.sum()}")
+    values, report = values[valid], progress or (lambda share: None)
+    if shaped:
+        if radius is not None or not robust or cut != "strict":
+            raise InputError("radius, robust and cut belong to the published procedure, so they cannot go with shaped")
+        repeats = min(repeats, MOST_SHAPED_REPEATS)
+        (counts, deviations), allowed = _shaped_votes(values, repeats, options, report), repeats / 2
+    else:
+        pair = calibrate(*values.shape, alpha=alpha, delta=delta, projections=projections, radius=radius, robust=robust)
+        centre, spread = robust_spread(values)
+        values = np.where(np.isnan(values), centre, values)
+        deviations = standardise(values, centre, 1 / np.where(spread > 0, spread, 1e-6 * np.abs(centre) + 1e-6))
+        counts, allowed = count_votes(values, pair, repeats, seed, robust, report), votes_allowed(cut, repeats, alpha)
+    all_counts, all_deviations = np.zeros(len(valid), dtype=int), np.zeros((len(valid), values.shape[1]), np.float32)
+    all_counts[valid], all_deviations[valid] = counts, deviations
+    return ScanResult(all_counts / repeats, all_counts > allowed, ~valid, all_deviations, allowed / repeats)
+
+
+def _shaped_votes(rows: F64, repeats: int, options: Options, report: Callable[[float], None]) -> tuple[np.ndarray, F32]:
+    rng, counts = np.random.default_rng(options.seed), np.zeros(len(rows), dtype=int)
+    options.false_alarm_rate = options.delta / len(rows)
+    for repeat in range(repeats):
+        order, options.seed = rng.permutation(len(rows)), int(rng.integers(2**31))
+        setting = setting_for(rows, options, np.zeros(rows.shape[1]))
+        fit, limits = cross_fit(rows[order], np.ones(len(rows)), setting, screen=True)
+        counts[order] += limits.exceeded_alone(fit.statistics)
+        report((repeat + 1) / repeats)
+    return counts, fit.deviations[np.argsort(order)]

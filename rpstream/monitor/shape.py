@@ -1,0 +1,98 @@
+"""The shape of normal rows: a whitening that makes them nearly isotropic, so that random directions see small faults.
+
+With at least three rows a channel the whole covariance is used. Otherwise the model is a noise level for each channel
+plus a few modes of joint variation.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.shape_kernels import remove_modes, standardise
+
+
+class Shaped(NamedTuple):
+    """Rows as the checks see them."""
+
+    filled: F64  # as they came, with estimates in the missing cells
+    whitened: F32
+    residuals: F32  # each channel against what the others predict, in units of that prediction's error
+    modes: F32  # the position along each mode, in units of its spread
+
+
+@dataclass(eq=False)
+class Scales:
+    """What is known of each channel on its own. A `gain` of 0 marks a channel with too few values to be tested."""
+
+    centre: Annotated[F64, "d"]
+    gain: Annotated[F64, "d"]  # into the units that the shape works in
+    spread: Annotated[F64, "d"]
+    slow_share: Annotated[F64, "d"]  # the part of the variance that lies in slow movement
+
+
+@dataclass(eq=False)
+class FullShape:
+    scales: Scales
+    whitener: Annotated[F32, "d d"]
+    predictor: Annotated[F32, "d d"]
+    precision: Annotated[F64, "d d"]
+
+    def apply(self, rows: F64, gaps: bool) -> Shaped:
+        filled, scaled = _standardise_and_fill(self, rows, gaps)
+        return Shaped(filled, scaled @ self.whitener, scaled @ self.predictor, np.empty((len(rows), 0), np.float32))
+
+    def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
+        """The conditional means of the `missing` cells, one list of channels a row, which `scaled` holds as 0."""
+        inner = self.precision[missing[:, :, None], missing[:, None, :]]
+        pull = np.take_along_axis(scaled @ self.precision, missing, axis=1)
+        return -np.linalg.solve(inner, pull[..., None])[..., 0]
+
+
+@dataclass(eq=False)
+class ModalShape:
+    scales: Scales
+    basis: Annotated[F32, "d MODES"]  # orthonormal
+    variances: Annotated[F64, "MODES"]
+    to_modes: Annotated[F32, "d MODES"]
+    from_modes: Annotated[F32, "2 MODES d"]  # the parts to take from a row to whiten it, and to get its residuals
+    residual_gain: Annotated[F32, "d"]
+    subspace: Annotated[F32, "d TRACKED"]  # the modes and a few runners-up, where the next fit starts
+    noise: Annotated[F64, "d"]  # what these modes leave unexplained, which the next fit scales by
+
+    def apply(self, rows: F64, gaps: bool) -> Shaped:
+        filled, scaled = _standardise_and_fill(self, rows, gaps)
+        modes = scaled @ self.to_modes
+        whitened, residuals = modes @ self.from_modes
+        remove_modes(scaled, whitened, residuals, self.residual_gain)
+        return Shaped(filled, whitened, residuals, modes)
+
+    def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
+        """As `FullShape.estimate`, solving in whichever is smaller: the missing cells or the modes."""
+        loadings = self.basis * np.sqrt(np.clip(1 - 1 / self.variances, 0, 1 - 1e-6))
+        lost, pull = loadings[missing], (scaled @ loadings)[..., None]
+        if lost.shape[1] <= lost.shape[2]:
+            return np.linalg.solve(np.eye(lost.shape[1]) - lost @ lost.mT, lost @ pull)[..., 0]
+        return (lost @ np.linalg.solve(np.eye(lost.shape[2]) - lost.mT @ lost, pull))[..., 0]
+
+
+Shape = FullShape | ModalShape
+
+
+def _standardise_and_fill(shape: Shape, rows: F64, gaps: bool) -> tuple[F64, F32]:
+    scales = shape.scales
+    scaled = standardise(rows, scales.centre, scales.gain)
+    if not gaps:
+        return rows, scaled
+    absent: Bools = np.isnan(rows)
+    filled = np.where(absent, scales.centre, rows)
+    absent &= scales.gain > 0
+    counts = absent.sum(axis=1)
+    for count in np.unique(counts[counts > 0]):  # rows that miss as many cells are solved together
+        group = np.flatnonzero(counts == count)
+        missing = np.nonzero(absent[group])[1].reshape(len(group), count)
+        estimates = shape.estimate(scaled[group], missing)
+        scaled[group[:, None], missing] = estimates
+        filled[group[:, None], missing] += estimates / scales.gain[missing]
+    return filled, scaled

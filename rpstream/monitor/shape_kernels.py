@@ -1,0 +1,77 @@
+"""The passes over whole rows that fitting and applying a shape need."""
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.jit import finite_kernel, kernel
+
+FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
+
+
+@kernel
+def standardise(rows: F64, centre: F64, gain: F64) -> F32:
+    """(rows - centre) * gain, subtracted in float64 so that offsets cost no precision. NaN becomes 0."""
+    scaled = np.empty(rows.shape, np.float32)
+    for i in range(len(rows)):
+        for j in range(rows.shape[1]):
+            value = (rows[i, j] - centre[j]) * gain[j]
+            value = value if value == value else 0.0
+            value = value if value < FARTHEST else FARTHEST
+            scaled[i, j] = value if value > -FARTHEST else -FARTHEST
+    return scaled
+
+
+@finite_kernel
+def moments(rows: F64, weights: F64, first: int, blocks: int) -> tuple[F64, F64, F64]:
+    """Each channel's weighted mean and standard deviation, and the centred means of `blocks` stretches of time.
+
+    The oldest row is at `first`. A stretch's mean is scaled by the root of its weight, so that their squares add up to
+    the slow part of the variance.
+    """
+    n, d = rows.shape
+    origin = rows[np.argmax(weights)]  # a constant channel then comes out exactly constant
+    sums, squares, mass = np.zeros((blocks, d)), np.zeros(d), np.zeros(blocks)
+    for age in range(n):
+        i, block = (first + age) % n, age * blocks // n
+        if weights[i] > 0:
+            row, total, weight = rows[i], sums[block], weights[i]
+            mass[block] += weight
+            for j in range(d):
+                offset = row[j] - origin[j]
+                total[j] += weight * offset
+                squares[j] += weight * offset * offset
+    mean, whole = np.zeros(d), 0.0
+    for block in range(blocks):
+        whole += mass[block]
+        for j in range(d):
+            mean[j] += sums[block, j]
+    for j in range(d):
+        mean[j] /= whole
+        squares[j] = np.sqrt(max(squares[j] / whole - mean[j] * mean[j], 0.0))
+    for block in range(blocks):
+        factor = 1 / np.sqrt(max(mass[block], 1e-30) * whole)
+        for j in range(d):
+            sums[block, j] = (sums[block, j] - mass[block] * mean[j]) * factor
+    for j in range(d):
+        mean[j] += origin[j]
+    return mean, squares, sums
+
+
+@finite_kernel
+def residual_power(scaled: F32, explained: F32) -> F32:
+    """Each column's sum of squared differences."""
+    power = np.zeros(scaled.shape[1], np.float32)
+    for i in range(len(scaled)):
+        for j in range(scaled.shape[1]):
+            left = scaled[i, j] - explained[i, j]
+            power[j] += left * left
+    return power
+
+
+@finite_kernel
+def remove_modes(scaled: F32, whitened: F32, residuals: F32, residual_gain: F32) -> None:
+    """Turn the two parts that the modes explain, in place, into what is left of `scaled` without them."""
+    for i in range(len(scaled)):
+        for j in range(scaled.shape[1]):
+            whitened[i, j] = scaled[i, j] - whitened[i, j]
+            residuals[i, j] = (scaled[i, j] - residuals[i, j]) * residual_gain[j]

@@ -1,0 +1,123 @@
+"""What a monitor says: verdicts on rows, the channels behind them, and notices about the stream."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.monitor.arrays import F32, F64, I64, Bools
+
+Channel = str | int | float
+
+CHECKS = ("sequential", "radius", "channel", "band", "mode", "step", "sustained", "scatter")
+REASONS = [tuple(name for bit, name in enumerate(CHECKS) if fired >> bit & 1) for fired in range(1 << len(CHECKS))]
+# A row's code is the checks that fired, as bits, or one of these.
+WARMING_UP, INVALID, UNDECIDED = -1, -2, -3
+_STATUSES = {0: "regular", WARMING_UP: "warming_up", INVALID: "invalid", UNDECIDED: "undecided"}
+
+
+@dataclass(slots=True)
+class Verdict:
+    """`status` is warming_up, regular, outlier, invalid or undecided. A `score` above 1 is an outlier."""
+
+    status: str
+    outlier: bool
+    score: float
+    projections: int
+    reasons: tuple[str, ...]
+
+
+@dataclass(slots=True)
+class Deviation:
+    """How far a channel is from where it should be, in units of its noise; negative when it is low."""
+
+    channel: Channel
+    deviation: float
+
+
+@dataclass(slots=True)
+class Notice:
+    """News about the stream rather than one row: `kind` is recalibrated, shift, drift or flat."""
+
+    kind: str
+    row: int
+    details: dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    """Verdicts as arrays. `codes` has two columns: the row's code, and the projections used."""
+
+    scores: F64
+    codes: I64
+    deviations: F32
+
+    @classmethod
+    def untested(cls, code: int, count: int, d: int) -> "Outcome":
+        return cls(
+            np.zeros(count), np.tile(np.array([code, 0], np.int64), (count, 1)), np.zeros((count, d), np.float32)
+        )
+
+    def verdict(self, index: int) -> Verdict:
+        return _verdict(self.scores.item(index), self.codes.item(index, 0), self.codes.item(index, 1))
+
+
+def _verdict(score: float, code: int, projections: int) -> Verdict:
+    if code > 0:
+        return Verdict("outlier", True, score, projections, REASONS[code])
+    return Verdict(_STATUSES[code], False, score, projections, ())
+
+
+class Verdicts(Sequence[Verdict]):
+    """The verdicts on a batch. They are held as arrays, and a `Verdict` is made only when one is asked for."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+
+    @property
+    def scores(self) -> F64:
+        return self._outcome.scores
+
+    @property
+    def outliers(self) -> Bools:
+        return self._outcome.codes[:, 0] > 0
+
+    @property
+    def statuses(self) -> list[str]:
+        return [_STATUSES.get(code, "outlier") for code in self._outcome.codes[:, 0].tolist()]
+
+    @property
+    def deviations(self) -> F32:
+        """Rows by tested channels: what `Monitor.explain` would have said as each row came."""
+        return self._outcome.deviations
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one row a verdict."""
+        return data_frame({name: [getattr(verdict, name) for verdict in self] for name in Verdict.__annotations__})
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def __iter__(self) -> Iterator[Verdict]:
+        return map(_verdict, self.scores.tolist(), *self._outcome.codes.T.tolist())
+
+    @overload
+    def __getitem__(self, index: int) -> Verdict: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Verdicts": ...
+    def __getitem__(self, index: int | slice) -> "Verdict | Verdicts":
+        if isinstance(index, slice):
+            return Verdicts(Outcome(*(array[index] for array in self._outcome)))  # type: ignore[arg-type]
+        return self._outcome.verdict(index)
+
+    def __repr__(self) -> str:
+        return f"<Verdicts: {len(self):,} rows, {self.outliers.sum():,} flagged>"
+
+
+def data_frame(columns: dict[str, Any]) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("a data frame needs pandas: pip install pandas") from None
+    return pandas.DataFrame(columns).rename_axis("row")

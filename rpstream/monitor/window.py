@@ -1,0 +1,73 @@
+"""The rolling window of reference rows."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+
+from rpstream.monitor.arrays import F64, Bools
+from rpstream.monitor.jit import kernel
+
+
+@dataclass(eq=False)
+class Window:
+    """A ring of rows. A missing cell holds its estimate, and a row's weight is its say in the shape."""
+
+    values: Annotated[F64, "SIZE d"]
+    missing: Annotated[Bools, "SIZE d"]
+    weights: Annotated[F64, "SIZE"]
+    count: int = 0
+
+    @classmethod
+    def empty(cls, size: int, d: int) -> Self:
+        return cls(np.zeros((size, d)), np.zeros((size, d), dtype=bool), np.zeros(size))
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def n(self) -> int:
+        return min(self.count, len(self.values))
+
+    def push(self, rows: F64, filled: F64, weights: F64) -> None:
+        """Add `rows`, whose NaN cells `filled` has estimates for. A negative weight leaves its row out."""
+        self.count = _push(self.values, self.missing, self.weights, self.count, rows, filled, weights)
+
+    def latest(self, count: int | None = None) -> np.ndarray:
+        """The slots of the last `count` rows, or of all, oldest first."""
+        return np.arange(self.count - min(self.n, self.n if count is None else count), self.count) % self.size
+
+    def rows(self, count: int | None = None) -> F64:
+        """The last `count` rows as they came, oldest first, with NaN where a cell was missing."""
+        slots = self.latest(count)
+        return np.where(self.missing[slots], np.nan, self.values[slots])
+
+
+@kernel
+def _push(values: F64, missing: Bools, ring_weights: F64, count: int, rows: F64, filled: F64, weights: F64) -> int:
+    for i in range(len(rows)):
+        if weights[i] >= 0:
+            slot = count % len(values)
+            ring_weights[slot] = weights[i]
+            for j in range(rows.shape[1]):
+                values[slot, j] = filled[i, j]
+                missing[slot, j] = np.isnan(rows[i, j])
+            count += 1
+    return count
+
+
+def column_quantiles(rows: F64, shares: tuple[float, ...]) -> F64:
+    """Each channel's quantiles, one row a share, passing over NaN. A channel with no value gets 0."""
+    ordered = np.sort(np.ascontiguousarray(rows.T))
+    last = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)
+    ranks, channels = np.multiply.outer(shares, last), np.arange(len(ordered))
+    below, above = ordered[channels, np.floor(ranks).astype(int)], ordered[channels, np.ceil(ranks).astype(int)]
+    return np.nan_to_num(below + (above - below) * (ranks % 1))
+
+
+def robust_spread(rows: F64) -> tuple[F64, F64]:
+    """Each channel's median and MADN. Where most values tie, as counts do, a higher quantile stands in for the MAD."""
+    centre = column_quantiles(rows, (0.5,))[0]
+    spreads = column_quantiles(np.abs(rows - centre), (0.5, 0.8, 0.97)) / [[0.6745], [1.2816], [2.1701]]
+    return centre, spreads[np.argmax(spreads > 0, axis=0), np.arange(len(centre))]
