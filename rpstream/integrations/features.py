@@ -1,0 +1,152 @@
+"""A monitor for dicts whose keys may be reordered, appear or vanish."""
+
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.monitor.arrays import F64
+from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.options import WARM_UP, channel_name
+from rpstream.monitor.rows import as_rows
+
+
+class FeatureMonitor:
+    """Keeps one `Monitor` on the features that are present, and refits it on its own window when they change."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self.monitor = Monitor(**options)
+        self._declared = options["channels"] is not None
+        self._keys: list[Any] = list(options["channels"]) if self._declared else []
+        self._late: dict[Any, dict[int, float]] = {}  # each late feature's values, by row number
+        self._absent_since: dict[Any, int] = {}
+        self._learned: list[int] = []  # while features wait: the numbers of the rows that entered the window
+        self._rows = 0
+        self._scored: tuple[dict[Any, Any], F64] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_scored": None}
+
+    def score(self, x: Mapping[Any, Any]) -> float:
+        if not self.monitor.ready:
+            return 0.0
+        row = self._row(x)
+        self._scored = dict(x), row
+        return self.monitor.test(row).score
+
+    def learn(self, x: Mapping[Any, Any]) -> None:
+        if not self._keys:
+            if not x:
+                return
+            self._lay_out(_in_order(x))
+        scored, self._scored = self._scored, None
+        row = scored[1] if scored and scored[0] == x else self._row(x)
+        steady = self._declared or (
+            len(x) == len(row) and not (self._late or self._absent_since or np.isnan(row).any())
+        )
+        late = {} if steady else {key: _number(key, x[key]) for key in x.keys() - self._keys}
+        before = self._window_count()
+        self.monitor.update(row)
+        self._rows += 1
+        if not steady:
+            self._track(x, late, entered=self._window_count() != before)
+
+    def score_frame(self, frame: Any) -> F64:
+        values, keys = as_rows(frame, None)[0], list(frame.columns)
+        return self.monitor.test_many(self._arranged(values, keys)).scores if self._keys else np.zeros(len(values))
+
+    def learn_frame(self, frame: Any) -> None:
+        values, keys = as_rows(frame, None)[0], list(frame.columns)
+        if not self._keys and keys:
+            self._lay_out(_in_order(keys))
+        self._scored = None
+        if self._declared or (set(keys) == set(self._keys) and not (self._late or self._absent_since)):
+            self.monitor.update_many(self._arranged(values, keys))
+            self._rows += len(values)
+        else:
+            for row in values.tolist():
+                self.learn(dict(zip(keys, row, strict=True)))
+
+    def _row(self, x: Mapping[Any, Any]) -> F64:
+        values = list(x.values()) if list(x) == self._keys else [x.get(key, np.nan) for key in self._keys]
+        row = np.empty(len(values))
+        try:
+            struct.pack_into(f"{len(values)}d", row.data, 0, *values)  # three times as fast as np.array
+        except (struct.error, OverflowError):
+            row[:] = [_number(key, value) for key, value in zip(self._keys, values, strict=True)]
+        return row
+
+    def _arranged(self, values: F64, keys: list[Any]) -> F64:
+        """`values` in the monitor's columns, with NaN for those that `keys` lacks."""
+        places = {key: place for place, key in enumerate(keys)}
+        return np.c_[values, np.full(len(values), np.nan)][:, [places.get(key, -1) for key in self._keys]]
+
+    def _window_count(self) -> int:
+        window = self.monitor._state.window
+        return window.count if window else 0
+
+    def _track(self, x: Mapping[Any, Any], late: dict[Any, float], entered: bool) -> None:
+        """Note the features that are new or absent, and change the layout when one has waited long enough."""
+        now, patience = self._rows, max(self._options["window"], WARM_UP)
+        self._absent_since = {key: self._absent_since.get(key, now) for key in self._keys if key not in x}
+        self._learned = [*self._learned[-patience:], *[now] * entered] if late or self._late else []
+        for key, value in late.items():
+            if np.isfinite(value):
+                self._late.setdefault(key, {})[now] = value
+        for key, values in list(self._late.items()):
+            values.pop(now - patience, None)
+            if not values:
+                del self._late[key]
+        enough = WARM_UP if self.monitor.ready else 1
+        joining = [key for key, values in self._late.items() if len(values) >= enough]
+        gone = {key for key, since in self._absent_since.items() if now - since >= patience}
+        if ((joining or gone) and self._options["on_shift"] != "frozen") or (joining and not self.monitor.ready):
+            self._change_layout(joining, gone)
+
+    def _change_layout(self, joining: list[Any], gone: set[Any]) -> None:
+        keys = _in_order([key for key in self._keys if key not in gone] + joining)
+        state, was_ready = self.monitor._state, self.monitor.ready
+        if not keys or state.options.snv or state.options.derivative:
+            return  # a preprocessed window cannot be cut or widened
+        rows = state.window.rows() if state.window else np.empty((0, len(state.preparation.names)))
+        numbers = ([0] * len(rows) + self._learned)[len(self._learned) :]
+        new = [[self._late[key].get(number, np.nan) for key in joining] for number in numbers]
+        tested = [key for key in self._keys if channel_name(key) in set(state.preparation.names)]
+        self._lay_out(keys)
+        rows = self._arranged(np.c_[rows, np.reshape(new, (len(rows), len(joining)))], tested + joining)
+        if was_ready and (2 * np.isnan(rows).sum(axis=1) <= len(keys)).sum() >= state.options.warm_up:
+            self.monitor.fit(rows)
+        else:
+            self.monitor.update_many(rows)
+        self._late = {key: values for key, values in self._late.items() if key not in joining}
+        self._absent_since = {key: since for key, since in self._absent_since.items() if key not in gone}
+
+    def _lay_out(self, keys: list[Any]) -> None:
+        """Options may name features that are not there yet, or no longer."""
+        options: dict[str, Any] = self._options | {
+            "channels": keys,
+            "exclude": [k for k in self._options["exclude"] or () if k in keys],
+        }
+        if isinstance(options["resolution"], Mapping):
+            options["resolution"] = {key: step for key, step in options["resolution"].items() if key in keys}
+        self.monitor, self._keys = Monitor(**options), keys
+
+
+def _in_order(keys: Any) -> list[Any]:
+    """Wavelengths by number and other names by text, so that a dict's order changes nothing."""
+    try:
+        return sorted(keys, key=lambda key: (float(key), str(key)))
+    except (TypeError, ValueError):
+        return sorted(keys, key=lambda key: (len(str(key)), str(key)))  # so that x2 comes before x10
+
+
+def _number(key: Any, value: Any) -> float:
+    try:
+        return np.nan if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"feature {key!r} is {value!r}, not a number; encode it, or leave it out with Select"
+        ) from None
