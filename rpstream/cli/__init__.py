@@ -1,0 +1,56 @@
+"""The command line. Commands import what they need when they run, so that `--help` answers at once."""
+
+import os
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from rpstream import __version__
+from rpstream.cli.calibrate import calibrate
+from rpstream.cli.demo import demo
+from rpstream.cli.scan import scan
+from rpstream.cli.watch import watch
+from rpstream.errors import InputError
+from rpstream.views.terminal import printable
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for command in (demo, watch, scan, calibrate):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
+    """An outlier monitor for spectrometers, sensor arrays and other wide streams. Try `rpstream demo`."""
+    if version:
+        print(f"rpstream {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def main() -> None:
+    # The matrices are small, so BLAS threads would only wait for each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = app(prog_name="rpstream", standalone_mode=False)
+    except InputError as error:
+        _refuse(str(error))
+    except OSError as error:
+        _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except (KeyboardInterrupt, typer.Abort):
+        status = 130
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # typer's versions differ in where a usage error's class lives
+            raise
+        _refuse(" ".join(error.format_message().split()))
+    sys.exit(status)
+
+
+def _refuse(message: str) -> NoReturn:
+    print(f"rpstream: {printable(message)}", file=sys.stderr)
+    sys.exit(2)

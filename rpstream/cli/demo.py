@@ -1,0 +1,45 @@
+"""`rpstream demo`."""
+
+import json
+from collections.abc import Sequence
+
+from rpstream.cli import common
+from rpstream.events.event import Event
+from rpstream.views.terminal import say, say_events
+
+
+def demo(as_json: common.AsJson = False, log_json: common.LogJson = False) -> None:
+    """Watch a spectrometer run from start to end, with its alerts sent through ZeroMQ."""
+    import zmq
+
+    from rpstream.cli.demo_data import demo_run
+    from rpstream.cli.run import Run
+    from rpstream.events.tracker import Tracker
+    from rpstream.monitor.monitor import Monitor
+    from rpstream.service.publisher import Publisher
+
+    log = common.start_log(log_json)
+    common.announce_compiling(log)
+    tell = log.info if as_json else say
+    with (
+        Publisher("tcp://127.0.0.1:*") as publisher,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as subscriber,
+        common.ending_at_closed_pipe(),
+    ):
+        subscriber.linger, subscriber.rcvtimeo = 0, 10_000
+        subscriber.subscribe(b"")
+        subscriber.connect(publisher.endpoint)
+
+        def relay(events: Sequence[Event]) -> None:
+            publisher.publish(events)
+            heard = [json.loads(subscriber.recv_multipart()[1]) for _ in events]
+            say_events([event for event in heard if as_json or event["kind"] != "recalibrated"], as_json)
+
+        stream, story, block = demo_run()
+        tell(story)
+        tell(f"Each alert is published on {publisher.endpoint}, and printed as a subscriber hears it.")
+        run = Run(Monitor(channels=block.channels), Tracker(stream), relay)
+        run.feed(block)
+        run.finish()
+        tell(run.summary())

@@ -1,0 +1,45 @@
+"""The rows that `demo` watches."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from rpstream.formats import Block, read
+
+REAL = (
+    "A real run: {rows:,} infrared spectra of one fermentation, at {channels:,} wavenumbers "
+    "(Cabaneros Lopez and others, from the chemotools package). The instrument fails in the last three."
+)
+SIMULATED = (
+    "A simulated spectrometer: {rows:,} spectra at {channels:,} wavenumbers, with a cosmic ray at row 400, an impurity "
+    "in rows 700 to 705 and a failing lamp in the last three. Install the demo extra to watch a real run."
+)
+
+
+def demo_run() -> tuple[str, str, Block]:
+    """The stream's name, a sentence about it, and its rows."""
+    package = find_spec("chemotools")  # not imported: that would load scikit-learn for one file's sake
+    path = (
+        Path(package.origin).parent / "datasets/data/fermentation_spectra.csv" if package and package.origin else None
+    )
+    if path and path.is_file():
+        table = read(path)
+        name, story, block = "fermentation", REAL, Block(table.values, table.channels)
+    else:
+        name, story, block = "simulated", SIMULATED, _simulate()
+    return name, story.format(rows=len(block), channels=block.values.shape[1]), block
+
+
+def _simulate(rows: int = 1200) -> Block:
+    rng, axis = np.random.default_rng(0), np.arange(800.0, 1800.0, 2)
+
+    def peak(centre: float, width: float) -> np.ndarray:
+        return np.exp(-0.5 * ((axis - centre) / width) ** 2)
+
+    compounds = np.array([peak(1050, 30) + 0.4 * peak(1420, 20), peak(1250, 45), peak(1600, 120), np.ones_like(axis)])
+    spectra = rng.normal([0.8, 0.5, 0.3, 0.1], 0.02, (rows, 4)) @ compounds + rng.normal(0, 0.002, (rows, len(axis)))
+    spectra[400, 130] += 0.08
+    spectra[700:706] += 0.025 * peak(1650, 8)
+    spectra[-3:] *= 0.5
+    return Block(spectra, [f"{wavenumber:g}" for wavenumber in axis])

@@ -1,0 +1,83 @@
+"""One stream from rows to events and a summary, as `watch` and `demo` run it."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rpstream.events.event import Event, make_event
+from rpstream.events.tracker import Tracker
+from rpstream.formats import BadLine, Block
+from rpstream.monitor.monitor import Monitor
+from rpstream.views import words
+from rpstream.views.terminal import printable
+
+BATCH = 256  # rows; small enough for prompt alerts and a quick Ctrl-C
+
+
+def stream_name(path: str) -> str:
+    name = "stdin" if path == "-" else Path(path).resolve().name.removesuffix(".gz")
+    return printable(Path(name).stem) or "stream"
+
+
+def bad_line_event(bad: BadLine, stream: str) -> Event:
+    line = {} if bad.line is None else {"line": bad.line}
+    return make_event("invalid", stream, time.time(), file=bad.file, **line, cause=bad.cause)
+
+
+@dataclass
+class Run:
+    """Feeds a monitor, hands its events to `emit`, and counts what this run has seen."""
+
+    monitor: Monitor
+    tracker: Tracker
+    emit: Callable[[Sequence[Event]], None]
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def feed(self, block: Block) -> None:
+        events, tested = [], self.tracker.tested
+        for start in range(0, len(block), BATCH):
+            part, first = block.part(start, start + BATCH), self.tracker.rows
+            verdicts = self.monitor.update_many(part.values)
+            found = self.tracker.observe(self.monitor, verdicts, time.time(), part.times, part.labels)
+            for event in found:
+                if event["kind"] == "invalid" and part.lines:
+                    event["file"], event["line"] = part.place(event["row"] - first)
+            events += found
+        self.counts.update(rows=len(block), tested=self.tracker.tested - tested)
+        self._emit(events)
+
+    def skip(self, bad: BadLine) -> None:
+        self._emit([bad_line_event(bad, self.tracker.stream)])
+
+    def finish(self) -> None:
+        self._emit(self.tracker.close_incident(time.time(), "end of input"))
+
+    def summary(self) -> str:
+        counts, options = self.counts, self.monitor._state.options
+        if counts["tested"]:
+            sentences = [words.against_chance(counts["outlier"], counts["tested"], options.false_alarm_rate)]
+        elif counts["rows"] > counts["unusable"]:
+            sentences = [
+                f"No row was tested: the warm-up takes {options.warm_up}. Give --reference, or try `rpstream scan`."
+            ]
+        else:
+            sentences = ["No row was tested."]
+        warming = counts["rows"] - counts["tested"] - counts["unusable"]
+        sentences.append(
+            f"Read {words.counted(counts['rows'], 'row')}" + (f", {warming:,} as warm-up." if warming else ".")
+        )
+        nouns = {"opened": "incident", "shift": "shift", "drift": "drift warning", "flat": "flat warning"}
+        nouns |= {"unusable": "invalid row", "unreadable": "unreadable line"}
+        if others := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
+            sentences.append(f"Also: {', '.join(others)}.")
+        return " ".join(sentences)
+
+    def _emit(self, events: list[Event]) -> None:
+        for event in events:
+            if event["kind"] == "invalid":
+                self.counts["unusable" if "row" in event else "unreadable"] += 1
+            else:
+                self.counts[event.get("state") or event["kind"]] += 1
+        self.emit(events)

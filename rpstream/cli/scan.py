@@ -1,0 +1,94 @@
+"""`rpstream scan`."""
+
+import time
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rpstream.cli import common
+from rpstream.cli.reading import with_reading_options
+from rpstream.errors import InputError
+from rpstream.events.event import Event, make_event
+from rpstream.formats import ReadOptions
+from rpstream.views import words
+from rpstream.views.terminal import progress, say, say_events
+
+if TYPE_CHECKING:
+    from rpstream.formats import Table
+    from rpstream.monitor.sample import ScanResult
+
+
+@with_reading_options
+def scan(
+    path: Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder of files, or - for standard input.")],
+    reading: ReadOptions,
+    shaped: Annotated[
+        bool, typer.Option("--shaped", help="Use the monitor's checks, which see smaller faults in spectra.")
+    ] = False,
+    repeats: Annotated[int, typer.Option(help="How many times the procedure votes.")] = 100,
+    cut: Annotated[str, typer.Option(help="How many votes make an outlier: strict, share or lenient.")] = "strict",
+    alpha: common.Alpha = 0.05,
+    delta: common.Delta = 0.05,
+    projections: common.Projections = 100,
+    radius: common.Radius = None,
+    classical: common.Classical = False,
+    seed: Annotated[int, typer.Option(help="Fixes the random directions.")] = 0,
+    strict: common.Strict = False,
+    fail_on_outlier: common.FailOnOutlier = False,
+    as_json: common.AsJson = False,
+    log_json: common.LogJson = False,
+) -> None:
+    """Find the outliers of a whole sample, whose order does not matter, with each row's votes."""
+    from rpstream.cli.run import bad_line_event, stream_name
+    from rpstream.formats import read_table
+    from rpstream.monitor import sample
+
+    log = common.start_log(log_json)
+    common.announce_compiling(log)
+    table, stream = read_table(path, reading), stream_name(path)
+    if strict and table.skipped:
+        raise InputError(str(table.skipped[0]))
+    with progress("scanning") as advance:
+        result = sample.scan(
+            table.values,
+            repeats=repeats,
+            projections=projections,
+            seed=seed,
+            alpha=alpha,
+            delta=delta,
+            radius=radius,
+            robust=not classical,
+            cut=cut,
+            shaped=shaped,
+            progress=advance,
+        )
+    tell = log.info if as_json else say
+    with common.ending_at_closed_pipe():
+        tell(table.description)
+        say_events([*(bad_line_event(bad, stream) for bad in table.skipped), *_events(table, result, stream)], as_json)
+        tested = words.counted(int((~result.invalid).sum()), "row")
+        skipped = f" {words.counted(len(table.skipped), 'line')} could not be read." if table.skipped else ""
+        tell(f"Outliers: {result.outliers.sum():,} of {tested}, with a vote above {result.threshold:.2f}.{skipped}")
+    if fail_on_outlier and result.outliers.any():
+        raise typer.Exit(1)
+
+
+def _events(table: "Table", result: "ScanResult", stream: str) -> list[Event]:
+    import numpy as np
+
+    from rpstream.events.tracker import UNUSABLE
+    from rpstream.monitor.blame import blame, is_axis
+
+    names, events = table.channels or range(table.values.shape[1]), []
+    on_axis = is_axis(names)
+    for row in np.flatnonzero(result.outliers | result.invalid).tolist():
+        marks = {"row_time": table.times, "label": table.labels}
+        place = {"row": row} | {name: column[row] for name, column in marks.items() if column and column[row]}
+        if result.invalid[row]:
+            events.append(make_event("invalid", stream, time.time(), **place, cause=UNUSABLE))
+        else:
+            vote = float(result.votes[row])
+            found = {"score": vote / max(result.threshold, 1e-3), "vote": vote, "reasons": ["scan"]}
+            culprits = blame(result.deviations[row], names, on_axis)
+            events.append(make_event("outlier", stream, time.time(), **place, **found, **culprits))
+    return events

@@ -1,0 +1,166 @@
+"""`rpstream watch`."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rpstream.cli import common
+from rpstream.cli.reading import with_reading_options
+from rpstream.errors import InputError
+from rpstream.events.event import Event, checked_stream_name
+from rpstream.formats import ReadOptions
+from rpstream.views.terminal import progress, say, say_events
+
+if TYPE_CHECKING:
+    from rpstream.cli.resume import Progress
+    from rpstream.cli.run import Run
+    from rpstream.formats import Source
+
+POLL_SECONDS = 0.1
+SAVE_SECONDS = 5.0
+
+
+def _monitor_option(text: str, *names: str, default: str | bool = False) -> Any:
+    return typer.Option(*names, help=text, show_default=default, rich_help_panel="Monitor")
+
+
+@with_reading_options
+def watch(
+    path: Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder of files, or - for standard input.")],
+    reading: ReadOptions,
+    follow: Annotated[bool, typer.Option("--follow", help="Wait for more rows or files, until Ctrl-C.")] = False,
+    reference: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Known-good rows to test against. Implies --on-shift frozen.")
+    ] = None,
+    state: Annotated[Path | None, typer.Option(help="Go on from this file if it exists, and save to it.")] = None,
+    accept: Annotated[bool, typer.Option("--accept", help="First take the --state's present as normal.")] = False,
+    publish: Annotated[
+        str | None, typer.Option(metavar="ENDPOINT", help="Publish the events, as on tcp://127.0.0.1:5556.")
+    ] = None,
+    stream: Annotated[str | None, typer.Option(help="The stream's name in events.", show_default="the file's")] = None,
+    strict: common.Strict = False,
+    fail_on_outlier: common.FailOnOutlier = False,
+    as_json: common.AsJson = False,
+    log_json: common.LogJson = False,
+    window: Annotated[int | None, _monitor_option("How many reference rows to keep.", default="256")] = None,
+    false_alarm_rate: Annotated[
+        float | None, _monitor_option("The share of normal rows that may be flagged.", default="0.001")
+    ] = None,
+    on_shift: Annotated[
+        str | None, _monitor_option("After a lasting change: adapt, hold or frozen.", default="adapt")
+    ] = None,
+    seed: Annotated[int | None, _monitor_option("Fixes the random directions.", default="0")] = None,
+    resolution: Annotated[float | None, _monitor_option("The step of quantised sensors.")] = None,
+    channel_range: Annotated[
+        tuple[float, float] | None, _monitor_option("Test only the wavelengths between these two.")
+    ] = None,
+    snv: Annotated[bool, _monitor_option("Apply the standard normal variate first.", "--snv")] = False,
+    derivative: Annotated[int | None, _monitor_option("Test a Savitzky-Golay derivative: 1 or 2.")] = None,
+    calibration: Annotated[Path | None, _monitor_option("A table from `rpstream calibrate`.")] = None,
+) -> None:
+    """Monitor rows in order, and print each alert."""
+    log, interrupts = common.start_log(log_json), common.Interrupts()
+    common.check_writable(state, "--state")
+    resuming = state is not None and state.exists()
+    if accept and not resuming:
+        raise InputError("--accept needs a --state file that exists")
+    chosen = {
+        "window": window,
+        "false_alarm_rate": false_alarm_rate,
+        "on_shift": on_shift,
+        "seed": seed,
+        "resolution": resolution,
+        "channel_range": channel_range,
+        "snv": snv or None,
+        "derivative": derivative,
+        "calibration": calibration,
+    }
+    options = {name: value for name, value in chosen.items() if value is not None}
+    tell = log.info if as_json else say
+
+    with ExitStack() as stack:
+        publisher = None
+        if publish:
+            from rpstream.service.publisher import Publisher
+
+            publisher = stack.enter_context(Publisher(publish))  # first, so that listeners join while numba loads
+
+        from rpstream.cli.resume import Progress
+        from rpstream.cli.run import Run, stream_name
+        from rpstream.formats import Source
+
+        def emit(events: Sequence[Event]) -> None:
+            if publisher:
+                publisher.publish(events)
+            say_events([event for event in events if as_json or event["kind"] != "recalibrated"], as_json)
+
+        common.announce_compiling(log)
+        name = checked_stream_name(stream_name(path) if stream is None else stream)
+        if state and resuming:
+            place = Progress.resume(state, path, name, options)
+            log.info("going on from the state file", state=str(state), rows=place.tracker.rows)
+        else:
+            place = Progress.begin(path, name, options, reference, reading, tell)
+        if accept:
+            place.monitor.accept()
+        source = stack.enter_context(
+            Source(path, reading, follow=follow, position=place.position, channels=place.layout)
+        )
+        run, cut_short = Run(place.monitor, place.tracker, emit), False
+        with common.ending_at_closed_pipe():
+            try:
+                _pump(source, run, place, state, strict, interrupts, tell)
+            except KeyboardInterrupt:
+                cut_short = not follow and path != "-"
+            interrupts.ignore()
+            if state is None:  # otherwise the next run takes the incident up
+                run.finish()
+            tell(run.summary() + " Interrupted before the end." * cut_short)
+        interrupts.ignore()
+        if state:
+            place.save(state)
+    raise typer.Exit(130 if cut_short else int(fail_on_outlier and run.counts["outlier"] > 0))
+
+
+def _pump(
+    source: "Source",
+    run: "Run",
+    place: "Progress",
+    state: Path | None,
+    strict: bool,
+    interrupts: common.Interrupts,
+    tell: Callable[[str], None],
+) -> None:
+    from rpstream.formats import BadLine
+
+    described, following, saved_at, saved_position = False, False, time.monotonic(), place.position
+    with progress("watching") as advance:
+        for item in source:
+            if item is None:
+                following = True
+                time.sleep(POLL_SECONDS)
+            elif isinstance(item, BadLine) and strict:
+                raise InputError(str(item))
+            elif not isinstance(item, BadLine) and not described:
+                place.name_channels(item.channels)
+                tell(source.description)
+                described = True
+            with interrupts.deferred():
+                if item is not None:
+                    place.position = item.position
+                    run.skip(item) if isinstance(item, BadLine) else run.feed(item)
+                # A run that may last for months must not lose its place to a power cut.
+                lasting = following or place.source == "-"
+                if (
+                    state
+                    and lasting
+                    and place.position is not saved_position
+                    and time.monotonic() > saved_at + SAVE_SECONDS
+                ):
+                    place.save(state)
+                    saved_at, saved_position = time.monotonic(), place.position
+            advance(source.progress)

@@ -1,0 +1,52 @@
+"""Printing for a terminal or a pipe. Users' text is made harmless before it is shown."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rpstream.events.event import Event, to_json
+from rpstream.views import words
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name can neither steer the terminal nor forge a line."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(text: str = "") -> None:
+    print(printable(text), flush=True)
+
+
+def say_events(events: Sequence[Event], as_json: bool, with_origin: bool = False) -> None:
+    """One event a line. `with_origin` adds the time and the stream, for a reader who follows several."""
+    lines = [to_json(event) if as_json else printable(_line(event, with_origin)) for event in events]
+    if lines:
+        print("\n".join(lines), flush=True)
+
+
+def _line(event: Event, with_origin: bool) -> str:
+    origin = f"{event['time']}  {event['stream']}  " if with_origin else ""
+    return origin + "  ".join(filter(None, [f"{event['kind']:<8}", words.where(event), words.what(event)]))
+
+
+def say_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    cells = [[printable(str(cell)) for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float | None], None]]:
+    """Yields a function that takes the share done, or None where that is unknown. It shows nothing in a pipe."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task(printable(label), total=None)
+        yield lambda share: bar.update(task, completed=share or 0, total=None if share is None else 1)
