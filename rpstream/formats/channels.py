@@ -1,5 +1,6 @@
 """Matching one set of channels to another."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,6 +36,23 @@ def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] 
     else:
         order = _order_by_name(channels, wanted)
     return np.ascontiguousarray(values[:, order])
+
+
+def distinct(names: list[str]) -> list[str]:
+    """The names, with a count after each that has been seen before."""
+    if len(set(names)) == len(names):
+        return names
+    seen = Counter[str]()
+    result = []
+    for name in names:
+        seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return result
+
+
+def axis_names(axis: Floats) -> list[str]:
+    """An axis as channel names. Twelve digits hide the noise of computing it."""
+    return [f"{value:.12g}" for value in axis.tolist()]
 
 
 def _as_axis(names: Sequence[str]) -> Floats | None:

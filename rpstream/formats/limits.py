@@ -13,9 +13,9 @@ UNPACKED_ALLOWANCE = 64 * MEGABYTE  # below this the ratio is not checked
 BLOCK_BYTES = MEGABYTE
 
 
-def check_channels(count: int) -> None:
+def check_channels(count: int, advice: str = "") -> None:
     if count > MAX_CHANNELS:
-        raise InputError(f"{count:,} channels are over the limit of {MAX_CHANNELS:,}")
+        raise InputError(f"{count:,} channels are over the limit of {MAX_CHANNELS:,}{advice}")
 
 
 def check_whole_size(size: int) -> None:

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from rpstream.errors import InputError
+
 Floats: TypeAlias = NDArray[np.float64]
 Position: TypeAlias = dict[str, Any]
-
-POSITION_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +58,7 @@ class BadLine:
 
 
 Item: TypeAlias = Block | BadLine
+
+
+class NoRows(InputError):
+    """The file holds no table, or none yet."""

@@ -1,25 +1,34 @@
 """Rows from a file, a folder or standard input, in order."""
 
-import gzip
-import json
 import os
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
 from rpstream.errors import InputError
-from rpstream.formats.channels import align
+from rpstream.formats.detect import read_stream
+from rpstream.formats.file import Expected, FileReader
+from rpstream.formats.folder import FolderReader
+from rpstream.formats.job import Findings, Job
 from rpstream.formats.options import ReadOptions
-from rpstream.formats.records import Block, Item, Position
+from rpstream.formats.positions import VERSION, check_position
+from rpstream.formats.records import BadLine, Block, Item, NoRows, Position
+from rpstream.formats.streams import ByteStream, Pipe, open_pipe
+from rpstream.formats.wording import counted
+
+_PIPE_WAIT_SECONDS = 0.1
 
 
 class Source:
     """Iterating yields `Block`, `BadLine` and, when following, None whenever there is nothing new.
 
-    With `channels` (names, or a number of unnamed channels) every block is aligned to them.
+    It never sleeps: after None the caller does, and iterates on. A followed path that does not exist yet is waited for
+    if its folder does. A pipe ends when its writer closes it, and has no position to resume from.
+
+    Every block has the same channels in the same order: `channels` (names, or a number of unnamed ones) if given, else
+    the first block's. A file that differs raises `InputError`, or is a `BadLine` if it is in a folder or replaces a
+    followed file.
     """
 
     def __init__(
@@ -31,31 +40,108 @@ class Source:
         position: Position | None = None,
         channels: Sequence[str] | int | None = None,
     ) -> None:
-        self._path, self._wanted = str(path), channels
-        self.description = self._path
-        self.axis_name: str | None = None
-        self.progress: float | None = None
+        self._path, self._options, self._follow = os.fspath(path), options or ReadOptions(), follow
+        self._name = "standard input" if self._path == "-" else self._path
+        self._position, self._expected = check_position(position), Expected(channels)
+        self._reader: FileReader | FolderReader | None = None
+        self._pipe_findings = Findings()
+        self._rows = self._bad_lines = self._width = 0
+        self._has_ended = False
+        if self._path != "-" and not (self._path and os.path.exists(self._path)):  # noqa: PTH110 - takes any text
+            if not (follow and self._path and Path(self._path).parent.is_dir()):
+                raise InputError(f"{self._name}: no such file or folder")
+        self._items = self._counted()
 
     def __iter__(self) -> Iterator[Item | None]:
-        names = None
-        if self._path != "-" and not Path(self._path).is_file():
-            raise InputError(f"{self._path}: no such file")
-        if self._path.endswith(".npy"):
-            values = np.load(self._path).astype(float)
-        else:
-            raw = sys.stdin.buffer.read() if self._path == "-" else Path(self._path).read_bytes()
-            lines = (gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw).decode().splitlines()
-            if lines[0][0] == "[":
-                values = np.array([json.loads(line) for line in lines], dtype=float)
-            else:
-                names, values = lines[0].split(","), np.loadtxt(lines[1:], delimiter=",", ndmin=2)
-        yield Block(align(values, names, self._wanted), names, file=self._path, position={"version": 1})
+        return self
+
+    def __next__(self) -> Item | None:
+        return next(self._items)
 
     def close(self) -> None:
-        """Release the open file."""
+        self._items.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    @property
+    def _findings(self) -> Findings:
+        return self._reader.findings if self._reader else self._pipe_findings
+
+    @property
+    def description(self) -> str:
+        """How the input was understood, in one line. Once it has all been read, this counts rows and bad lines too."""
+        if not self._rows:
+            return f"{self._name}: {'no new rows' if self._has_ended else 'waiting for rows'}"
+        parts = [counted(self._width, "channel"), str(self._findings)]
+        if self._has_ended:
+            parts[0] = f"{counted(self._rows, 'row')} of {parts[0]}"
+        if isinstance(self._reader, FolderReader):
+            parts[0] += f" from {counted(self._reader.files_read, 'file') if self._has_ended else 'its files'}"
+            parts[1] = f"in the first: {parts[1]}"
+        if self._has_ended and self._bad_lines:
+            parts.append(f"{self._bad_lines:,} unreadable and skipped")
+        return f"{self._name}: {'; '.join(parts)}"
+
+    @property
+    def axis_name(self) -> str | None:
+        return self._findings.axis_name
+
+    @property
+    def progress(self) -> float | None:
+        """The share read so far, or None for an input with no known end."""
+        if self._has_ended:
+            return 1.0
+        return self._reader.progress if self._reader and not self._follow else None
+
+    def _counted(self) -> Generator[Item | None, None, None]:
+        try:
+            for item in self._read():
+                if isinstance(item, Block):
+                    self._rows, self._width = self._rows + len(item), item.values.shape[1]
+                self._bad_lines += isinstance(item, BadLine)
+                if item is not None or self._follow:
+                    yield item
+        except InputError as error:
+            raise InputError(f"{self._name}{', ' if str(error).startswith('line ') else ': '}{error}") from None
+        self._has_ended = True
+
+    def _read(self) -> Iterator[Item | None]:
+        path = Path(self._path)
+        while self._follow and self._path != "-" and not path.exists() and not self._position:
+            yield None
+        if pipe := open_pipe(self._path, 0 if self._follow else _PIPE_WAIT_SECONDS):
+            try:
+                yield from self._read_pipe(pipe)
+            finally:
+                pipe.close()
+            return
+        while not path.exists() and "folder" in self._position and self._follow:
+            yield None
+        kind = FolderReader if path.is_dir() else FileReader
+        self._reader = reader = kind(path, self._options, self._expected, self._position)
+        if not self._follow:
+            yield from reader.read()
+            return
+        reported = None
+        while True:
+            for item in reader.poll():
+                reported = None
+                yield item
+            if isinstance(reader, FileReader) and (failure := reader.failure) and not isinstance(failure, NoRows):
+                if not self._rows and not self._position:
+                    raise failure
+                if str(failure) != reported:
+                    reported = str(failure)
+                    yield BadLine(None, reported, self._name, reader.position)
+            yield None
+
+    def _read_pipe(self, pipe: Pipe) -> Iterator[Item | None]:
+        while not pipe.ready():
+            yield None
+        for item in read_stream(ByteStream(pipe), Job(self._options, self._pipe_findings)):
+            fitted = self._expected.fit(item) if isinstance(item, Block) else item
+            yield None if fitted is None else replace(fitted, file=self._name, position={"version": VERSION})

@@ -1,0 +1,45 @@
+"""One pass over one file: what it is asked, and what it finds out."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any
+
+from rpstream.formats.options import ReadOptions
+from rpstream.formats.positions import LinesRead
+
+
+class Writing(Enum):
+    """What is known of the program that writes the file."""
+
+    DONE = auto()
+    PAUSED = auto()  # the file has stood still for a moment, and may yet grow
+    ACTIVE = auto()
+
+
+class Unfinished(Exception):
+    """The file cannot be read until its writer pauses."""
+
+
+@dataclass
+class Findings:
+    """How a file was understood. It outlives a pass, so that a followed file's layout is worked out once."""
+
+    notes: list[str] = field(default_factory=list)
+    afterthoughts: dict[str, str] = field(default_factory=dict)  # notes that reading on may change, by topic
+    axis_name: str | None = None
+    layout: tuple[list[str], Any] | None = None  # the sample's lines, and what was found from them
+
+    def __str__(self) -> str:
+        return "; ".join([*self.notes, *filter(None, self.afterthoughts.values())])
+
+
+@dataclass(frozen=True)
+class Job:
+    options: ReadOptions
+    findings: Findings
+    writing: Writing = Writing.DONE
+    done: LinesRead | None = None
+
+    def need_whole_file(self) -> None:
+        if self.writing is Writing.ACTIVE:
+            raise Unfinished

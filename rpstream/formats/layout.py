@@ -1,0 +1,66 @@
+"""Everything that has to be known of a text before its lines can be parsed, found from its first lines."""
+
+import re
+from dataclasses import dataclass
+
+from rpstream.formats import series
+from rpstream.formats.dialect import find_dialect, join_quoted_lines
+from rpstream.formats.json_lines import JsonParser, is_json_lines
+from rpstream.formats.options import ReadOptions
+from rpstream.formats.outline import Outline, find_outline
+from rpstream.formats.roles import Roles, assign_roles
+from rpstream.formats.rows import RowParser
+from rpstream.formats.wording import counted
+
+_AXIS_SETTING = re.compile(r"(?:x[ _]?axis(?: mode| units?)?|x[ _]?units?)\s*[:=,;\t]\s*([^,;\t]{1,40})", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    parser: RowParser | JsonParser
+    start: int  # lines above the data
+    notes: list[str]
+    axis_name: str | None
+    rows_seen: int
+    reaches_end: bool  # of the sample; if not, the real table may lie further down
+    is_plain: bool  # more rows would hardly change the reading, so a slow writer need not be waited for
+
+
+def find_layout(lines: list[str], options: ReadOptions) -> Layout:
+    lines = [""] * min(options.skip_lines, len(lines)) + lines[options.skip_lines :]
+    if is_json_lines(lines):
+        parser = JsonParser(lines, options)
+        start, notes = max(options.skip_lines, parser.header_lines), ["JSON Lines", *parser.roles.notes]
+        return Layout(parser, start, notes, parser.roles.axis_name, len(parser.sample.rows), True, True)
+    lines = join_quoted_lines(lines)
+    dialect = find_dialect(lines, options)
+    outline = find_outline(lines, dialect, options)
+    roles = assign_roles(outline.sample, options)
+    notes = [str(dialect), "no header" if outline.header is None else f"header on line {outline.header + 1}"]
+    notes += roles.notes
+    if outline.lines_above:
+        notes.append(f"{counted(outline.lines_above, 'line')} above the data passed over")
+    setting = next(filter(None, map(_AXIS_SETTING.match, lines[: outline.start])), None)
+    axis_name = roles.axis_name or (setting[1].strip() if setting else None)
+    reaches_end = not any(line.strip() for line in lines[outline.last + 3 :])
+    parser = RowParser(dialect, outline, roles)
+    return Layout(
+        parser, outline.start, notes, axis_name, len(outline.sample.rows), reaches_end, _is_plain(outline, roles)
+    )
+
+
+def _is_plain(outline: Outline, roles: Roles) -> bool:
+    sample = outline.sample
+    if len(sample.rows) >= series.LONG:
+        return True
+    if len(roles.numbers) == 1 and roles.label == 0:  # settings, one a line
+        return False
+    first = sample.numbers(roles.numbers[0])
+    if not sample.is_named and not roles.texts and sample.width == 2:  # may be the start of a spectrum
+        return len(first) >= 3 and not series.is_monotonic(first)
+    if sample.is_named and (roles.texts or len(sample.rows) >= 5 or not series.is_whole(first)):
+        return True
+    values = sample.values[0, roles.numbers]
+    could_be_header = not sample.is_named and len(sample.rows) == 1 and series.is_monotonic(values[abs(values) < 1e150])
+    could_count = series.is_whole(first) and (len(first) < 2 or series.counts_up(first)) and len(first) < 5
+    return not could_be_header and not could_count

@@ -1,0 +1,111 @@
+"""Where reading has got to, as plain data that outlives the process.
+
+A position also carries checksums of the first and the last thing read. They tell a file that has grown from another
+that has taken its name, which sizes, times and inodes cannot do on every file system.
+"""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Annotated, NotRequired, TypedDict
+
+import msgspec
+
+from rpstream.errors import InputError
+from rpstream.formats.records import Block, Item, Position
+
+VERSION = 1
+
+Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+
+
+class Replaced(Exception):
+    """The file is not the one that the position was taken in."""
+
+
+class LinesRead(TypedDict):
+    """In text: read from byte `offset`, which begins line `offset_line`, and pass over all up to `line`."""
+
+    offset: Count
+    offset_line: Count
+    line: Count
+    sample: Count  # lines that the layout was found from, so that it is found the same again
+    first: tuple[Count, int]
+    last: tuple[Count, int]
+    order: NotRequired[list[Count]]
+
+
+class RowsRead(TypedDict):
+    """In any other file: read it again, and pass over `count` rows."""
+
+    count: Count
+    first: int
+    last: int
+
+
+class FilesRead(TypedDict):
+    """In a folder: a file has been read if its name is not after `last` and its (time, name) not after `newest`."""
+
+    last: str
+    newest: tuple[int, str]
+    witness: NotRequired[tuple[int, str]]  # a finished file; if its time has changed, the folder was copied
+
+
+class _Position(TypedDict):
+    version: int
+    file: NotRequired[str]
+    lines: NotRequired[LinesRead]
+    rows: NotRequired[RowsRead]
+    folder: NotRequired[FilesRead]
+
+
+def check_position(position: Position | None) -> Position:
+    if not position:
+        return {}
+    version = position.get("version") if isinstance(position, dict) else None
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(f"the saved position has format {version}, and this rpstream reads {VERSION}; upgrade it")
+    try:
+        return dict(msgspec.convert(position, _Position))
+    except msgspec.ValidationError as error:
+        raise InputError(f"the saved position is damaged: {error}") from None
+
+
+def line_mark(line: str) -> list[int]:
+    return [len(line), zlib.crc32(line.encode(errors="replace"))]
+
+
+def continues(line: str, mark: tuple[int, int]) -> bool:
+    """Whether this is the marked line, which may have been caught before its end was written."""
+    return line_mark(line[: mark[0]]) == list(mark)
+
+
+def count_rows(items: Iterable[Item | None], done: RowsRead | None) -> Iterator[Item | None]:
+    """Give a position to each item that has none, and pass over the rows that are `done`."""
+    count, first = 0, 0
+    position: Position = {}
+    for item in items:
+        if item is None or item.position:
+            if done and item is not None:
+                raise Replaced
+            yield item
+            continue
+        if isinstance(item, Block):
+            first = first if count else _row_mark(item, 0)
+            count += len(item)
+            position = {"rows": {"count": count, "first": first, "last": _row_mark(item, -1)}}
+            if done and count >= done["count"]:
+                cut = len(item) - (count - done["count"])
+                if cut < 1 or (first, _row_mark(item, cut - 1)) != (done["first"], done["last"]):
+                    raise Replaced
+                item, done = item.part(cut), None
+                if not len(item):
+                    continue
+        if not done:
+            yield replace(item, position=position)
+    if done:
+        raise Replaced
+
+
+def _row_mark(block: Block, row: int) -> int:
+    return zlib.crc32(block.values[row].astype("<f8").tobytes())

@@ -1,0 +1,175 @@
+"""What each column of a table is for. Every format with columns comes through here."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.formats import series, times, vocabulary
+from rpstream.formats.bookkeeping import find_counters, find_elapsed_time, find_times, number_clock
+from rpstream.formats.cells import NumberStyle
+from rpstream.formats.channels import distinct
+from rpstream.formats.options import ReadOptions
+from rpstream.formats.records import Block, Floats, NoRows
+from rpstream.formats.sample import BLANK, MISSING, NUMBER, TEXT, TIME, Sample
+from rpstream.formats.selection import call, call_all, select_column, select_columns
+from rpstream.formats.spectra import Upright, find_upright
+from rpstream.formats.times import Clock
+
+
+@dataclass
+class Roles:
+    numbers: list[int]  # the columns to parse: channels or, when upright, the axis and the spectra
+    names: list[str] | None  # theirs
+    time: list[int] = field(default_factory=list)  # one column, or a date and a clock time
+    clock: Clock = field(default_factory=Clock)
+    label: int | None = None
+    upright: Upright | None = None
+    axis_name: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def texts(self) -> list[int]:
+        """The columns that are carried as text."""
+        return [*self.time, *([] if self.label is None else [self.label])]
+
+    def block(self, values: Floats, texts: list[list[str]], style: NumberStyle, lines: Sequence[int] | None) -> Block:
+        """Rows from the values of the columns in `numbers`, and the cells of each column in `texts`."""
+        values = np.ascontiguousarray(values)
+        if style.missing_numbers:
+            measured = values[:, 1:] if self.upright and self.upright.axis is not None else values
+            measured[np.isin(measured, style.missing_numbers)] = np.nan
+        moments = None
+        if self.time:
+            parts = texts[: len(self.time)]
+            moments = self.clock.convert(parts[0] if len(parts) == 1 else list(map(" ".join, zip(*parts, strict=True))))
+        return Block(values, self.names, moments, None if self.label is None else texts[-1], lines)
+
+
+def assign_roles(sample: Sample, options: ReadOptions) -> Roles:
+    excluded = set(select_columns(sample, options.exclude, "--exclude"))
+    chosen = [column for column in select_columns(sample, options.columns, "--columns") if column not in excluded]
+    time = select_column(sample, options.time_column, "--time-column")
+    label = select_column(sample, options.label_column, "--label-column")
+    chosen = [column for column in chosen if column not in (time, label)]
+    if wordy := [column for column in chosen if sample.kinds[column] in (TEXT, TIME)]:
+        raise InputError(f"--columns takes {call_all(sample, wordy)}, which holds no numbers")
+    taken = excluded | {time, label}
+    free = [column for column in range(sample.width) if column not in taken]
+    unclaimed = sorted(set(free) - set(chosen))
+    clocks = find_times(sample, unclaimed)
+    if options.time_column is not None and time is None:
+        clocks = {}
+    measured = [column for column in free if column not in clocks and _may_measure(sample, column)]
+    could_stand = options.orient != "auto" or (not clocks and time is None and label is None)
+    upright = find_upright(sample, measured, chosen, options) if could_stand else None
+    if upright:
+        roles = _upright_roles(sample, upright, label)
+    else:
+        if time is not None:
+            is_number = sample.kinds[time] == NUMBER
+            clocks = {time: number_clock(sample, time) if is_number else times.WRITTEN, **clocks}
+        roles = _row_roles(sample, options, sorted(set(measured) - set(chosen)), chosen, clocks)
+        roles.label = label if options.label_column is not None else _find_label(sample, unclaimed, roles, clocks)
+        if roles.label is not None:
+            roles.notes.append(f"labels from {call(sample, roles.label)}")
+    if not (upright.spectra if upright else roles.numbers):
+        raise NoRows("no column of measurements was found; name them with --columns")
+    used = {*roles.numbers, *roles.time, roles.label}
+    unused = [column for column in range(sample.width) if column not in used]
+    if left_out := [column for column in unused if sample.names[column] or sample.kinds[column] != BLANK]:
+        roles.notes.append(f"left out {call_all(sample, left_out)}")
+    return roles
+
+
+def _may_measure(sample: Sample, column: int) -> bool:
+    kind, name = sample.kinds[column], sample.names[column]
+    if name and (vocabulary.LABEL.fullmatch(name) or vocabulary.REMARK.fullmatch(name)):
+        return kind == NUMBER and not series.is_whole(sample.numbers(column))  # "Id" is also a current
+    if kind == BLANK:  # a sensor that has said nothing yet, unless it is only a separator too many
+        return bool(name) or (not sample.is_named and 0 < column < sample.rows[0].filled_width)
+    return kind in (NUMBER, MISSING)
+
+
+def _row_roles(
+    sample: Sample, options: ReadOptions, guessed: list[int], chosen: list[int], clocks: dict[int, str]
+) -> Roles:
+    counters = find_counters(sample, guessed)
+    if options.label_column is not None and options.label_column.lower() == "none":
+        counters = []
+    if not clocks and options.time_column is None and 0 not in counters:
+        elapsed = find_elapsed_time(sample, guessed + chosen, from_zero=options.orient == "auto")
+        if elapsed is not None and elapsed not in chosen:
+            clocks = {elapsed: times.ELAPSED}
+    channels = chosen or [column for column in guessed if column not in counters and column not in clocks]
+    roles = Roles(channels, _names(sample, channels))
+    if clocks := {column: kind for column, kind in clocks.items() if sample.kinds[column] != BLANK}:
+        _take_time(sample, options, roles, clocks)
+    elif len(channels) > 1 and not chosen:
+        first = sample.numbers(channels[0])
+        if len(first) >= series.LONG and series.is_monotonic(first):
+            roles.notes.append(f"{call(sample, channels[0])} only moves one way but is a channel (--time-column)")
+    if len(channels) == 1 and sample.width == 1 and options.orient == "auto":
+        roles.notes.append("one column taken as one channel (--orient spectrum)")
+    return roles
+
+
+def _take_time(sample: Sample, options: ReadOptions, roles: Roles, clocks: dict[int, str]) -> None:
+    column, kind = next(iter(clocks.items()))
+    roles.time = [column]
+    if kind == times.WRITTEN and not any(":" in cell for cell in sample.cells(column)):
+        for other in (column + 1, column - 1):
+            if clocks.get(other) == times.WRITTEN and not any(map(times.has_date, sample.cells(other))):
+                roles.time = [column, other]
+                break
+    roles.clock = Clock(kind, times.DATE_ORDERS if options.date_order == "auto" else (options.date_order,))
+    roles.clock.learn(sample.cells(column))
+    reading = "" if kind in (times.WRITTEN, times.ELAPSED) else f" ({kind})"
+    roles.notes.append(f"times from {' and '.join(call(sample, column) for column in roles.time)}{reading}")
+
+
+def _find_label(sample: Sample, columns: list[int], roles: Roles, clocks: dict[int, str]) -> int | None:
+    """The spare column that best tells the rows apart. In a tie, words say more than a count."""
+    used = {*roles.numbers, *roles.time, *clocks}
+    spare = [column for column in columns if column not in used]
+    counters = find_counters(sample, columns) if any(sample.kinds[column] == NUMBER for column in spare) else []
+    candidates = [
+        column
+        for column in spare
+        if sample.kinds[column] == TEXT
+        or column in counters
+        or (sample.kinds[column] == NUMBER and vocabulary.LABEL.fullmatch(sample.names[column]))
+    ]
+    return max(
+        candidates, key=lambda column: (len(set(sample.cells(column))), sample.kinds[column] == TEXT), default=None
+    )
+
+
+def _upright_roles(sample: Sample, upright: Upright, label: int | None) -> Roles:
+    columns = upright.spectra if upright.axis is None else [upright.axis, *upright.spectra]
+    roles = Roles(columns, [sample.names[column] for column in columns] if sample.is_named else None, upright=upright)
+    if len(upright.spectra) != 1:
+        roles.notes.append("one observation a column")
+    elif upright.is_processed:
+        roles.notes.append(f"one spectrum, from the processed column {call(sample, upright.spectra[0])} (--columns)")
+    else:
+        roles.notes.append(f"one spectrum, from {call(sample, upright.spectra[0])}")
+    if upright.axis is not None:
+        roles.axis_name = sample.title(upright.axis) or None
+        roles.notes.append(f"axis from {call(sample, upright.axis)}")
+    else:
+        roles.label = label if label is not None else next(iter(sample.columns_of(TEXT)), None)
+        if roles.label is not None:
+            roles.notes.append(f"channel names from {call(sample, roles.label)}")
+    return roles
+
+
+def _names(sample: Sample, columns: list[int]) -> list[str] | None:
+    if not sample.is_named:
+        return None
+    names = [sample.names[column] or f"column {column + 1}" for column in columns]
+    if all(re.fullmatch(r"-?\d+(,\d+)?", name) for name in names):  # an axis with decimal commas
+        names = [name.replace(",", ".") for name in names]
+    return distinct(names)

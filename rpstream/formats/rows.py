@@ -1,0 +1,172 @@
+"""Lines of a known layout to rows. numpy parses a clean chunk; any other is taken line by line."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from rpstream.formats import vocabulary
+from rpstream.formats.dialect import COMMENT, Dialect, join_quoted_lines
+from rpstream.formats.outline import Outline
+from rpstream.formats.records import BadLine, Block, Floats, Item
+from rpstream.formats.roles import Roles
+from rpstream.formats.sample import BLANK
+from rpstream.formats.selection import call
+from rpstream.formats.times import looks_like_time
+from rpstream.formats.wording import counted, quoted
+
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+@dataclass(frozen=True)
+class Remark(BadLine):
+    """A line of words: a footer if no row follows it, else a bad line."""
+
+
+@dataclass(frozen=True)
+class BadPoint(BadLine):
+    """A bad line of an upright table whose place on the axis is still known."""
+
+    axis_value: float = math.nan
+
+
+class RowParser:
+    def __init__(self, dialect: Dialect, outline: Outline, roles: Roles) -> None:
+        self._dialect, self._outline, self.roles = dialect, outline, roles
+        self._sample = sample = outline.sample
+        self.order: list[int] | None = None  # where each column is now, after a second header moved them
+        self._text_columns = roles.texts
+        self._least_width = max(roles.numbers) + 1
+        self._unproven = {place for place, column in enumerate(roles.numbers) if sample.kinds[column] == BLANK}
+        self._usual_width = sample.rows[len(sample.rows) // 2].width
+        numeric = set(roles.numbers)
+        self._fields: list[tuple[Any, ...]] = []
+        for is_numeric, run in groupby(range(self._usual_width), numeric.__contains__):
+            columns = list(run)
+            if is_numeric:
+                self._fields.append((f"n{columns[0]}", float, (len(columns),)))
+            else:
+                self._fields += [(f"t{column}", object) for column in columns]
+        is_in_reach = max(roles.numbers + self._text_columns) < self._usual_width
+        self._is_fast = is_in_reach and roles.numbers == sorted(roles.numbers)
+
+    def parse(self, lines: list[str], first_line: int) -> Iterator[Item]:
+        numbers: Sequence[int] = range(first_line, first_line + len(lines))
+        if not all(lines):
+            numbers = [number for number, line in zip(numbers, lines, strict=True) if line]
+            lines = list(filter(None, lines))
+        if lines and (block := self._parse_clean(lines, numbers)):
+            yield block
+        else:
+            yield from self._parse_one_by_one(lines, numbers)
+
+    def time_cells(self, lines: list[str]) -> Iterator[str]:
+        column = self.roles.time[0]
+        return (cells[column].strip() for cells in map(self._dialect.split, lines) if len(cells) > column)
+
+    def _parse_clean(self, lines: list[str], numbers: Sequence[int]) -> Block | None:
+        if self.order or not self._is_fast or lines[0].isspace():
+            return None
+        if any(header in lines for header in self._outline.header_lines):
+            return None
+        delimiter, has_commas = self._dialect.delimiter, self._dialect.numbers.decimal == ","
+        if has_commas:  # swapped rather than replaced, so that 1.234 fails here and text can be restored
+            lines = "\n".join(lines).translate(_SWAP_MARKS).split("\n")
+            delimiter = delimiter.translate(_SWAP_MARKS)
+        try:
+            table = np.loadtxt(
+                lines, self._fields, None, None if delimiter == " " else delimiter, quotechar='"', ndmin=1
+            )
+        except ValueError:
+            return None
+        if len(table) != len(lines):
+            return None
+        runs = [table[name] for name, *_ in self._fields if name[0] == "n"]
+        texts = [[cell.strip() for cell in table[f"t{column}"].tolist()] for column in self._text_columns]
+        if has_commas:
+            texts = [[cell.translate(_SWAP_MARKS) for cell in cells] for cells in texts]
+        if self._has_unusual_text(table, texts):
+            return None
+        return self._block(runs[0] if len(runs) == 1 else np.hstack(runs), texts, numbers)
+
+    def _has_unusual_text(self, table: Any, texts: list[list[str]]) -> bool:
+        """Whether a line that numpy took could be a comment or a total, or has a quote that numpy left in."""
+        if self._fields[0][0] == "t0" and any(map(_is_aside, set(table["t0"].tolist()))):
+            return True
+        return any('"' in "".join(cells) for cells in texts)
+
+    def _parse_one_by_one(self, lines: list[str], numbers: Sequence[int]) -> Iterator[Item]:
+        rows: list[tuple[int, list[Any], list[str]]] = []
+        for number, line in zip(numbers, join_quoted_lines(lines), strict=True):
+            if line in self._outline.header_lines and not self.order:
+                continue
+            cells = self._dialect.split(line)
+            if not any(map(str.strip, cells)) or COMMENT.match(line):
+                continue
+            placed = [cells[place] for place in self.order] if self.order and len(cells) == len(self.order) else cells
+            outcome = self._parse_cells(placed, number)
+            is_header = line in self._outline.header_lines
+            if isinstance(outcome, list) and not is_header:
+                texts = [placed[column].strip() if column < len(placed) else "" for column in self._text_columns]
+                rows.append((number, outcome, texts))
+                continue
+            yield from self._flush(rows)
+            if not self._takes_as_header(cells) and not is_header and isinstance(outcome, BadLine):
+                yield outcome
+        yield from self._flush(rows)
+
+    def _takes_as_header(self, cells: list[str]) -> bool:
+        """A logger that restarts writes its names again, perhaps in another order."""
+        names, found = self._sample.names, [cell.strip() for cell in cells]
+        if not self._sample.is_named or len(found) != len(names) or sorted(found) != sorted(names):
+            return False
+        places = {name: place for place, name in enumerate(found)}
+        if found != names and len(places) < len(names):
+            return False
+        self.order = None if found == names else [places[name] for name in names]
+        return True
+
+    def _parse_cells(self, cells: list[str], number: int) -> list[Any] | BadLine:
+        first = cells[0].strip()
+        if vocabulary.TOTAL.fullmatch(first):
+            return Remark(number, f"{quoted(first)} is a summary, not an observation")
+        width = self._sample.width
+        if len(cells) < self._least_width or any(map(str.strip, cells[width:])):
+            return self._bad(cells, number, f"it has {counted(len(cells), 'cell')}, not {self._usual_width:,}")
+        values = self._dialect.numbers.parse_all([cells[column] for column in self.roles.numbers])
+        if None in values:
+            for place, column in enumerate(self.roles.numbers):
+                if values[place] is None and (place not in self._unproven or any(map(str.isdigit, cells[column][:1]))):
+                    cause = f"{quoted(cells[column].strip())} in {call(self._sample, column)} is not a number"
+                    return self._bad(cells, number, cause)
+        return values
+
+    def _bad(self, cells: list[str], number: int, cause: str) -> BadLine:
+        parse, upright = self._dialect.numbers.parse, self.roles.upright
+        first = cells[0].strip()
+        if upright and upright.axis is not None and upright.axis < len(cells):
+            value = parse(cells[upright.axis])
+            if value is not None and math.isfinite(value):
+                return BadPoint(number, cause, axis_value=value)
+        if parse(first) is not None or first[:1].isdigit() or looks_like_time(first):
+            return BadLine(number, cause)
+        filled = [cell for cell in cells if cell.strip()]
+        is_labelled_row = self.roles.label == 0 and len(filled) > 1 and parse(filled[1]) is not None
+        is_short = len(filled) < self._least_width and len(filled) <= 4
+        return Remark(number, cause) if upright or (is_short and not is_labelled_row) else BadLine(number, cause)
+
+    def _flush(self, rows: list[tuple[int, list[Any], list[str]]]) -> Iterator[Block]:
+        if rows:
+            numbers, values, texts = zip(*rows, strict=True)
+            rows.clear()
+            yield self._block(np.array(values, dtype=float), list(map(list, zip(*texts, strict=True))), numbers)
+
+    def _block(self, values: Floats, texts: list[list[str]], numbers: Sequence[int]) -> Block:
+        return self.roles.block(values, texts, self._dialect.numbers, numbers)
+
+
+def _is_aside(cell: str) -> bool:
+    return not cell[:1].isdigit() and bool(COMMENT.match(cell) or vocabulary.TOTAL.fullmatch(cell.strip()))

@@ -1,0 +1,51 @@
+"""What a run of numbers looks like: an axis, a counter, a clock or a measurement."""
+
+import numpy as np
+
+from rpstream.formats.records import Floats
+
+LONG = 16  # noise is monotonic over this many values once in 10**13 tries
+
+
+def share_one_way(values: Floats) -> float:
+    """The share of steps that go the way most of them go."""
+    steps = np.diff(values)
+    return float(max((steps > 0).mean(), (steps < 0).mean())) if len(steps) else 0.0
+
+
+def is_monotonic(values: Floats) -> bool:
+    return share_one_way(values) >= 0.98  # two detectors may overlap where they meet
+
+
+def never_falls(values: Floats) -> bool:
+    return len(values) < 2 or bool((np.diff(values) >= 0).mean() >= 0.9)
+
+
+def is_regular(values: Floats, factor: float = 3) -> bool:
+    """Whether the steps are alike, allowing for rounding and a few cut-out regions."""
+    steps = np.abs(np.diff(values))
+    typical = np.median(steps) if len(steps) else 0
+    return bool(typical > 0 and ((steps >= typical / factor) & (steps <= typical * factor)).mean() >= 0.9)
+
+
+def roughness(values: Floats) -> float:
+    """How much one step differs from the next, relative to a step: 0 for a ruler, about 1.7 for noise."""
+    steps = np.diff(values)
+    typical = np.median(np.abs(steps)) if len(steps) > 1 else 0
+    return float(np.quantile(np.abs(np.diff(steps)), 0.75) / typical) if typical > 1e-150 else np.inf
+
+
+def is_smooth(values: Floats) -> bool:
+    return is_monotonic(values) and is_regular(values) and roughness(values) < 0.15
+
+
+def is_whole(values: Floats) -> bool:
+    return bool((values == np.round(values)).all())
+
+
+def counts_up(values: Floats) -> bool:
+    return len(values) > 1 and is_whole(values) and bool((np.diff(values) == 1).mean() >= 0.8)
+
+
+def starts_at_zero(values: Floats) -> bool:
+    return len(values) > 1 and bool(abs(values[0]) <= 2 * np.median(np.diff(values)))

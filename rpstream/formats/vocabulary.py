@@ -1,0 +1,41 @@
+"""Column names that break a tie. Structure decides first, because these words change with vendor and language."""
+
+import re
+
+
+def _words(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern, re.IGNORECASE)
+
+
+_UNIT = r"(?:[ _/]*[(\[].*|[ _/]+(?:s|ms|us|ns|sec|secs|seconds|min|minutes|h|hours|d|days|utc|local|ts|stamp))?"
+
+# For `fullmatch`.
+TIME = _words(
+    r"(?:t|ts|x_value|(?:date[ _/]?|(?:elapsed|rel(?:ative)?|unix|epoch|local|utc)[ _]?)?time(?:[ _]?stamp)?|date|epoch"
+    r"|elapsed|seconds|millis|zeit(?:stempel)?|datum|uhrzeit|temps|heure|tiempo|fecha|hora|tempo|tijd|tid|czas|aika"
+    rf"|время|дата|时间|時間|時刻|日時){_UNIT}"
+)
+COUNTER = _words(
+    r"|#|n|i|(?:(?:record|rec|row|line|sample|scan|frame|spectrum|obs(?:ervation)?|seq(?:uence)?|run|step)[ _]?)?"
+    r"(?:no\.?|nr\.?|num(?:ber)?|#|id|index|idx)?|counter|unnamed: 0|__index_level_\d+__|nummer|probe"
+)
+LABEL = _words(
+    r"(?:(?:sample|batch|lot|part|scan|spectrum|record|run|wafer|serial)[ _]?)?(?:id|name)|__index_level_\d+__"
+)
+REMARK = _words(r"comments?|notes?|remarks?|kommentar|bemerkung|commentaire")
+UNIT = _words(
+    r"[(\[].*[)\]]|-|%\w*|°.?|deg\w*|[numµμkMh]?(?:m|s|g|l|v|a|w|hz|pa|bar|mol)(?:/\w+)*|k|c|f|min|h|sec|rpm|pp[mb]|psi"
+    r"|counts?|a\.?u\.?|cm-1|1/cm|volts?|units?|ts|rn|smp|avg|tot|std|max"
+)
+TOTAL = _words(r"(?:grand )?(?:totals?|sum|summe|gesamt|average|mean|mittelwert|moyenne|std\.? ?dev\.?)[.:]?")
+
+# For `search`.
+SPECTRAL_AXIS = _words(
+    r"^wave(?:$|\s*[(\[])|wave[ _]?(?:length|number)|lambda|λ|wellen(?:l|z)|d.ond[ea]|de onda|golflengte|raman"
+    r"|^wl\b|m/z|2.?theta|(?<![a-z])nm(?![a-z/])|cm\^?-1|1/cm|cm⁻¹|波长|波長|波数|длина волны"
+)
+PIXEL = _words(r"^(?:pixel|pix\b|px\b)")
+DARK = _words(r"dark|dunkel|obscur|oscur|donker")
+REFERENCE = _words(r"^ref(?:\b|er)|^réf|^white|^blank|^background")
+RAW = _words(r"^raw|^roh|^sample\b|^scope")
+PROCESSED = _words(r"processed|corrected|absor|transmi|refle[ckx]|irradiance|extin[ck]")
