@@ -1,0 +1,133 @@
+"""What the live page and the metrics are built on: the daemon's calls to them, its view for them, and `[web]`.
+
+daemon = Daemon(config)
+with LivePage(config.web, daemon.view) as page, daemon.running(page):
+    ...
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, Protocol
+
+import msgspec
+
+from rpstream.errors import InputError
+from rpstream.events.event import Event
+from rpstream.service.endpoints import is_loopback
+
+if TYPE_CHECKING:
+    from rpstream.monitor.arrays import F64
+    from rpstream.monitor.monitor import Monitor
+    from rpstream.monitor.verdict import Verdicts
+
+State = Literal["warming_up", "regular", "incident", "silent", "paused", "failed"]
+Cause = Literal["message", "gap", "limit", "stream", "store"]  # why a message was refused; few enough for a label
+
+SHORTEST_TOKEN = 16
+
+
+@dataclass(frozen=True, eq=False)
+class TestedBatch:
+    """Rows that are tested and on disk.
+
+    No other thread touches `monitor` during the call; do not keep it for later. While a producer has several batches
+    in flight, the monitor may already have learned the next few. The other fields never change and may be kept.
+    """
+
+    stream: str
+    monitor: "Monitor"
+    first_row: int  # the number of rows[0] in its stream; rows sent during a pause leave a jump
+    rows: "F64"  # in the monitor's channel order, before any preprocessing
+    verdicts: "Verdicts"
+    events: Sequence[Event]  # with their ids
+    times: Sequence[Any] | None  # as the producer or the file gave them
+    time: float  # when they were tested, in seconds since the epoch
+    latency: float  # seconds from their arrival until they were on disk
+
+
+class Observer(Protocol):
+    """Called from several threads. Calls about one stream come one at a time and in order, except `on_refusal`.
+
+    That stream waits for the call, so be quick. An exception is logged and harms nothing.
+    """
+
+    def on_batch(self, batch: TestedBatch) -> None: ...
+
+    def on_events(self, stream: str, events: Sequence[Event]) -> None:
+        """Events journalled outside a batch: a silence, an unreadable line, or what a control command raised."""
+
+    def on_refusal(self, stream: str | None, cause: Cause) -> None:
+        """`stream` is None unless the message named a stream that exists."""
+
+    def on_reset(self, stream: str) -> None:
+        """The stream starts a new warm-up, perhaps with other channels. Its row numbers go on."""
+
+    def on_remove(self, stream: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class StreamStatus:
+    stream: str
+    state: State
+    channels: int  # 0 between a reset and the next row
+    rows: int
+    tested: int  # this and the next two count from the last reset
+    outliers: int
+    invalid: int
+    duplicates: int
+    n: int
+    a: float | None  # None during the warm-up
+    b: float | None
+    window: int
+    alarm_rate: float | None  # outliers over tested
+    false_alarm_rate: float  # the rate asked for
+    last_row_age: float  # seconds
+    pause_left: float | None  # seconds
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class Health:
+    stuck: bool  # the loop, a worker or the store has not come back for too long
+    store_error: str | None  # why the store cannot be written
+
+    @property
+    def ok(self) -> bool:
+        return not self.stuck and self.store_error is None
+
+
+class DaemonView(Protocol):
+    """Safe from any thread, at any time, and never waits for ingest. It shows what is on disk."""
+
+    def streams(self) -> list[StreamStatus]:
+        """In order of name."""
+
+    def stream(self, name: str) -> StreamStatus | None: ...
+
+    def health(self) -> Health: ...
+
+
+class WebConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[web]` section. In a loaded configuration, `token` also holds the content of `token_file`."""
+
+    bind: str = "127.0.0.1:8080"  # port 0 takes a free one
+    token: str | None = None
+    token_file: str | None = None
+    hosts: tuple[str, ...] = ()  # Host headers to allow, besides loopback's and the bound address
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):[0-9]{1,5}", self.bind) or self.port > 65535:
+            raise InputError(f"bind must look like 127.0.0.1:8080, not {self.bind!r}")
+        if self.token is not None and not re.fullmatch(rf"[!-~]{{{SHORTEST_TOKEN},}}", self.token):
+            raise InputError(f"the token must be at least {SHORTEST_TOKEN} ASCII characters, with no spaces")
+        if not (is_loopback(self.host) or self.token or self.token_file):
+            raise InputError(f"bind {self.bind} is beyond loopback, so it needs a token or a token_file")
+
+    @property
+    def host(self) -> str:
+        return self.bind.rpartition(":")[0].strip("[]")
+
+    @property
+    def port(self) -> int:
+        return int(self.bind.rpartition(":")[2])
