@@ -1,23 +1,31 @@
 """`rpstream demo`."""
 
 import json
+import os
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
-from rpstream.cli import common
+from rpstream.cli import common, reporting
 from rpstream.events.event import Event
 from rpstream.views.terminal import say, say_events
 
+REPORT_NAME = "rpstream-demo.html"
 
-def demo(as_json: common.AsJson = False, log_json: common.LogJson = False) -> None:
-    """Watch a spectrometer run from start to end, with its alerts sent through ZeroMQ."""
+
+def demo(report: reporting.Report = None, as_json: common.AsJson = False, log_json: common.LogJson = False) -> None:
+    """Watch a spectrometer run from start to end, with its alerts sent through ZeroMQ, and write a report."""
     import zmq
 
-    from rpstream.cli.demo_data import demo_run
+    from rpstream.cli.demo_data import AXIS_NAME, demo_run
     from rpstream.cli.run import Run
     from rpstream.events.tracker import Tracker
     from rpstream.monitor.monitor import Monitor
     from rpstream.service.publisher import Publisher
+    from rpstream.views.report import RunReport
 
+    report = report or Path("." if os.access(".", os.W_OK) else tempfile.mkdtemp(), REPORT_NAME)
+    reporting.check_report(report)
     log = common.start_log(log_json)
     common.announce_compiling(log)
     tell = log.info if as_json else say
@@ -39,7 +47,9 @@ def demo(as_json: common.AsJson = False, log_json: common.LogJson = False) -> No
         stream, story, block = demo_run()
         tell(story)
         tell(f"Each alert is published on {publisher.endpoint}, and printed as a subscriber hears it.")
-        run = Run(Monitor(channels=block.channels), Tracker(stream), relay)
+        run = Run(Monitor(channels=block.channels), Tracker(stream), relay, RunReport(report, AXIS_NAME))
         run.feed(block)
         run.finish()
         tell(run.summary())
+        run.write_report(story)
+        tell(reporting.written(report))

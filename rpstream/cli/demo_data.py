@@ -7,6 +7,7 @@ import numpy as np
 
 from rpstream.formats import Block, read
 
+AXIS_NAME = "Wavenumber (cm⁻¹)"
 REAL = (
     "A real run: {rows:,} infrared spectra of one fermentation, at {channels:,} wavenumbers "
     "(Cabaneros Lopez and others, from the chemotools package). The instrument fails in the last three."

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rpstream.events.event import Event, make_event
 from rpstream.events.tracker import Tracker
@@ -12,6 +13,9 @@ from rpstream.formats import BadLine, Block
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
 from rpstream.views.terminal import printable
+
+if TYPE_CHECKING:
+    from rpstream.views.report import RunReport
 
 BATCH = 256  # rows; small enough for prompt alerts and a quick Ctrl-C
 
@@ -33,6 +37,7 @@ class Run:
     monitor: Monitor
     tracker: Tracker
     emit: Callable[[Sequence[Event]], None]
+    report: "RunReport | None" = None
     counts: Counter[str] = field(default_factory=Counter)
 
     def feed(self, block: Block) -> None:
@@ -44,6 +49,8 @@ class Run:
             for event in found:
                 if event["kind"] == "invalid" and part.lines:
                     event["file"], event["line"] = part.place(event["row"] - first)
+            if self.report:
+                self.report.add(self.monitor, first, part, verdicts, found)
             events += found
         self.counts.update(rows=len(block), tested=self.tracker.tested - tested)
         self._emit(events)
@@ -52,9 +59,21 @@ class Run:
         self._emit([bad_line_event(bad, self.tracker.stream)])
 
     def finish(self) -> None:
-        self._emit(self.tracker.close_incident(time.time(), "end of input"))
+        events = self.tracker.close_incident(time.time(), "end of input")
+        if self.report:
+            self.report.note(events)
+        self._emit(events)
 
     def summary(self) -> str:
+        return " ".join(self._sentences())
+
+    def write_report(self, *about: str) -> None:
+        """`about` says what was read."""
+        if self.report:
+            headline, *counts = self._sentences()
+            self.report.write(self.tracker.stream, [headline, " ".join(counts), *filter(None, about)])
+
+    def _sentences(self) -> list[str]:
         counts, options = self.counts, self.monitor._state.options
         if counts["tested"]:
             sentences = [words.against_chance(counts["outlier"], counts["tested"], options.false_alarm_rate)]
@@ -72,7 +91,7 @@ class Run:
         nouns |= {"unusable": "invalid row", "unreadable": "unreadable line"}
         if others := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
             sentences.append(f"Also: {', '.join(others)}.")
-        return " ".join(sentences)
+        return sentences
 
     def _emit(self, events: list[Event]) -> None:
         for event in events:

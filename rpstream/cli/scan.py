@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rpstream.cli import common
+from rpstream.cli import common, reporting
 from rpstream.cli.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.events.event import Event, make_event
@@ -33,6 +33,7 @@ def scan(
     radius: common.Radius = None,
     classical: common.Classical = False,
     seed: Annotated[int, typer.Option(help="Fixes the random directions.")] = 0,
+    report: reporting.Report = None,
     strict: common.Strict = False,
     fail_on_outlier: common.FailOnOutlier = False,
     as_json: common.AsJson = False,
@@ -43,6 +44,7 @@ def scan(
     from rpstream.formats import read_table
     from rpstream.monitor import sample
 
+    reporting.check_report(report, path)
     log = common.start_log(log_json)
     common.announce_compiling(log)
     table, stream = read_table(path, reading), stream_name(path)
@@ -63,12 +65,19 @@ def scan(
             progress=advance,
         )
     tell = log.info if as_json else say
+    events, tested = _events(table, result, stream), words.counted(int((~result.invalid).sum()), "row")
+    skipped = f" {words.counted(len(table.skipped), 'line')} could not be read." if table.skipped else ""
+    summary = f"Outliers: {result.outliers.sum():,} of {tested}, with a vote above {result.threshold:.2f}.{skipped}"
     with common.ending_at_closed_pipe():
         tell(table.description)
-        say_events([*(bad_line_event(bad, stream) for bad in table.skipped), *_events(table, result, stream)], as_json)
-        tested = words.counted(int((~result.invalid).sum()), "row")
-        skipped = f" {words.counted(len(table.skipped), 'line')} could not be read." if table.skipped else ""
-        tell(f"Outliers: {result.outliers.sum():,} of {tested}, with a vote above {result.threshold:.2f}.{skipped}")
+        say_events([*(bad_line_event(bad, stream) for bad in table.skipped), *events], as_json)
+        tell(summary)
+    if report:
+        from rpstream.views.scan_report import write_scan_report
+
+        write_scan_report(report, stream, [summary, table.description], table, result, events)
+        with common.ending_at_closed_pipe():
+            tell(reporting.written(report))
     if fail_on_outlier and result.outliers.any():
         raise typer.Exit(1)
 

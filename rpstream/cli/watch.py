@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rpstream.cli import common
+from rpstream.cli import common, reporting
 from rpstream.cli.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.events.event import Event, checked_stream_name
@@ -41,6 +41,7 @@ def watch(
     publish: Annotated[
         str | None, typer.Option(metavar="ENDPOINT", help="Publish the events, as on tcp://127.0.0.1:5556.")
     ] = None,
+    report: reporting.Report = None,
     stream: Annotated[str | None, typer.Option(help="The stream's name in events.", show_default="the file's")] = None,
     strict: common.Strict = False,
     fail_on_outlier: common.FailOnOutlier = False,
@@ -65,6 +66,7 @@ def watch(
     """Monitor rows in order, and print each alert."""
     log, interrupts = common.start_log(log_json), common.Interrupts()
     common.check_writable(state, "--state")
+    reporting.check_report(report, path, reference, state, calibration)
     resuming = state is not None and state.exists()
     if accept and not resuming:
         raise InputError("--accept needs a --state file that exists")
@@ -111,6 +113,10 @@ def watch(
             Source(path, reading, follow=follow, position=place.position, channels=place.layout)
         )
         run, cut_short = Run(place.monitor, place.tracker, emit), False
+        if report:
+            from rpstream.views.report import RunReport
+
+            run.report = RunReport(report)
         with common.ending_at_closed_pipe():
             try:
                 _pump(source, run, place, state, strict, interrupts, tell)
@@ -123,6 +129,11 @@ def watch(
         interrupts.ignore()
         if state:
             place.save(state)
+        if report:
+            against = f"Reference: {reference}" if reference and not resuming else ""
+            run.write_report(source.description, against, "Interrupted before the end." * cut_short)
+            with common.ending_at_closed_pipe():
+                tell(reporting.written(report))
     raise typer.Exit(130 if cut_short else int(fail_on_outlier and run.counts["outlier"] > 0))
 
 
@@ -149,6 +160,8 @@ def _pump(
                 place.name_channels(item.channels)
                 tell(source.description)
                 described = True
+                if run.report:
+                    run.report.axis_name = source.axis_name
             with interrupts.deferred():
                 if item is not None:
                     place.position = item.position

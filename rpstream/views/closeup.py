@@ -1,0 +1,72 @@
+"""What is kept of one alert, so that it can be drawn."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from rpstream.events.event import Event
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.monitor import Reference
+from rpstream.views import words
+from rpstream.views.channels import Channels, numbers
+from rpstream.views.recent import RecentRows
+
+MOST_TRACES = 3
+LONGEST_TRACE = 128  # rows
+
+CHECKS = {
+    "sequential": "it lies far out along a random direction",
+    "radius": "it is far from normal over all channels together",
+    "channel": "one channel stands out",
+    "band": "a band of neighbouring channels stands out",
+    "mode": "it varies in the usual way, but much further",
+    "step": "a slow channel jumped since the last row",
+    "sustained": "a small offset has lasted for several rows",
+    "scatter": "the latest rows are noisier than usual",
+    "scan": "it was flagged in more repeats than chance allows",
+}
+
+
+@dataclass(eq=False)
+class CloseUp:
+    event: Event
+    shown: I64  # the channels that the curves have
+    curves: F64  # the row, the reference's median, low and high, and the deviations
+    traces: tuple[int, F64, I64] | None = None  # as `RecentRows.latest` gives them
+
+    @classmethod
+    def of(cls, event: Event, row: F64, deviations: F32, reference: Reference, shown: I64) -> Self:
+        curves = (row, reference.median, reference.low, reference.high, deviations)
+        return cls(event, shown, np.array([curve[shown] for curve in curves]))
+
+    def take_traces(self, recent: RecentRows) -> None:
+        guilty = self.shown[: min(len(self.event["channels"]), MOST_TRACES)]
+        self.traces = recent.latest(LONGEST_TRACE, guilty)
+
+    def brief(self) -> dict[str, Any]:
+        """An entry in the list of alerts."""
+        event = self.event
+        return {
+            "row": event["row"],
+            "score": event["score"],
+            "where": words.where(event),
+            "size": f"vote {event['vote']:.2f}" if "vote" in event else f"score {words.score(event['score'])}",
+            "culprits": words.culprits(event),
+        }
+
+    def to_dict(self, channels: Channels) -> dict[str, Any]:
+        event = self.event
+        drawn = self.brief() | {
+            "checks": [[name, CHECKS.get(name, "")] for name in event["reasons"]],
+            "x": channels.places(self.shown),
+            **dict(zip(("values", "median", "low", "high"), map(numbers, self.curves[:4]), strict=True)),
+            "deviations": numbers(self.curves[4], 3),
+            "guilty": len(event["channels"]),
+            "bands": [[float(band["first"]), float(band["last"])] for band in event.get("bands", [])],
+        }
+        if self.traces:
+            first, values, codes = self.traces
+            flagged = (first + np.flatnonzero(codes > 0)).tolist()
+            drawn["traces"] = {"first": first, "values": [numbers(trace) for trace in values.T], "flagged": flagged}
+        return drawn

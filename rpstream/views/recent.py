@@ -1,0 +1,66 @@
+"""The last rows of a stream.
+
+A monitor has learned a whole batch by the time its verdicts are seen, and may have adopted the very fault that is to be
+drawn. These rows give the reference as it stood before the fault.
+"""
+
+import numpy as np
+
+from rpstream.monitor.arrays import F64, I64
+from rpstream.monitor.monitor import Monitor, Reference
+from rpstream.monitor.verdict import INVALID
+from rpstream.monitor.window import column_quantiles
+
+FEWEST_NORMAL_ROWS = 16
+REFRESH_ROWS = 16  # normal rows after which the reference is worked out again
+
+
+class RecentRows:
+    """A ring of rows as they were tested, with the code of each one's verdict."""
+
+    def __init__(self, start: int, size: int, channels: int) -> None:
+        self.start, self.end, self.size = start, start, size
+        self._rows, self._codes = np.zeros((size, channels)), np.full(size, INVALID)
+        self._reference: Reference | None = None
+        self._referenced_at = start
+
+    def push(self, first: int, rows: F64, codes: I64, until: int) -> None:
+        """Take the rows of a batch that come before row `until`, and have not been taken."""
+        if first > self.end:  # a pause left rows out
+            self._codes[np.arange(max(self.end, first - self.size), first) % self.size] = INVALID
+            self.end = first
+        row = max(self.end, until - self.size)
+        while row < until:
+            slot, index = row % self.size, row - first
+            count = min(until - row, self.size - slot)
+            self._rows[slot : slot + count] = rows[index : index + count]
+            self._codes[slot : slot + count] = codes[index : index + count]
+            self.end = row = row + count
+
+    def latest(self, count: int, channels: I64) -> tuple[int, F64, I64]:
+        """The first row's number, these channels' values with NaN in an invalid row, and the codes."""
+        slots = self._slots(self.end - count)
+        codes = self._codes[slots]
+        values = np.where(codes[:, None] == INVALID, np.nan, self._rows[np.ix_(slots, channels)])
+        return self.end - len(slots), values, codes
+
+    def reference(self, monitor: Monitor) -> Reference:
+        """What normal looked like just before the next row."""
+        if self._reference and len(self._normal_slots(self._referenced_at)) < REFRESH_ROWS:
+            return self._reference
+        options = monitor._state.options
+        slots = self._normal_slots(self.start)[-options.window :]
+        if options.on_shift == "adapt" and len(slots) >= min(FEWEST_NORMAL_ROWS, options.window):
+            self._reference = Reference([], *column_quantiles(self._rows[slots], (0.5, 0.025, 0.975)))
+        else:  # the other policies keep a fault out of the window
+            self._reference = monitor.reference()
+        self._referenced_at = self.end
+        return self._reference
+
+    def _slots(self, since: int) -> I64:
+        return np.arange(max(since, self.start, self.end - self.size), self.end) % self.size
+
+    def _normal_slots(self, since: int) -> I64:
+        slots = self._slots(since)
+        codes = self._codes[slots]
+        return slots[(codes <= 0) & (codes != INVALID)]

@@ -1,0 +1,121 @@
+"""All that the report and the live page remember of one stream, in bounded memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpstream.events.event import Event
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.verdict import WARMING_UP, Verdicts
+from rpstream.views.channels import Channels
+from rpstream.views.closeup import LONGEST_TRACE, CloseUp
+from rpstream.views.findings import Findings
+from rpstream.views.recent import RecentRows
+from rpstream.views.timeline import Timeline
+
+SENSOR_POINTS = 200  # a close-up of sensors takes about as much room as a curve this long
+
+
+@dataclass(frozen=True)
+class Budget:
+    columns: int  # of the timeline; a multiple of 4
+    groups: int  # of channels, in the heat maps
+    recent_rows: int
+    findings: int
+    alerts: int
+    curve_points: int  # in one alert's curve
+    total_points: int  # in all of them
+    horizon: float | None = None  # seconds; with one, what is latest is kept rather than what is worst
+
+
+class Recording:
+    """Begins at row `start`, once the monitor knows its channels."""
+
+    def __init__(self, monitor: Monitor, start: int, budget: Budget, axis_name: str | None = None) -> None:
+        self.channels = Channels(monitor._state.preparation.names, axis_name)
+        self.findings = Findings(budget.findings, latest_first=budget.horizon is not None)
+        self.close_ups: dict[int, CloseUp] = {}  # by row, in order
+        d = len(self.channels.names)
+        self.timeline = Timeline(start, d, budget.columns, budget.groups, budget.horizon)
+        self._recent = RecentRows(start, budget.recent_rows, d)
+        self._budget, self._warm_until, self._outliers = budget, start, 0
+        points = SENSOR_POINTS if self.channels.axis is None else min(d, budget.curve_points)
+        self._most_alerts = min(budget.alerts, budget.total_points // points)
+        self._rows_after = min(budget.recent_rows, LONGEST_TRACE) // 4 if self.channels.axis is None else 0
+        self._tracing: dict[int, CloseUp] = {}  # by the row at which the traces end
+
+    def add(
+        self,
+        monitor: Monitor,
+        first: int,
+        values: F64,
+        verdicts: Verdicts,
+        events: Sequence[Event],
+        times: Sequence[Any] | None = None,
+        now: float = 0.0,
+    ) -> None:
+        """Take a batch that the monitor has just learned, whose rows are numbered from `first`."""
+        rows, codes, end = monitor._as_tested(values), verdicts._outcome.codes[:, 0], first + len(values)
+        if self.timeline.baseline is None:
+            self._follow_warm_up(monitor, first, rows, codes, verdicts.scores)
+        self.timeline.add(first, rows, verdicts.scores, verdicts.deviations, times, now)
+        fresh = self._choose(events) if events else {}
+        # Traces and references are cut from the recent rows as those pass the places where they end.
+        for stop in sorted({*fresh, *self._tracing, *(row + self._rows_after for row in fresh)}):
+            if stop > end:
+                break
+            self._recent.push(first, rows, codes, stop)
+            if stop in self._tracing:
+                self._tracing.pop(stop).take_traces(self._recent)
+            if stop in fresh:
+                self._close_in(monitor, fresh[stop], rows[stop - first], verdicts.deviations[stop - first])
+        self._recent.push(first, rows, codes, end)
+
+    def overview(self) -> dict[str, Any]:
+        """What the pages draw, apart from the close-ups."""
+        return {
+            "channels": self.channels.to_dict(),
+            "timeline": self.timeline.to_dict() | {"groups": self.channels.group_places(self.timeline.edges)},
+            "warmUntil": self._warm_until,
+            "findings": self.findings.to_list(),
+            "findingsLeftOut": self.findings.dropped,
+            "alerts": [close_up.brief() for close_up in self.close_ups.values()],
+            "alertsLeftOut": self._outliers - len(self.close_ups),
+        }
+
+    def close_up(self, row: int) -> CloseUp | None:
+        """With its traces as far as they have come."""
+        close_up = self.close_ups.get(row)
+        if close_up and row + self._rows_after in self._tracing:
+            close_up.take_traces(self._recent)
+        return close_up
+
+    def _follow_warm_up(self, monitor: Monitor, first: int, rows: F64, codes: I64, scores: F64) -> None:
+        if len(warming := np.flatnonzero(codes == WARMING_UP)):
+            self._warm_until = first + int(warming[-1]) + 1
+        if scores.any():
+            self._recent.push(first, rows, codes, first + int(np.argmax(scores > 0)))
+            self.timeline.measure_drift_from(self._recent.reference(monitor))
+
+    def _choose(self, events: Sequence[Event]) -> dict[int, Event]:
+        """Make room for the new outliers that deserve a close-up, and return those."""
+        self.findings.note(events)
+        new = [event for event in events if event["kind"] == "outlier"]
+        if not new:
+            return {}
+        self._outliers += len(new)
+        old = [close_up.event for close_up in self.close_ups.values()]
+        kept = self.findings.worth_keeping(old + new, self._most_alerts)
+        self.close_ups = {row: close_up for row, close_up in self.close_ups.items() if row in kept}
+        self._tracing = {end: close_up for end, close_up in self._tracing.items() if close_up.event["row"] in kept}
+        return {event["row"]: event for event in new if event["row"] in kept}
+
+    def _close_in(self, monitor: Monitor, event: Event, row: F64, deviations: F32) -> None:
+        shown = self.channels.shown(deviations, self._budget.curve_points)
+        close_up = CloseUp.of(event, row, deviations, self._recent.reference(monitor), shown)
+        self.close_ups[event["row"]] = close_up
+        if self.channels.axis is None:
+            self._tracing[event["row"] + self._rows_after] = close_up

@@ -1,0 +1,62 @@
+"""The report: one HTML file that holds its data, its scripts and the chart library."""
+
+import base64
+import json
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rpstream.disk import write_atomically
+from rpstream.events.event import Event, iso_time
+from rpstream.formats import Block
+from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.verdict import Verdicts
+from rpstream.views import assets
+from rpstream.views.recording import Budget, Recording
+
+BUDGET = Budget(
+    columns=2048, groups=160, recent_rows=256, findings=300, alerts=300, curve_points=4096, total_points=100_000
+)
+
+
+class RunReport:
+    """Gathers the report of one stream as its rows go by."""
+
+    def __init__(self, path: Path, axis_name: str | None = None) -> None:
+        self.path, self.axis_name = path, axis_name
+        self._recording: Recording | None = None
+
+    def add(self, monitor: Monitor, first: int, block: Block, verdicts: Verdicts, events: Sequence[Event]) -> None:
+        self._recording = self._recording or Recording(monitor, first, BUDGET, self.axis_name)
+        self._recording.add(monitor, first, block.values, verdicts, events, block.times)
+
+    def note(self, events: Sequence[Event]) -> None:
+        """Events from outside a batch."""
+        if self._recording:
+            self._recording.findings.note(events)
+
+    def write(self, name: str, sentences: Sequence[str]) -> None:
+        story = None
+        if recording := self._recording:
+            drawn = [kept.to_dict(recording.channels) for kept in map(recording.close_up, recording.close_ups) if kept]
+            story = recording.overview() | {"closeUps": drawn}
+        write_report(self.path, name, sentences, story)
+
+
+def write_report(path: Path, name: str, sentences: Sequence[str], story: dict[str, Any] | None) -> None:
+    """The first sentence is the headline. A run that had no rows has no story."""
+    script = assets.static(*assets.DRAWING, "scan.js", "report.js")
+    allowed = " ".join(map(assets.script_hash, (script.encode(), assets.chart_library())))
+    page = assets.render(
+        "report.html",
+        name=name,
+        sentences=sentences,
+        story=story,
+        written=iso_time(time.time())[:16].replace("T", " "),
+        policy=f"{assets.POLICY}; script-src {allowed}",
+        script=script,
+        packed_story=base64.b64encode(assets.pack(json.dumps(story, separators=(",", ":")).encode())).decode(),
+        packed_library=base64.b64encode(assets.packed_chart_library()).decode(),
+    )
+    write_atomically(path, page)

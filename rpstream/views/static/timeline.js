@@ -1,0 +1,142 @@
+// The charts that run along the rows: the score, and the two heat maps. `view` holds their shared range and handlers.
+
+const HIGHEST_SCORE = 100;
+const NARROWEST_CELL = 4; // pixels; a thinner one could vanish
+const HEAT = [
+  [0, "#053061"], [0.18, "#2b7bba"], [0.36, "#b9d8ea"], [0.46, "#f6f7f8"],
+  [0.54, "#f6f7f8"], [0.64, "#fdd49e"], [0.82, "#e0701a"], [1, "#7f2704"],
+];
+
+// Equal margins keep the three charts in line with each other.
+function timelineMargin(story) {
+  const forNames = isNarrow() ? 92 : 160;
+  return { l: story.channels.onAxis ? 60 : forNames, r: 14, t: 26, b: 58, autoexpand: false };
+}
+
+function rowAxis(node, timeline, view) {
+  const range = view.range ?? [timeline.start - 0.5, timeline.end - 0.5];
+  if (!timeline.times.some(Boolean)) return axis("Row", { range, showgrid: false, tickformat: "d", automargin: false });
+  const stride = Math.max(Math.ceil((range[1] - range[0]) / timeline.width / (node.clientWidth / 150)), 1);
+  const columns = [...timeline.times.keys()].filter((column) => column % stride === 0);
+  const oneDay = new Set(timeline.times.filter(Boolean).map((time) => time.slice(0, 11))).size === 1;
+  const clock = (time) => time.replace(/^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?.*/, oneDay ? "$2$3" : "$1 $2");
+  const tickvals = columns.map((column) => timeline.start + column * timeline.width);
+  const ticktext = columns.map((column, i) => `${tickvals[i]}<br>${plain(shorten(clock(timeline.times[column]), 18))}`);
+  return axis("Row and time", { range, showgrid: false, tickvals, ticktext, tickangle: 0, ticks: "outside", automargin: false });
+}
+
+function drawScores(node, story, view) {
+  const { timeline } = story;
+  const xaxis = rowAxis(node, timeline, view);
+  const tested = [...timeline.peaks.keys()].filter((column) => timeline.peaks[column] > 0);
+  const within = (row) => row >= xaxis.range[0] && row <= xaxis.range[1];
+  const flagged = tested.filter((column) => timeline.flagged[column] && within(timeline.peakRows[column]));
+  const multiples = extent(timeline.peaks)[1] > 10 ? [1, 3] : [1, 2, 5];
+  const scale = compressedScale([0, 1.5, ...timeline.peaks], 1, HIGHEST_SCORE, multiples);
+  const x = (columns) => columns.map((column) => timeline.peakRows[column]);
+  const y = (columns) => columns.map((column) => scale.to(timeline.peaks[column]));
+  const told = (column) => {
+    const among = timeline.width > 1 ? ` (${timeline.flagged[column]} of ${timeline.width} rows here flagged)` : "";
+    return `row ${timeline.peakRows[column]}: score ${formatNumber(timeline.peaks[column], 3)}${among}`;
+  };
+  const symbol = flagged.map((column) => (timeline.peaks[column] > HIGHEST_SCORE ? "triangle-up" : "circle"));
+  const traces = [
+    line(x(tested), y(tested), COLOURS.normal, { line: { color: COLOURS.normal, width: 1 }, ...hover(tested.map(told)) }),
+    dots(x(flagged), y(flagged), { color: COLOURS.flagged, size: 7, symbol }, hover(flagged.map(told))),
+  ];
+  const { shapes, annotations } = marks(node, story, xaxis.range);
+  shapes.push(rule("y", scale.to(1), COLOURS.flagged, "dash"));
+  annotations.push(note(0, scale.to(1), "limit", { xref: "paper", xanchor: "left", yanchor: "bottom" }));
+  if (view.chosen !== null && within(view.chosen)) shapes.push(rule("x", view.chosen, COLOURS.ink, "solid"));
+  const worst = flagged.reduce((a, b) => (timeline.peaks[b] > timeline.peaks[a] ? b : a), flagged[0]);
+  if (timeline.peaks[worst] > HIGHEST_SCORE) {
+    const side = timeline.peakRows[worst] > (xaxis.range[0] + xaxis.range[1]) / 2 ? ["right", -8] : ["left", 8];
+    const text = `off the scale: ${formatNumber(timeline.peaks[worst], 3)}`;
+    annotations.push(note(...x([worst]), ...y([worst]), text, { xanchor: side[0], xshift: side[1], bgcolor: "white" }));
+  }
+  const yaxis = axis("Score", { ...scale.axis, fixedrange: true, automargin: false });
+  draw(node, traces, { height: 250, margin: timelineMargin(story), xaxis, yaxis, shapes, annotations }, view.handlers);
+}
+
+// The warm-up, incidents and notices. Where labels would collide, the first keeps its place.
+function marks(node, story, [left, right]) {
+  const margin = timelineMargin(story);
+  const pixel = (right - left) / (node.clientWidth - margin.l - margin.r);
+  const [shapes, annotations, taken] = [[], [], []];
+  const label = (row, text) => {
+    const half = (3.2 * text.length + 3) * pixel;
+    const at = Math.min(Math.max(row, left + half), right - half);
+    if (row < left || row > right || taken.some(([other, reach]) => Math.abs(at - other) < half + reach)) return;
+    taken.push([at, half]);
+    annotations.push(note(at, 1, text, { yref: "paper", yanchor: "bottom" }));
+  };
+  for (const { first, last } of story.findings.filter(({ kind }) => kind === "incident")) {
+    shapes.push(strip("x", first - 0.5 - 2 * pixel, last + 0.5 + 2 * pixel, COLOURS.guilty));
+    label((first + last) / 2, "incident");
+  }
+  if (story.warmUntil > story.timeline.start) {
+    shapes.push(strip("x", story.timeline.start - 0.5, story.warmUntil - 0.5, COLOURS.quiet));
+    label((story.timeline.start + story.warmUntil) / 2, "warm-up");
+  }
+  for (const { kind, first } of story.findings.filter(({ kind }) => kind !== "incident")) {
+    shapes.push(rule("x", first, COLOURS.muted, "dot"));
+    if (kind !== "shift") label(first, kind);
+    else if (first >= left && first <= right) {
+      annotations.push(note(first, 0, "shift", { yref: "paper", xanchor: "left", yanchor: "bottom" }));
+    }
+  }
+  return { shapes, annotations };
+}
+
+// One list of cells for each group of channels. A cell takes the most extreme of `pooled` columns.
+function heatCells(timeline, map, pooled) {
+  const shades = Int8Array.from(atob(timeline[map]), (letter) => letter.charCodeAt(0));
+  const groups = timeline.groups.length;
+  const cells = timeline.groups.map(() => new Array(Math.ceil(timeline.peaks.length / pooled)).fill(0));
+  shades.forEach((shade, index) => {
+    const [row, at] = [cells[index % groups], Math.floor(index / groups / pooled)];
+    if (Math.abs(shade) > Math.abs(row[at])) row[at] = shade;
+  });
+  return cells.map((row) => row.map((shade) => Math.sinh(shade / timeline.shadesPerUnit)));
+}
+
+// `reach` is the value that gets the darkest colour.
+function drawHeat(node, story, view, map, reach) {
+  const { timeline, channels } = story;
+  const [xaxis, margin] = [rowAxis(node, timeline, view), timelineMargin(story)];
+  const columnsPerPixel = (xaxis.range[1] - xaxis.range[0]) / timeline.width / (node.clientWidth - margin.l - margin.r);
+  const pooled = Math.max(Math.ceil(NARROWEST_CELL * columnsPerPixel), 1);
+  const cells = heatCells(timeline, map, pooled);
+  const shade = (value) => Math.asinh((value / NOISE) * Math.min(Math.abs(value) / NOISE, 1)); // noise stays pale
+  const ticks = [-reach, -NOISE, 0, NOISE, reach];
+  // The last cell may hold few rows, so the cells are stretched back from the end to keep it as wide as the others.
+  const step = (timeline.end - timeline.start) / cells[0].length;
+  const trace = {
+    type: "heatmap",
+    z: cells.map((row) => row.map(shade)),
+    x0: timeline.start - 0.5 + step / 2,
+    dx: step,
+    y: channels.onAxis ? timeline.groups : [...timeline.groups.keys()],
+    customdata: cells,
+    hovertemplate: `near row %{x:d}${channels.onAxis ? ", at %{y:.5~r}" : ""}: %{customdata:.2~r}<extra></extra>`,
+    zmin: shade(-reach),
+    zmax: shade(reach),
+    colorscale: HEAT,
+    colorbar: {
+      orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", xpad: 0, ypad: 4,
+      lenmode: "pixels", len: 190, thickness: 8, outlinewidth: 0, ticklabelposition: "outside top",
+      tickvals: ticks.map(shade), ticktext: ticks.map(String), tickfont: { size: 10 }, tickangle: 0,
+    },
+  };
+  const height = channels.onAxis ? 230 : Math.min(Math.max(20 * timeline.groups.length, 100), 420);
+  const names = channels.onAxis ? {} : nameTicks(timeline.groups, Math.floor(height / 14));
+  const yaxis = axis(channels.axisName, { showgrid: false, fixedrange: true, automargin: false, ...names });
+  if (!channels.onAxis) yaxis.title.text = "";
+  draw(node, [trace], { height: height + 98, margin: { ...margin, t: 40 }, xaxis, yaxis }, view.handlers);
+}
+
+function nameTicks(names, most) {
+  const tickvals = [...names.keys()].filter((index) => index % Math.ceil(names.length / most) === 0);
+  const ticktext = tickvals.map((index) => plain(shorten(names[index], isNarrow() ? 14 : 24)));
+  return { tickvals, ticktext, range: [names.length - 0.5, -0.5] };
+}
