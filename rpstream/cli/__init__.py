@@ -9,13 +9,14 @@ import typer
 from rpstream import __version__
 from rpstream.cli.calibrate import calibrate
 from rpstream.cli.demo import demo
+from rpstream.cli.listen import listen
 from rpstream.cli.scan import scan
 from rpstream.cli.watch import watch
 from rpstream.errors import InputError
 from rpstream.views.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, watch, scan, calibrate):
+for command in (demo, watch, scan, calibrate, listen):
     app.command()(command)
 
 
