@@ -35,7 +35,7 @@ def is_axis_header(first: Row, rows_below: list[Row], *, wide_only: bool = False
             return True
     if is_whole_alone and len(axis) > 1 and np.array_equal(axis, np.arange(len(axis))):
         return True
-    if len(axis) < 3:
+    if len(axis) < 3 or gap < 0.05 * np.ptp(axis):  # the rows below run along it, so it is one of them
         return False
     if not is_monotonic:  # an axis whose columns were shuffled
         return len(axis) >= series.LONG and gap > 30 * spread and series.is_regular(np.sort(axis), 2.1)

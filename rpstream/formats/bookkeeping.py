@@ -36,9 +36,9 @@ def find_times(sample: Sample, columns: list[int]) -> dict[int, str]:
             is_even = len(values) >= 8 and column == 0 and series.is_regular(values) and np.diff(values).max() <= 31
             # Beside another clock, a rising number in this range is as likely a meter or a count of bytes.
             is_placed = not has_clock or not sample.names[column]
-            if moves and is_placed and series.never_falls(values) and (kind != times.SPREADSHEET or is_even):
-                if kind != times.SPREADSHEET or not series.counts_up(values):
-                    found[column] = kind
+            is_believable = kind != times.SPREADSHEET or is_even
+            if moves and is_placed and is_believable and series.never_falls(values):
+                found[column] = kind
     return dict(sorted(found.items(), key=lambda item: (_rank(sample, *item), item[0])))
 
 
@@ -94,7 +94,8 @@ def find_counters(sample: Sample, columns: list[int]) -> list[int]:
         name = sample.names[column]
         if column not in counters and vocabulary.COUNTER.fullmatch(name) and (name or column == 0):
             numbers = sample.numbers(column)
-            if series.is_whole(numbers) and (series.never_falls(numbers) or not name):
+            is_identifier = column == 0 and len(name) != 1 and len(np.unique(numbers)) == len(numbers)
+            if series.is_whole(numbers) and (series.never_falls(numbers) or is_identifier):
                 counters.append(column)
     return sorted(counters)
 

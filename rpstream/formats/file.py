@@ -59,7 +59,7 @@ class Expected:
 class FileReader:
     def __init__(self, path: Path, options: ReadOptions, expected: Expected, position: Position) -> None:
         self.path, self._options, self._expected = path, options, expected
-        self.position = {key: position[key] for key in ("version", "file", "lines", "rows") if key in position}
+        self.position: Position = {key: value for key, value in position.items() if key != "folder"}
         self.findings = Findings()
         self.progress: float | None = None
         self.failure: InputError | None = None  # of the last poll
@@ -74,8 +74,8 @@ class FileReader:
         self._seen, self._seen_at = (signature, None), moment
 
     def still_for(self) -> float:
-        """Seconds since the file was seen to change. Its own times are not compared with ours: a share's clock differs."""
-        seen = signature_of(self.path), self.rotated and signature_of(self.rotated)
+        """Seconds since the file was seen to change, by our clock: that of a network share may differ."""
+        seen = signature_of(self.path), signature_of(self.rotated) if self.rotated else None
         if seen != self._seen:
             self._seen, self._seen_at, self._polled_as = seen, time.monotonic(), None
         return time.monotonic() - self._seen_at
@@ -118,16 +118,16 @@ class FileReader:
             names = [name for name in os.listdir(self.path.parent) if stem in name and name != self.path.name]  # noqa: PTH208
         except OSError:
             return
-        signatures = {path: found for name in names if (found := signature_of(path := self.path.with_name(name)))}
+        paths = filter(Path.is_file, map(self.path.with_name, names))
+        signatures = {path: found for path in paths if (found := signature_of(path))}
         for path in sorted(signatures, key=signatures.__getitem__, reverse=True)[:_MOST_ROTATED]:
             try:
-                yield from self._read(path, writing, self.position) if path.is_file() else ()
+                yield from self._read(path, writing, self.position)
             except (Replaced, Unfinished, InputError):
                 continue
-            if path.is_file():
-                self.rotated = path
-                self.drained.append(signature_of(path))
-                return
+            self.rotated = path
+            self.drained.append(signature_of(path))
+            return
 
     def _read(self, path: Path, writing: Writing, position: Position) -> Iterator[Item]:
         job = Job(self._options, self.findings, writing, position.get("lines"))

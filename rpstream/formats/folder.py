@@ -49,9 +49,10 @@ class FolderReader:
         while self._listing.waiting:
             arrival = self._listing.waiting[0]
             reader = self._reader(arrival.name, {})
-            if not self._was_read_under_another_name(arrival):
-                if not (yield from self._take(reader, _until_failure(reader), is_drained=True)):
-                    yield from self._reject(reader)
+            if self._was_read_under_another_name(arrival):
+                continue
+            if not (yield from self._take(reader, _until_failure(reader), is_drained=True)):
+                yield from self._reject(reader)
 
     def poll(self) -> Iterator[Item]:
         """What is new in the current file, and in the files after it that are ready."""
@@ -121,7 +122,7 @@ class FolderReader:
                 f"{reader.path.name} is one column of numbers; say --orient spectrum if each file is one observation, "
                 "or --orient rows"
             )
-        if not is_drained:
+        if not is_drained and self._current and "lines" in self._current.position:  # its last line may have no end
             yield from self._finish_current()
         if self._current and (signature := signature_of(self._current.path)):
             self._listing.mark(self._current.path.name, signature.time, is_finished=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.cells import NumberStyle
+from rpstream.formats.dialect import COMMENT
 from rpstream.formats.limits import check_channels
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import BadLine, Block, Item, NoRows
@@ -23,7 +24,7 @@ _PLAIN = {float, int, type(None)}
 
 
 def is_json_lines(lines: list[str]) -> bool:
-    filled = [line.strip() for line in lines if line.strip()][:8]
+    filled = [line.strip() for line in lines if line.strip() and not COMMENT.match(line)][:8]
     if filled and (filled[0] in ("[", "{") or filled[0].startswith(("[[", "[{"))):
         raise InputError("line 1: this is one JSON document; write JSON Lines, one array or object for each row")
     return 2 * sum(not isinstance(_parse(line), str) for line in filled) >= max(1, len(filled))
@@ -54,9 +55,11 @@ class JsonParser:
             raise NoRows("the arrays on its lines differ in length")
         self.header_lines = 0
         names = self._keys
-        if names is None and len(rows) > 1 and all(isinstance(cell, str) for cell in rows[0]):
-            if options.header != "no" and Row.of(rows[0], self._style).texts:
-                names, self.header_lines = rows.pop(0), 1 + next(index for index, line in enumerate(lines) if line)
+        may_have_header = names is None and options.header != "no" and _parse(lines[0]) == rows[0]
+        if may_have_header and (options.header == "yes" or all(isinstance(cell, str) for cell in rows[0])):
+            names, self.header_lines = list(map(_text, rows.pop(0))), 1
+        if not rows:
+            raise NoRows("it has names but no rows")
         check_channels(len(rows[0]))
         self.sample = Sample([Row.of(list(map(_text, row)), self._style) for row in rows], len(rows[0]), names)
         self.roles = assign_roles(self.sample, options)
@@ -90,7 +93,7 @@ class JsonParser:
     def parse(self, lines: list[str], first_line: int) -> Iterator[Item]:
         rows: list[tuple[int, list[Any], list[str]]] = []
         for number, line in enumerate(lines, first_line):
-            if not line.strip() or line.startswith("```"):
+            if not line.strip() or COMMENT.match(line):
                 continue
             record = _parse(line)
             cells = record if isinstance(record, str) else self._cells(record)

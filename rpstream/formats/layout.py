@@ -24,6 +24,7 @@ class Layout:
     rows_seen: int
     reaches_end: bool  # of the sample; if not, the real table may lie further down
     is_plain: bool  # more rows would hardly change the reading, so a slow writer need not be waited for
+    could_be_settings: bool = False  # a word and a number on each line
 
 
 def find_layout(lines: list[str], options: ReadOptions) -> Layout:
@@ -42,10 +43,18 @@ def find_layout(lines: list[str], options: ReadOptions) -> Layout:
         notes.append(f"{counted(outline.lines_above, 'line')} above the data passed over")
     setting = next(filter(None, map(_AXIS_SETTING.match, lines[: outline.start])), None)
     axis_name = roles.axis_name or (setting[1].strip() if setting else None)
+    could_be_settings = len(roles.numbers) == 1 and roles.label == 0 and outline.header is None
     reaches_end = not any(line.strip() for line in lines[outline.last + 3 :])
-    parser = RowParser(dialect, outline, roles)
+    rows, is_plain = len(outline.sample.rows), _is_plain(outline, roles)
     return Layout(
-        parser, outline.start, notes, axis_name, len(outline.sample.rows), reaches_end, _is_plain(outline, roles)
+        RowParser(dialect, outline, roles),
+        outline.start,
+        notes,
+        axis_name,
+        rows,
+        reaches_end,
+        is_plain,
+        could_be_settings,
     )
 
 

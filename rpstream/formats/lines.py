@@ -22,13 +22,8 @@ class Chunk:
     is_too_long: bool = False  # one line, given as empty
 
 
-def read_chunks(
-    stream: ByteStream, codec: str | None, offset: int, line: int, *, growing: bool
-) -> Iterator[Chunk | None]:
-    """The lines from the stream's present place, which is `offset` and `line`. None when a pipe has nothing new.
-
-    A last line with no end is held back if the file is `growing`.
-    """
+def read_chunks(stream: ByteStream, codec: str | None, offset: int, line: int) -> Iterator[Chunk | None]:
+    """The lines from the stream's present place, which is `offset` and `line`. None when a pipe has nothing new."""
     feed, carriage = "\n".encode(codec or "ascii"), "\r".encode(codec or "ascii")
     unit = len(feed)
     pending = bytearray()
@@ -65,7 +60,7 @@ def read_chunks(
             after_carriage = whole.endswith(carriage)
             yield Chunk(lines, line, offset, is_legacy)
             offset, line = offset + cut, line + len(lines)
-    if pending and not growing and not dropped:
+    if pending and not dropped:
         lines, is_legacy = _split(pending, codec)
         yield Chunk(lines, line, offset, is_legacy, is_unterminated=True)
 

@@ -1,8 +1,10 @@
 """Where the block of numbers starts in a text, and which line above it names the columns."""
 
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,6 +37,8 @@ def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Ou
     text = _Text(lines, dialect)
     body = text.body()
     if not body:
+        if sum(bool(line.strip()) for line in lines) == 1:
+            raise NoRows("it has one line of words and no rows")
         raise NoRows("no table of numbers was found; --delimiter, --encoding or --skip-lines may help")
     start = body[0]
     group = [] if options.header == "no" else text.name_lines_above(start)
@@ -54,6 +58,8 @@ def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Ou
         raise NoRows(f"line {start + 1}: there are no rows below the header")
     if header is None and options.header == "auto":
         text.refuse_unmatched_names(start)
+    while start < body[0] and text.is_filler(start):
+        start += 1
     rows = [text.rows[index] for index in body]
     names = None if header is None else text.names(header, rows)
     units = next((text.names(index, rows) for index in group if header is not None and index > header), None)
@@ -89,9 +95,21 @@ class _Text:
             return None
         indexes = shapes[max(weights, key=weights.__getitem__)][::-1]
         typical = np.median([self.rows[index].count for index in indexes])
-        first = next(index for index in indexes if self.rows[index].count > typical / 2)
-        is_prose = self.dialect.delimiter == " " and len(self.rows[first].texts) > typical
-        return None if is_prose and len(indexes) < max(3, len(self.rows) / 2) else first
+        first = self._after_settings([index for index in indexes if self.rows[index].count > typical / 2])
+        words, filled = len(self.rows[first].texts), sum(bool(row.filled_width) for row in self.rows)
+        if self.dialect.delimiter == " " and words >= typical and len(indexes) < max(3, filled / 2):
+            return None  # a sentence with a number in it
+        return None if words >= typical and len(indexes) < min(3, filled / 4) else first
+
+    def _after_settings(self, indexes: list[int]) -> int:
+        """The first of these rows, unless a few of them are set off from the rest by a blank line and new names."""
+        earlier = {frozenset(row.cells) for row in self.rows[: indexes[0]]}
+        for before, index in reversed(list(pairwise(indexes[: len(indexes) // 5 + 1]))):
+            names = self.rows[index - 1]
+            is_new = len(names.texts) == names.filled_width >= 2 and frozenset(names.cells) not in earlier
+            if is_new and not all(row.filled_width for row in self.rows[before:index]):
+                return index
+        return indexes[0]
 
     def _is_data(self, index: int) -> bool:
         """Whether the line is a row of the table, sound or damaged."""
@@ -107,7 +125,7 @@ class _Text:
             row.width > model.width / 2 and row.count >= model.count / 2 and row.count >= len(row.texts - model.texts)
         )
 
-    def _is_filler(self, index: int) -> bool:
+    def is_filler(self, index: int) -> bool:
         return not any(character.isalnum() for character in self.lines[index]) or self.is_comment[index]
 
     def body(self) -> list[int]:
@@ -117,7 +135,7 @@ class _Text:
         for index in range(self.model - 1, -1, -1):
             if self._is_data(index) and any(character.isalnum() for character in self.lines[index]):
                 start = index
-            elif not self._is_filler(index):
+            elif not self.is_filler(index):
                 break
         return [index for index in range(start, len(self.rows)) if index == self.model or self._is_data(index)]
 
@@ -129,13 +147,17 @@ class _Text:
             if len(cells) != self.width:
                 cells = re.split(r"\s+(?![(\[])", line.strip())
             return Row.of(cells, self.dialect.numbers)
+        filled = [cell for cell in row.cells if cell.strip()]
+        if row.filled_width > len(filled) == self.width:  # names lined up with extra tabs
+            return Row.of(filled, self.dialect.numbers)
         return row
 
     def _is_names(self, index: int) -> bool:
         assert self.model is not None
         row, model = self._header_row(index), self.rows[self.model]
         words = len(row.texts) + len(row.times)
-        slack = 0 if self.dialect.delimiter == " " and not model.texts | model.times else 1
+        has_row_names = model.texts or model.times or self.lines[self.model].startswith('"')
+        slack = 0 if self.dialect.delimiter == " " and not has_row_names else 1  # a title's words must not pass
         fits = row.width >= model.filled_width - slack and row.filled_width <= self.width + slack
         is_remark = (self.is_comment[index] or self.width > 2) and words < 2 <= model.count
         is_title = row.width == 1 < model.filled_width or (
@@ -158,7 +180,7 @@ class _Text:
             elif group:
                 if any(character.isalnum() for character in self.lines[index]) or not self.lines[index].strip():
                     break
-            elif not self._is_filler(index):
+            elif not self.is_filler(index):
                 is_sure = not row.texts or (self.width > 2 and self.dialect.delimiter != " ")
                 if not is_sure or (damaged := damaged + 1) > _MOST_DAMAGED_FIRST_LINES:
                     break
@@ -187,7 +209,8 @@ class _Text:
         return start - 1 if row.width == self.width and len(numbers) > 2 and is_monotonic(numbers) else None
 
     def names(self, index: int, rows: list[Row]) -> list[str]:
-        names = [cell.strip() for cell in self._header_row(index).cells]
+        row = self._header_row(index)
+        names = [_plainly(cell.strip(), value) for cell, value in zip(row.cells, row.values.tolist(), strict=True)]
         while len(names) > self.width and not names[-1]:
             names.pop()
         if len(names) == max(row.filled_width for row in rows[:3]) - 1:  # R writes no name over its row names
@@ -212,3 +235,11 @@ class _Text:
             f"line {index + 1}: {count:,} names stand over rows of {self.width:,} cells; "
             "check --delimiter and --decimal, or ignore the names with --header no"
         )
+
+
+def _plainly(name: str, value: float) -> str:
+    """A name that is a number, without decimal commas or digit groups, so that an axis can be compared and drawn."""
+    try:
+        return name if not math.isfinite(value) or (name.isascii() and float(name) == value) else f"{value:.12g}"
+    except ValueError:
+        return f"{value:.12g}"

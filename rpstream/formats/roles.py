@@ -1,8 +1,8 @@
 """What each column of a table is for. Every format with columns comes through here."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import dropwhile
 
 import numpy as np
 
@@ -63,7 +63,10 @@ def assign_roles(sample: Sample, options: ReadOptions) -> Roles:
     if options.time_column is not None and time is None:
         clocks = {}
     measured = [column for column in free if column not in clocks and _may_measure(sample, column)]
-    could_stand = options.orient != "auto" or (not clocks and time is None and label is None)
+    is_log = any(4 * len(set(sample.cells(column))) > len(sample.rows) for column in clocks)
+    if clocks and not any(vocabulary.SPECTRAL_AXIS.search(name) for name in sample.names[:4]):
+        is_log = True  # a time that hardly moves stamps a spectrum only beside an axis that is called one
+    could_stand = options.orient != "auto" or (not is_log and time is None and label is None)
     upright = find_upright(sample, measured, chosen, options) if could_stand else None
     if upright:
         roles = _upright_roles(sample, upright, label)
@@ -104,6 +107,8 @@ def _row_roles(
         if elapsed is not None and elapsed not in chosen:
             clocks = {elapsed: times.ELAPSED}
     channels = chosen or [column for column in guessed if column not in counters and column not in clocks]
+    if sample.is_named and not chosen and sum(map(bool, sample.names)) >= series.LONG:
+        channels = list(dropwhile(lambda column: not sample.names[column], channels))  # a map's x and y
     roles = Roles(channels, _names(sample, channels))
     if clocks := {column: kind for column, kind in clocks.items() if sample.kinds[column] != BLANK}:
         _take_time(sample, options, roles, clocks)
@@ -170,6 +175,4 @@ def _names(sample: Sample, columns: list[int]) -> list[str] | None:
     if not sample.is_named:
         return None
     names = [sample.names[column] or f"column {column + 1}" for column in columns]
-    if all(re.fullmatch(r"-?\d+(,\d+)?", name) for name in names):  # an axis with decimal commas
-        names = [name.replace(",", ".") for name in names]
     return distinct(names)

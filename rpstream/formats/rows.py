@@ -15,7 +15,7 @@ from rpstream.formats.records import BadLine, Block, Floats, Item
 from rpstream.formats.roles import Roles
 from rpstream.formats.sample import BLANK
 from rpstream.formats.selection import call
-from rpstream.formats.times import looks_like_time
+from rpstream.formats.times import has_date
 from rpstream.formats.wording import counted, quoted
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
@@ -151,7 +151,7 @@ class RowParser:
             value = parse(cells[upright.axis])
             if value is not None and math.isfinite(value):
                 return BadPoint(number, cause, axis_value=value)
-        if parse(first) is not None or first[:1].isdigit() or looks_like_time(first):
+        if (first and parse(first) is not None) or first[:1].isdigit() or has_date(first):
             return BadLine(number, cause)
         filled = [cell for cell in cells if cell.strip()]
         is_labelled_row = self.roles.label == 0 and len(filled) > 1 and parse(filled[1]) is not None

@@ -47,9 +47,9 @@ class Source:
         self._pipe_findings = Findings()
         self._rows = self._bad_lines = self._width = 0
         self._has_ended = False
-        if self._path != "-" and not (self._path and os.path.exists(self._path)):  # noqa: PTH110 - takes any text
-            if not (follow and self._path and Path(self._path).parent.is_dir()):
-                raise InputError(f"{self._name}: no such file or folder")
+        needed = Path(self._path).parent if follow else self._path
+        if self._path != "-" and not (self._path and os.path.exists(needed)):  # noqa: PTH110 - never raises
+            raise InputError(f"{self._name}: no such file or folder")
         self._items = self._counted()
 
     def __iter__(self) -> Iterator[Item | None]:

@@ -105,7 +105,7 @@ def _is_axis(sample: Sample, axes: list[int], others: list[int]) -> bool:
 
 def _find_processed(sample: Sample, columns: list[int]) -> int | None:
     """The result, where the other columns are the dark, reference and raw readings that it was computed from."""
-    if not 2 <= len(columns) <= 6:
+    if not 2 <= len(columns) <= 16:
         return None
     dark, reference, raw, processed = (
         [column for column in columns if pattern.search(sample.names[column])]
@@ -115,7 +115,7 @@ def _find_processed(sample: Sample, columns: list[int]) -> int | None:
         return _find_ratio(sample, columns)
     readings = {*dark, *reference, *raw} - {*processed}
     rest = [column for column in columns if column not in readings]
-    if (dark or reference or raw) and processed and len(rest) <= 2:
+    if processed and ((dark and (reference or raw)) or (readings and len(rest) <= 2)):
         return processed[0]
     if (dark or reference) and len(rest) == 1 and (dark or len(raw) <= 1):
         return rest[0]

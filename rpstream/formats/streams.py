@@ -10,7 +10,7 @@ import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from rpstream.errors import InputError
 from rpstream.formats.limits import BLOCK_BYTES, check_packing, check_whole_size
@@ -111,17 +111,17 @@ class ByteStream:
     """Pieces of an open file or pipe. `head` is its first bytes, for telling the format."""
 
     def __init__(self, source: IO[bytes] | Pipe, size: int | None = None) -> None:
-        self._raw: Any = source
-        self.is_pipe = isinstance(source, Pipe)
-        self._size = self._raw.seek(0, os.SEEK_END) if size is None and not self.is_pipe else size
+        self.is_pipe, self._size = isinstance(source, Pipe), size
         if isinstance(source, Pipe):
             magic = source.peek(2)
         else:
+            self._size = source.seek(0, os.SEEK_END) if size is None else size
             source.seek(0)
             magic = source.read(2)
             source.seek(0)
         self.is_packed = magic == b"\x1f\x8b"
-        self._file = gzip.GzipFile(fileobj=self._raw, mode="rb") if self.is_packed else self._raw
+        self._raw = cast(Any, source)
+        self._file: Any = gzip.GzipFile(fileobj=self._raw, mode="rb") if self.is_packed else self._raw
         self._damage: Damaged | None = None
         self._ahead = b""
         self.head = self._ahead = self.read(_HEAD_BYTES)

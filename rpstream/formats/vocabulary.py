@@ -20,7 +20,7 @@ COUNTER = _words(
     r"(?:no\.?|nr\.?|num(?:ber)?|#|id|index|idx)?|counter|unnamed: 0|__index_level_\d+__|nummer|probe"
 )
 LABEL = _words(
-    r"(?:(?:sample|batch|lot|part|scan|spectrum|record|run|wafer|serial)[ _]?)?(?:id|name)|__index_level_\d+__"
+    r"(?:(?:sample|batch|lot|part|scan|spectrum|record|run|wafer|serial)[ _]?)?(?:id|name|label)|__index_level_\d+__"
 )
 REMARK = _words(r"comments?|notes?|remarks?|kommentar|bemerkung|commentaire")
 UNIT = _words(
@@ -38,4 +38,4 @@ PIXEL = _words(r"^(?:pixel|pix\b|px\b)")
 DARK = _words(r"dark|dunkel|obscur|oscur|donker")
 REFERENCE = _words(r"^ref(?:\b|er)|^réf|^white|^blank|^background")
 RAW = _words(r"^raw|^roh|^sample\b|^scope")
-PROCESSED = _words(r"processed|corrected|absor|transmi|refle[ckx]|irradiance|extin[ck]")
+PROCESSED = _words(r"processed|corrected|subtracted|absor|transmi|refle[ckx]|irradiance|extin[ck]")
