@@ -64,7 +64,7 @@ class FileReader:
         self.progress: float | None = None
         self.failure: InputError | None = None  # of the last poll
         self.rotated: Path | None = None  # where the file went when another took its name
-        self.drained: deque[Signature | None] = deque(maxlen=4 * _MOST_ROTATED)  # the rotated files that were read
+        self.drained: deque[Signature] = deque(maxlen=4 * _MOST_ROTATED)  # the rotated files that were read
         self._seen: tuple[Signature | None, ...] = ()
         self._seen_at = 0.0
         self._polled_as: Writing | None = None
@@ -125,8 +125,8 @@ class FileReader:
                 yield from self._read(path, writing, self.position)
             except (Replaced, Unfinished, InputError):
                 continue
-            self.rotated = path
-            self.drained.append(signature_of(path))
+            self.rotated, self._seen = path, (*self._seen[:1], signatures[path])
+            self.drained.append(signatures[path])
             return
 
     def _read(self, path: Path, writing: Writing, position: Position) -> Iterator[Item]:

@@ -172,6 +172,8 @@ class FolderReader:
 
     def _stamped(self, items: Iterable[Item]) -> Iterator[Item]:
         for item in items:
+            if self._current and self._current.rotated:  # or the next run would take it for a new file
+                self._listing.mark(self._current.rotated.name, self._current.drained[-1].time)
             if isinstance(item, Block) and item.lines is None and item.labels is None and len(item) == 1:
                 item = replace(item, labels=[Path(item.file).name])
             yield replace(item, position=self._position(item.position))

@@ -141,7 +141,7 @@ class _Text:
 
     def _header_row(self, index: int) -> Row:
         line = _COMMENT_MARK.sub("", self.lines[index])
-        row = self._row(line)
+        row = self._row(line.replace("\t#", "\t") if self.is_comment[index] else line)
         if self.dialect.delimiter == " " and row.width > self.width:  # names with single spaces inside them
             cells = re.split(r"\s{2,}|\t", line.strip())
             if len(cells) != self.width:

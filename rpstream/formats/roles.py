@@ -100,12 +100,12 @@ def _row_roles(
     sample: Sample, options: ReadOptions, guessed: list[int], chosen: list[int], clocks: dict[int, str]
 ) -> Roles:
     counters = find_counters(sample, guessed)
-    if options.label_column is not None and options.label_column.lower() == "none":
-        counters = []
     if not clocks and options.time_column is None and 0 not in counters:
         elapsed = find_elapsed_time(sample, guessed + chosen, from_zero=options.orient == "auto")
         if elapsed is not None and elapsed not in chosen:
             clocks = {elapsed: times.ELAPSED}
+    if (options.label_column or "").lower() == "none":
+        counters = []
     channels = chosen or [column for column in guessed if column not in counters and column not in clocks]
     if sample.is_named and not chosen and sum(map(bool, sample.names)) >= series.LONG:
         channels = list(dropwhile(lambda column: not sample.names[column], channels))  # a map's x and y
