@@ -9,17 +9,22 @@ from rpstream.monitor.jit import finite_kernel, kernel
 
 SEQUENTIAL, RADIUS, CHANNEL, BAND, MODE, STEP, SUSTAINED, SCATTER = range(8)  # as in verdict.CHECKS
 LIMIT, CEILING = range(2)  # rows of the limits; past its ceiling a statistic is no near miss
-# Rows of `features`, which has a column for each channel and then for each band.
-GAIN, POWER, AVERAGE, AVERAGE_GAIN, AVERAGE_POWER, AVERAGE_ORIGIN = range(6)
+# Rows of `features`, which has a column for each feature; see `fill_features`.
+GAIN, POWER, REACH, AVERAGE, AVERAGE_GAIN, AVERAGE_POWER, AVERAGE_ORIGIN = range(7)
 # Rows of `channels`.
 ANCHOR, STEP_GAIN, STEP_POWER, CENTRE, SPREAD_GAIN = range(5)
 # Entries of `memory`.
-RECENT_FLAGS, SHIFTING, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT = range(5)
+RECENT_FLAGS, SHIFTING, STREAK, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT = range(6)
 # What a pass may change.
 NOTHING, TIME_ORDER, EVERYTHING = range(3)
+# Why a pass ended early.
+SHIFT_BEGAN, PILING_UP = 1, 2
 
-SMOOTHING = 0.1  # the weight of the newest row in the accumulating checks
+SMOOTHING = 0.08  # the weight of the newest row in the accumulating checks
 CLIP = 3.0
+REACH_SHARE, REACH_STEP = 0.003, 0.15
+MEAN_SIZE = 0.8  # of a standard normal
+LEAST_LEVEL = 0.9
 LEAST_MADN = 0.5  # whitened rows have about 1; ties would make it 0
 OLDEST_ANCHOR = 16
 NARROWEST_BANDED = 32
@@ -28,7 +33,7 @@ RUN, DENSE_RUN, QUIET = 8, 12, 2  # flagged rows: in a row or of the last 16 to 
 
 @kernel
 def count_features(d: int) -> int:
-    total, length = d, d
+    total, length = 2 * d, d
     while d >= NARROWEST_BANDED and length >= 8:
         length = (length + 1) // 2
         total += length
@@ -36,11 +41,13 @@ def count_features(d: int) -> int:
 
 
 @finite_kernel
-def fill_features(residuals: F32, features: F32, padded: F32) -> None:
-    """The residuals, then ever wider bands of them: each level is the last one smoothed and halved."""
-    start, length = 0, len(residuals)
+def fill_features(isolated: F32, residuals: F32, features: F32, padded: F32) -> None:
+    """The isolated parts, the residuals, then ever wider bands: each level is the last one smoothed and halved."""
+    start = length = len(residuals)
     for j in range(length):
-        features[j] = residuals[j]
+        features[j] = isolated[j]
+    for j in range(length):
+        features[start + j] = residuals[j]
     while start + length < len(features):
         source, inner = features[start:], padded[3:]
         for j in range(length):
@@ -56,10 +63,14 @@ def fill_features(residuals: F32, features: F32, padded: F32) -> None:
 
 
 @finite_kernel
-def _largest(values: F32, gains: F32, scratch: F32) -> float:
+def _standing_out(values: F32, gains: F32, scratch: F32) -> float:
+    """The largest feature. Among many, it is set against the rest, since some rows are just noisier all over."""
+    total = np.float32(0)
     for j in range(len(values)):
         scratch[j] = abs(values[j] * gains[j])
-    return _peak(scratch, len(values))
+        total += min(scratch[j], np.float32(CLIP))
+    level = total / (len(values) * MEAN_SIZE) if len(values) >= NARROWEST_BANDED else 1.0
+    return _peak(scratch, len(values)) / max(level, LEAST_LEVEL)
 
 
 @finite_kernel
@@ -113,10 +124,12 @@ def _steps(row: F64, channels: F64, age: float, steps: F32, scratch: F32) -> flo
 @finite_kernel
 def _accumulate(values: F32, features: F32, share: float, averages: F32, scratch: F32) -> float:
     average, gain, origin = features[AVERAGE], features[GAIN], features[AVERAGE_ORIGIN]
+    average_gain = features[AVERAGE_GAIN]
     keep, add, clip = np.float32(1 - SMOOTHING), np.float32(SMOOTHING * share), np.float32(CLIP)
     for j in range(len(values)):
         averages[j] = keep * average[j] + add * min(max((values[j] - origin[j]) * gain[j], -clip), clip)
-    return _largest(averages, features[AVERAGE_GAIN], scratch)
+        scratch[j] = abs(averages[j] * average_gain[j])
+    return _peak(scratch, len(values))
 
 
 @finite_kernel
@@ -136,6 +149,14 @@ def _learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) -
         power[j] += step * (value * value - power[j])
 
 
+@finite_kernel
+def _learn_reach(values: F32, reach: F32) -> None:
+    """Track the size that REACH_SHARE of each feature's values exceed."""
+    up, down = np.float32(1 + REACH_STEP), np.float32(1 - REACH_STEP * REACH_SHARE)
+    for j in range(len(values)):
+        reach[j] = max(reach[j] * (up if abs(values[j]) > reach[j] else down), np.float32(0.01))
+
+
 @kernel
 def _learn_steps(row: F64, channels: F64, rate: float) -> None:
     anchor, power, gain = channels[ANCHOR], channels[STEP_POWER], channels[SPREAD_GAIN]
@@ -146,12 +167,18 @@ def _learn_steps(row: F64, channels: F64, rate: float) -> None:
 
 
 @kernel
-def _note_flag(memory: F64, flagged: bool) -> bool:
-    """Track runs of flagged rows; true when one has just become a shift."""
-    bits = (int(memory[RECENT_FLAGS]) << 1 | flagged) & 0xFFFF
-    memory[RECENT_FLAGS], count = bits, 0
+def _count_flags(memory: F64) -> int:
+    bits, count = int(memory[RECENT_FLAGS]), 0
     for place in range(16):
         count += bits >> place & 1
+    return count
+
+
+@kernel
+def _note_flag(memory: F64, flagged: bool) -> bool:
+    """Track runs of flagged rows; true when one has just become a shift."""
+    memory[RECENT_FLAGS] = bits = (int(memory[RECENT_FLAGS]) << 1 | flagged) & 0xFFFF
+    count = _count_flags(memory)
     if memory[SHIFTING]:
         memory[SHIFTING] = count > QUIET
         return False
@@ -180,6 +207,7 @@ def _blame(check: int, row: F64, steps: F32, averages: F32, channels: F64, devia
 def run_checks(
     rows: F64,
     residuals: F32,
+    isolated: F32,
     modes: F32,
     projected: F32,
     median: F32,
@@ -196,8 +224,8 @@ def run_checks(
     scores: F64,
     codes: I64,
     weights: F64,
-) -> tuple[int, bool]:
-    """Judge rows in turn, stopping after one that starts a shift; returns how many were judged, and whether one did.
+) -> tuple[int, int]:
+    """Judge rows in turn until one calls for attention; returns how many were judged, and why it stopped, or 0.
 
     `residuals` become deviations in units of noise. `codes` get the checks that fired, as bits, and the number of
     projections used. `weights` get each row's say in the shape: 1 if regular, less if a near miss, else 0.
@@ -206,23 +234,27 @@ def run_checks(
     work = np.zeros((5, max(width, len(median)) + 8), np.float32)
     values, averages, steps, y = work[0, :width], work[1, :width], work[2, :d], work[2, : len(median)]
     scratch, padded, gain = work[3], work[4], features[GAIN]
+    residual_gain = gain[d : 2 * d]
     for i in range(len(rows)):
         row, found, deviations = rows[i], statistics[i], residuals[i]
         place = start + i * (changing != NOTHING)
         found[SEQUENTIAL], used = _sequential(projected[i], median, madn, place, a, limits[LIMIT, SEQUENTIAL], y)
         found[RADIUS] = _root_mean_square(y)
-        fill_features(deviations, values, padded)
-        found[CHANNEL] = _largest(values[:d], gain[:d], scratch)
-        found[BAND] = _largest(values[d:], gain[d:], scratch)
-        found[MODE] = _root_mean_square(modes[i])
+        fill_features(isolated[i], deviations, values, padded)
+        found[CHANNEL] = _standing_out(values[:d], gain[:d], scratch)
+        found[BAND] = _standing_out(values[2 * d :], gain[2 * d :], scratch)
+        found[MODE] = 0
+        for position in modes[i]:
+            found[MODE] = max(found[MODE], abs(position))
         found[STEP] = _steps(row, channels, memory[ANCHOR_AGE], steps, scratch)
 
         # A gross row is flagged anyway. Kept out of the averages, it cannot taint the clean rows after it.
         gross = False
         for check in range(SUSTAINED):
             gross |= found[check] > limits[CEILING, check]
-        found[SUSTAINED] = _accumulate(values, features, 0.0 if gross else 1.0, averages, scratch)
-        pull = 1.0 if gross else min(found[RADIUS] ** 2, CLIP)
+        lone = gross and _count_flags(memory) < 3
+        found[SUSTAINED] = _accumulate(values, features, 0.0 if lone else 1.0, averages, scratch)
+        pull = 1.0 if lone else min(found[RADIUS] ** 2, CLIP)
         found[SCATTER] = np.sqrt((1 - SMOOTHING) * memory[RADIUS_AVERAGE] + SMOOTHING * pull)
 
         score, strongest, fired, convincing = 0.0, 0, 0, False
@@ -237,7 +269,7 @@ def run_checks(
         scores[i], codes[i, 0], codes[i, 1] = score, fired, used
         weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
         for j in range(d):
-            deviations[j] *= gain[j]
+            deviations[j] *= residual_gain[j]
         if fired or changing == NOTHING:
             _blame(strongest if fired else CHANNEL, row, steps, averages, channels, deviations)
         if changing == NOTHING:
@@ -247,6 +279,7 @@ def run_checks(
             memory[TAUGHT] += 1
             rate = 1 / min(memory[TAUGHT], window)
             _learn_power(values, gain, features[POWER], 5.0, rate)
+            _learn_reach(values, features[REACH])
             if memory[ANCHOR_AGE] == 1:
                 _learn_steps(row, channels, rate)
             if not fired:
@@ -260,6 +293,9 @@ def run_checks(
             memory[ANCHOR_AGE] = 1
             for j in range(d):
                 channels[ANCHOR, j] = row[j]
+        memory[STREAK] = memory[STREAK] + 1 if fired else 0
         if _note_flag(memory, convincing):
-            return i + 1, True
-    return len(rows), False
+            return i + 1, SHIFT_BEGAN
+        if changing == EVERYTHING and memory[STREAK] == 2:
+            return i + 1, PILING_UP
+    return len(rows), 0

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from rpstream.monitor import check_kernels as k
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.jit import finite_kernel
 from rpstream.monitor.reservoir import Reservoir
 from rpstream.monitor.shape import Scales, Shaped
@@ -18,6 +18,9 @@ from rpstream.monitor.verdict import CHECKS
 
 WHITE_AVERAGE_POWER = k.SMOOTHING / (2 - k.SMOOTHING)  # the variance of the running average of white noise
 LEAST_CHANNEL_POWER = 0.64  # of what the shape expects
+USUAL_REACH = (
+    4.0  # a feature that often goes further, in units of its noise, is turned down so as not to drown the rest
+)
 WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
 
 
@@ -29,27 +32,28 @@ class Judged(NamedTuple):
     codes: I64
     weights: F64
     deviations: F32
-    shift_began: bool
+    stopped_for: int
 
 
 @dataclass(eq=False)
 class Checks:
-    features: Annotated[F32, "6 width"]
+    features: Annotated[F32, "7 width"]
     channels: Annotated[F64, "5 d"]
-    memory: Annotated[F64, "5"]
+    memory: Annotated[F64, "6"]
 
     @classmethod
-    def measure(cls, rows: F64, features: F32, scales: Scales, floor: F64) -> Self:
-        """Start from normal `rows`, in time order, and their out-of-sample `features`."""
-        checks = cls(np.zeros((6, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(5))
-        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT]] = 1, 1, len(rows)
+    def measure(cls, rows: F64, features: F32, chosen: Bools, scales: Scales, floor: F64) -> Self:
+        """Start from the `chosen` of `rows`, in time order, whose out-of-sample `features` are given."""
+        checks = cls(np.zeros((7, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(6))
+        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT]] = 1, 1, len(features)
         checks.channels[k.ANCHOR] = np.nan
-        squares = np.diff(rows, axis=0) ** 2
+        squares = np.diff(rows, axis=0)[chosen[1:] & chosen[:-1]] ** 2
         checks.channels[k.STEP_POWER] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
         checks.features[k.POWER] = np.minimum(np.square(features, dtype=np.float64).mean(axis=0), 1e24)
-        checks.refresh(scales, floor)
+        checks.features[k.REACH] = np.sort(np.abs(features).T)[:, -2 - int(k.REACH_SHARE * len(features))]
+        checks.refresh(scales, floor, len(features))
         checks.features[k.AVERAGE_POWER] = _average_power(features, checks.features[k.GAIN])
-        checks.refresh(scales, floor)
+        checks.refresh(scales, floor, len(features))
         return checks
 
     @property
@@ -58,9 +62,9 @@ class Checks:
 
     @property
     def channel_gain(self) -> F32:
-        return self.features[k.GAIN, : self.channels.shape[1]]
+        return self.features[k.GAIN, self.channels.shape[1] :][: self.channels.shape[1]]
 
-    def refresh(self, scales: Scales, floor: F64, origin_rows: float = np.inf) -> None:
+    def refresh(self, scales: Scales, floor: F64, origin_rows: int) -> None:
         """Turn the sizes learned so far into gains. An origin taken from few rows leaves the averages more room."""
         _refresh(self.features, self.channels, scales.centre, scales.gain, scales.spread, floor, 1 / origin_rows)
 
@@ -81,9 +85,10 @@ class Checks:
     ) -> Judged:
         n = len(rows)
         results = np.empty((n, len(CHECKS)), np.float32), np.empty(n), np.empty((n, 2), np.int64), np.empty(n)
-        count, shift_began = k.run_checks(
+        count, stopped_for = k.run_checks(
             rows,
             shaped.residuals,
+            shaped.isolated,
             shaped.modes,
             projected,
             reservoir.median,
@@ -99,16 +104,17 @@ class Checks:
             *results,
         )
         if count == n:
-            return Judged(*results, shaped.residuals, shift_began)
+            return Judged(*results, shaped.residuals, stopped_for)
         statistics, scores, codes, weights = (result[:count] for result in results)
-        return Judged(statistics, scores, codes, weights, shaped.residuals[:count], shift_began)  # type: ignore[arg-type]
+        return Judged(statistics, scores, codes, weights, shaped.residuals[:count], stopped_for)  # type: ignore[arg-type]
 
 
-def features_of(residuals: F32) -> F32:
+def features_of(shaped: Shaped) -> F32:
+    residuals = shaped.residuals
     d = residuals.shape[1]
     features, padded = np.empty((len(residuals), k.count_features(d)), np.float32), np.zeros(d + 8, np.float32)
-    for row, target in zip(residuals, features, strict=True):
-        k.fill_features(row, target, padded)
+    for isolated, row, target in zip(shaped.isolated, residuals, features, strict=True):
+        k.fill_features(isolated, row, target, padded)
     return features
 
 
@@ -126,8 +132,10 @@ def _average_power(features: F32, gain: F32) -> F32:
 def _refresh(features: F32, channels: F64, centre: F64, tested: F64, spread: F64, floor: F64, unsure: float) -> None:
     d = len(centre)
     for j in range(features.shape[1]):
-        least = LEAST_CHANNEL_POWER if j < d else 1e-4
-        features[k.GAIN, j] = 1 / np.sqrt(max(features[k.POWER, j], np.float32(least)))
+        least = LEAST_CHANNEL_POWER if j < 2 * d else 1e-4
+        features[k.GAIN, j] = 1 / max(
+            np.sqrt(max(features[k.POWER, j], np.float32(least))), features[k.REACH, j] / USUAL_REACH
+        )
         power = max(features[k.AVERAGE_POWER, j], np.float32(WHITE_AVERAGE_POWER)) + np.float32(unsure)
         features[k.AVERAGE_GAIN, j] = 1 / np.sqrt(power)
     for j in range(d):

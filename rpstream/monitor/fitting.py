@@ -7,12 +7,15 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.reservoir import Draw, draw_directions
 from rpstream.monitor.shape import FullShape, ModalShape, Scales, Shape
-from rpstream.monitor.shape_kernels import moments, residual_power, standardise
+from rpstream.monitor.shape_kernels import moments, residual_sums, standardise
+from rpstream.monitor.window import column_quantiles
 
 MOST_MODES = 48
 RUNNERS_UP = 6
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
 STRETCHES = 16
+FEWEST_BLIPS = 4
+OVERFLOW_CODE = 1e30
 WANDER_ALLOWANCE = 10.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
 
 
@@ -24,6 +27,25 @@ class Sample(NamedTuple):
     observed: F64  # each channel's share of real values, and 0 for a channel that is not to be tested
     floor: F64  # the least noise that each channel is credited with
     first: int = 0
+
+
+def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
+    """The noise floor of each channel: the `given` one or, where a channel mostly rests at one value, half a usual blip.
+
+    Such a channel, an error counter for one, has no noise to measure a blip against. Once blips recur they are its unit.
+    """
+    probes = np.sort(rows[:: max(len(rows) // 16, 1)][:16], axis=0)
+    middle = probes[len(probes) // 2]
+    resting = np.flatnonzero((3 * (probes == middle).sum(axis=0) >= 2 * len(probes)) & (given == 0))
+    floor = given.copy()
+    if len(resting):
+        blips = np.abs(rows[:, resting] - middle[resting])
+        blips[(blips == 0) | (blips > OVERFLOW_CODE)] = np.nan
+        recurring = (blips > 0).sum(axis=0) >= FEWEST_BLIPS
+        floor[resting] = before[resting]
+        if recurring.any():
+            floor[resting[recurring]] = column_quantiles(blips[:, recurring], (0.5,))[0] / 2
+    return floor
 
 
 def whitens_fully(n: int, d: int) -> bool:
@@ -106,7 +128,8 @@ def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, 
     tracked = sketch.T @ (rotation / np.sqrt(variances))
 
     rows = 1 / float(sample.weights @ sample.weights)
-    edge = 1e-9 if keep_all else 1.05 * (1 + np.sqrt(len(noise) / rows)) ** 2  # Marchenko and Pastur's, for pure noise
+    # A little below Marchenko and Pastur's edge for pure noise: a mode too many costs less than one too few.
+    edge = 1e-9 if keep_all else max(0.85 * (1 + np.sqrt(len(noise) / rows)) ** 2, 1.05)
     count = min(most, int((variances > edge).sum()))
     basis = np.ascontiguousarray(tracked[:, :count])
     rotation, variances = rotation[:, :count], variances[:count]
@@ -117,16 +140,26 @@ def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, 
     from_modes[0], from_modes[1] = (basis * (root - 1)).T, (basis * (root * shrink)).T
 
     to_modes = (basis / root).astype(np.float32)
-    left = residual_power(scaled, (scaled @ to_modes) @ from_modes[1])
+    residual_gain = (own_precision**-0.5).astype(np.float32)
+    sums = residual_sums(scaled, (scaled @ to_modes) @ from_modes[1], residual_gain)
     freedom = max(1 - (count + 1) / rows, 0.1) * np.maximum(sample.observed, 0.05)
-    new_noise = np.where(sample.observed > 0, noise * np.sqrt(left / freedom) / own_precision, np.inf)
+    new_noise = np.where(sample.observed > 0, noise * np.sqrt(sums[0] / (freedom * own_precision)), np.inf)
     return ModalShape(
         Scales(scales.centre, gain, scales.spread, scales.slow_share),
         basis.astype(np.float32),
         variances.copy(),
         to_modes,
         from_modes,
-        (own_precision**-0.5).astype(np.float32),
+        _gains(residual_gain, sums, rows),
         tracked.astype(np.float32),
         new_noise,
     )
+
+
+def _gains(residual_gain: F32, sums: F32, rows: float) -> F32:
+    """Regress each residual on its two neighbours, where they explain more of it than chance would."""
+    own, shared, beside = sums + np.float32(1e-12)
+    explained = shared * shared / (own * beside)
+    slope = shared / beside * (explained > max(0.2, 16 / rows))
+    gain = 1 / np.sqrt(np.maximum(1 - slope * shared / own, 1e-3))
+    return np.array([residual_gain, gain, gain * slope])

@@ -15,6 +15,10 @@ HISTORY = 4096
 TAIL_SHARE = 0.1
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 NEAR_MISS = 1.5
+# How much more surprising than a band each check must be. The checks on a whole row mostly fire together, and on
+# large faults only, so the false alarms are better spent on the ones that see small faults.
+HANDICAPS = np.array([2.0, 1.5, 0.5, 0.0, 1.5, 1.0, 0.0, 0.5])
+DOUBT = 4.0  # a tail seen in only this many separate excursions is taken to be twice as long
 
 
 @dataclass(eq=False)
@@ -24,14 +28,16 @@ class Limits:
     typical: Annotated[F64, "8"]
     count: int = 0
     fitted_at: int = 0
+    seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
 
     @classmethod
-    def of(cls, statistics: F32, rate: float, b: float) -> Self:
+    def of(cls, statistics: F32, rate: float, b: float, d: int) -> Self:
         if len(statistics) > HISTORY:
             statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
         limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), np.zeros((2, len(CHECKS))), np.zeros(len(CHECKS)))
         limits.push(statistics, np.ones(len(statistics)))
-        limits.fit(rate, b)
+        limits.seeds = limits.count
+        limits.fit(rate, b, d)
         return limits
 
     def push(self, statistics: F32, weights: F64) -> None:
@@ -46,17 +52,32 @@ class Limits:
         """Which rows are over a limit of the checks that do not use time order."""
         return np.max(statistics[:, : k.STEP] / self.bounds[k.LIMIT, : k.STEP], axis=1) > 1
 
-    def latest(self, check: int, count: int) -> F32:
-        return self.history[check].take(np.arange(max(self.count - count, 0), self.count), mode="wrap")
+    def _entries(self, count: int) -> F32:
+        """The latest `count` rows' statistics, in no order."""
+        if count >= HISTORY:
+            return self.history
+        return self.history.take(np.arange(max(self.count - count, 0), self.count), axis=1, mode="wrap")
 
-    def fit(self, rate: float, b: float) -> None:
+    @property
+    def creeping(self) -> bool:
+        """Whether the latest rows, as a group, fit the shape worse than most rows did."""
+        latest = np.sort(self._entries(16))[:, min(4, self.count - 1)]
+        return bool(
+            max(latest[k.RADIUS] / self.typical[k.RADIUS], latest[k.MODE] / max(self.typical[k.MODE], 1) / 1.3) > 1.03
+        )
+
+    def fit(self, rate: float, b: float, d: int) -> None:
         """Set limits that together flag `rate` of normal rows, with each check equally hard to trip."""
-        history = self.history[:, : min(self.count, HISTORY)]
+        history = self._entries(self.count - min(self.seeds, self.count - self.seeds))
         ordered = np.sort(history)
-        self.typical = ordered[:, ordered.shape[1] // 2].astype(np.float64)
-        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate)
-        least = np.full(len(CHECKS), max(-0.9 * special.ndtri(rate / 2), 1.0))
-        least[[k.SEQUENTIAL, k.RADIUS, k.MODE, k.SCATTER]] = b, 1, 1, 1
+        self.typical = np.maximum(ordered[:, ordered.shape[1] // 2], 1e-3, dtype=np.float64)
+        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate, HANDICAPS)
+        # Floors, for a check whose history says little: it was idle, or all rows so far were the same.
+        least = -special.ndtri(rate / np.array([2, 2, 2, 2, 16, 16 * d, 2 * d, 2]))
+        least[[k.SEQUENTIAL, k.RADIUS, k.CHANNEL]] = b, 1, max(0.9 * least[k.CHANNEL], 1)
+        # An average of the radius varies at least this much, however calm it has been so far.
+        scatter = self.typical[k.SCATTER] + 0.2 * (limits[k.RADIUS] - self.typical[k.RADIUS])
+        least[k.SCATTER] = min(max(scatter, 1), 1.5)
         self.bounds[k.LIMIT] = limits = np.maximum(limits, least)
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
         self.bounds[k.CEILING] = np.minimum(NEAR_MISS * limits, limits + 1.2 * (limits - self.typical))
@@ -97,19 +118,32 @@ def _fit_tail(ordered: F32, count: int) -> tuple[float, float, float]:
 
 
 @finite_kernel
-def _fit_limits(history: F32, ordered: F32, rate: float) -> F64:
+def _count_excursions(values: F32, threshold: float) -> int:
+    """Rows over the threshold that closely follow another say little that is new."""
+    count, last = 0, -9
+    for i in range(len(values)):
+        if values[i] > threshold:
+            count, last = count + (i - last > 3), i
+    return max(count, 1)
+
+
+@finite_kernel
+def _fit_limits(history: F32, ordered: F32, rate: float, handicaps: F64) -> F64:
     """Put all checks on one scale of surprise, and find the surprise that `rate` of the rows exceed in any of them."""
     checks, n = history.shape
     count = max(int(max(TAIL_SHARE, 1.5 * rate) * n), min(16, n // 2))
-    tails, surprise = np.empty((checks, 3)), np.zeros(n)
+    tails, surprise = np.empty((checks, 3)), np.full(n, -handicaps.max())
     for check in range(checks):
         threshold, power, excess = _fit_tail(ordered[check], count)
+        excess *= 1 + DOUBT / _count_excursions(history[check], threshold)
         tails[check, 0], tails[check, 1], tails[check, 2] = threshold, power, excess
         for i in range(n):
             if history[check, i] > threshold:
-                surprise[i] = max(surprise[i], ((history[check, i] / threshold) ** power - 1) / power / excess)
+                surprise[i] = max(
+                    surprise[i], ((history[check, i] / threshold) ** power - 1) / power / excess - handicaps[check]
+                )
     rank = max(int(rate * n), min(ANCHOR_ROWS, count))
-    low, high = 0.0, 64.0
+    low, high = -handicaps.max(), 64.0
     for _ in range(20):
         middle, above = (low + high) / 2, 0
         for i in range(n):
@@ -120,5 +154,5 @@ def _fit_limits(history: F32, ordered: F32, rate: float) -> F64:
     limits = np.empty(checks)
     for check in range(checks):
         threshold, power, excess = tails[check, 0], tails[check, 1], tails[check, 2]
-        limits[check] = min(threshold * (1 + power * excess * level) ** (1 / power), 1e12)
+        limits[check] = min(threshold * (1 + power * excess * max(level + handicaps[check], 0.0)) ** (1 / power), 1e12)
     return limits

@@ -13,7 +13,7 @@ from rpstream.monitor.fitting import Sample, fit_shape, whitens_fully
 from rpstream.monitor.limits import Limits
 from rpstream.monitor.options import Options
 from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.shape import Shape, Shaped
+from rpstream.monitor.shape import FullShape, Shape, Shaped
 from rpstream.monitor.verdict import CHECKS
 from rpstream.monitor.window import Window, robust_spread
 
@@ -32,6 +32,7 @@ class Setting(NamedTuple):
     b: float
     rate: float
     seed: int
+    stretches: int
 
 
 class CrossFit(NamedTuple):
@@ -69,7 +70,10 @@ def setting_for(rows: F64, options: Options, floor: F64, before: Reservoir | Non
     size = 64 if d <= 64 else 128
     directions = before.directions if before else draw_directions(size, d, options.seed, Draw.DIRECTIONS)
     pair = options.constants(n, d)
-    return Setting(directions, observed_shares(np.isnan(rows)), floor, *pair, options.false_alarm_rate, options.seed)
+    # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
+    stretches = FOLDS if options.on_shift == "frozen" else 3 * FOLDS
+    observed = observed_shares(np.isnan(rows))
+    return Setting(directions, observed, floor, *pair, options.false_alarm_rate, options.seed, stretches)
 
 
 def seed_from(rows: F64, weights: F64 | None, options: Options, floor: F64, before: Reservoir | None = None) -> Seed:
@@ -82,7 +86,7 @@ def seed_from(rows: F64, weights: F64 | None, options: Options, floor: F64, befo
     reservoir = Reservoir.of(setting.directions, fit.whitened, options.window)
     reservoir.renewals = before.renewals if before else 0
     normal = fit.weights > 0
-    checks = Checks.measure(rows[normal], fit.features[normal], fit.shape.scales, floor)
+    checks = Checks.measure(rows, fit.features[normal], normal, fit.shape.scales, floor)
     if len(earlier):
         trial = copy.deepcopy(checks)
         found = [fit.statistics[normal]]
@@ -93,7 +97,7 @@ def seed_from(rows: F64, weights: F64 | None, options: Options, floor: F64, befo
             judged = trial.run(part, shaped, projected, reservoir, limits.bounds, setting.a, len(earlier), k.TIME_ORDER)
             found.append(judged.statistics[judged.weights > 0])
             earlier = earlier[len(judged.weights) :]
-        limits = Limits.of(np.concatenate(found), setting.rate, setting.b)
+        limits = Limits.of(np.concatenate(found), setting.rate, setting.b, len(setting.floor))
     return Seed(window, reservoir, Constants(setting.a, setting.b), fit.shape, checks, limits)
 
 
@@ -147,49 +151,55 @@ def _sample(rows: F64, weights: F64, setting: Setting) -> Sample:
 
 def _cross_fit_once(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     n, d = rows.shape
-    full, gaps = whitens_fully(n, d), bool(np.isnan(rows).any())
+    full = whitens_fully(n, d)
     sample = _sample(rows, weights, setting)
     shape = fit_shape(sample, full, setting.seed)
     for _ in range(8 if np.isnan(rows[:, setting.observed > 0]).any() else 0):
         sample = sample._replace(rows=shape.apply(rows, True).filled)
         shape = fit_shape(sample, full, setting.seed, shape)
 
-    # Folds are stretches of time, so that a neighbouring row cannot vouch for its twin.
-    normal = np.flatnonzero(weights > 0)
-    edges = [0, *(int(part[0]) for part in np.array_split(normal, FOLDS)[1:]), n]
-    folds = [slice(*edges[fold : fold + 2]) for fold in range(FOLDS)]
-    parts: list[Shaped] = []
-    for fold in folds:
-        parts.append(fit_shape(_without(fold, sample, rows, shape), full, setting.seed).apply(rows[fold], gaps))
-    whitened = np.concatenate([part.whitened for part in parts])
-    features = features_of(np.concatenate([part.residuals for part in parts]))
+    # Folds are made of stretches of time, so that a neighbouring row cannot vouch for its twin.
+    normal = weights > 0
+    stretches = min(setting.stretches, max(FOLDS, n // 16))
+    stretch_of = np.maximum(np.cumsum(normal) - 1, 0) * stretches // normal.sum()
+    folds = [stretch_of % FOLDS == fold for fold in range(FOLDS)]
+    parts = [_held_out(fold, sample, rows, shape, setting.seed) for fold in folds]
+    whitened, deviations = np.empty((2, n, d), np.float32)
+    features = np.empty((n, k.count_features(d)), np.float32)
+    for fold, part in zip(folds, parts, strict=True):
+        whitened[fold], features[fold] = part.whitened, features_of(part)
 
     statistics = np.zeros((n, len(CHECKS)), np.float32)
     for fold, part in zip(folds, parts, strict=True):
-        others = normal[(normal < fold.start) | (normal >= fold.stop)]
-        checks = Checks.measure(rows[others], features[others], shape.scales, setting.floor)
-        reservoir = Reservoir.of(setting.directions, whitened[others], len(others))
+        others = normal & ~fold
+        checks = Checks.measure(rows, features[others], others, shape.scales, setting.floor)
+        reservoir = Reservoir.of(setting.directions, whitened[others], int(others.sum()))
         # Rows known to be gross are judged apart, so that they stay out of the running averages.
-        for chosen, changing in ((weights[fold] > 0, k.TIME_ORDER), (weights[fold] <= 0, k.NOTHING)):
-            some = Shaped._make(array[chosen] for array in part)
+        passes = [(normal & (stretch_of == stretch), k.TIME_ORDER) for stretch in np.unique(stretch_of[fold])]
+        for chosen, changing in [*passes, (fold & ~normal, k.NOTHING)]:
+            some, start = Shaped._make(array[chosen[fold]] for array in part), int(chosen.argmax())
             projected = some.whitened @ setting.directions
-            judged = checks.run(
-                rows[fold][chosen], some, projected, reservoir, NO_LIMITS, setting.a, fold.start, changing
-            )
-            statistics[fold][chosen] = judged.statistics
-            part.residuals[chosen] = judged.deviations
-            checks.restart_averages()
             checks.channels[k.ANCHOR] = np.nan
-    deviations = np.concatenate([part.residuals for part in parts])
+            judged = checks.run(rows[chosen], some, projected, reservoir, NO_LIMITS, setting.a, start, changing)
+            statistics[chosen], deviations[chosen] = judged.statistics, judged.deviations
     return CrossFit(shape, sample.rows, whitened, features, statistics, deviations, weights)
 
 
-def _without(fold: slice, sample: Sample, rows: F64, shape: Shape) -> Sample:
-    """The other folds. A channel that only has values in this one, or only moves in it, is not judged by them."""
-    values, weights = np.delete(sample.rows, fold, axis=0), np.delete(sample.weights, fold)
-    seen = (~np.isnan(np.delete(rows, fold, axis=0))).sum(axis=0) >= 4
-    still = np.ptp(values[weights > 0], axis=0) == 0
-    return Sample(values, weights, sample.observed * seen, np.where(still, shape.scales.spread, sample.floor))
+def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -> Shaped:
+    """A fold under the shape of the others. A channel that only has values in the fold, or only moves there, passes."""
+    values, weights = sample.rows[~fold], sample.weights[~fold]
+    seen = (~np.isnan(rows[~fold])).sum(axis=0) >= 4
+    floor = np.where(np.ptp(values[weights > 0], axis=0) == 0, whole.scales.spread, sample.floor)
+    shape = fit_shape(Sample(values, weights, sample.observed * seen, floor), isinstance(whole, FullShape), seed)
+    shaped = shape.apply(rows[fold], bool(np.isnan(rows[fold]).any()))
+    # Fewer rows fit worse than the whole window will, by about this much in the variance of a regression's error.
+    fitted = rows.shape[1] if isinstance(whole, FullShape) else len(whole.variances)
+    excess = np.float32((1 - fitted / len(rows)) / max(1 - fitted / len(values), 0.5))
+    return shaped._replace(
+        whitened=shaped.whitened / np.sqrt(excess),
+        residuals=shaped.residuals / excess,
+        isolated=shaped.isolated / excess,
+    )
 
 
 def _screen_statistics(statistics: F32, weighted: Bools, setting: Setting) -> tuple[Limits, Bools]:
@@ -197,6 +207,6 @@ def _screen_statistics(statistics: F32, weighted: Bools, setting: Setting) -> tu
     bulk = weighted.copy()
     bulk[weighted] = ~_far(statistics[weighted, : k.SUSTAINED], 14)
     bulk = bulk if bulk.sum() >= 4 else weighted
-    ceiling = Limits.of(statistics[bulk], setting.rate, setting.b).bounds[k.CEILING]
+    ceiling = Limits.of(statistics[bulk], setting.rate, setting.b, len(setting.floor)).bounds[k.CEILING]
     normal = bulk | (statistics <= ceiling).all(axis=1)
-    return Limits.of(statistics[normal], setting.rate, setting.b), normal
+    return Limits.of(statistics[normal], setting.rate, setting.b, len(setting.floor)), normal

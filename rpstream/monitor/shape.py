@@ -19,6 +19,7 @@ class Shaped(NamedTuple):
     filled: F64  # as they came, with estimates in the missing cells
     whitened: F32
     residuals: F32  # each channel against what the others predict, in units of that prediction's error
+    isolated: F32  # the residuals less what their neighbours share, which in a smooth spectrum is most
     modes: F32  # the position along each mode, in units of its spread
 
 
@@ -41,7 +42,8 @@ class FullShape:
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        return Shaped(filled, scaled @ self.whitener, scaled @ self.predictor, np.empty((len(rows), 0), np.float32))
+        residuals = scaled @ self.predictor
+        return Shaped(filled, scaled @ self.whitener, residuals, residuals, np.empty((len(rows), 0), np.float32))
 
     def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
         """The conditional means of the `missing` cells, one list of channels a row, which `scaled` holds as 0."""
@@ -57,7 +59,7 @@ class ModalShape:
     variances: Annotated[F64, "MODES"]
     to_modes: Annotated[F32, "d MODES"]
     from_modes: Annotated[F32, "2 MODES d"]  # the parts to take from a row to whiten it, and to get its residuals
-    residual_gain: Annotated[F32, "d"]
+    gains: Annotated[F32, "3 d"]  # of the residuals; then of a residual and of its neighbours in the isolated part
     subspace: Annotated[F32, "d TRACKED"]  # the modes and a few runners-up, where the next fit starts
     noise: Annotated[F64, "d"]  # what these modes leave unexplained, which the next fit scales by
 
@@ -65,8 +67,11 @@ class ModalShape:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
         modes = scaled @ self.to_modes
         whitened, residuals = modes @ self.from_modes
-        remove_modes(scaled, whitened, residuals, self.residual_gain)
-        return Shaped(filled, whitened, residuals, modes)
+        remove_modes(scaled, whitened, residuals, self.gains)
+        if gaps:
+            near_gap = np.pad(np.isnan(rows), ((0, 0), (1, 1)))
+            np.copyto(scaled, residuals, where=near_gap[:, :-2] | near_gap[:, 1:-1] | near_gap[:, 2:])
+        return Shaped(filled, whitened, residuals, scaled, modes)
 
     def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
         """As `FullShape.estimate`, solving in whichever is smaller: the missing cells or the modes."""

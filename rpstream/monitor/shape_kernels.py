@@ -58,20 +58,33 @@ def moments(rows: F64, weights: F64, first: int, blocks: int) -> tuple[F64, F64,
 
 
 @finite_kernel
-def residual_power(scaled: F32, explained: F32) -> F32:
-    """Each column's sum of squared differences."""
-    power = np.zeros(scaled.shape[1], np.float32)
+def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
+    """For each column of residuals: the sum of its squares, of its products with its two neighbours' sum, and of that
+    sum's squares."""
+    d = scaled.shape[1]
+    sums, padded = np.zeros((3, d), np.float32), np.zeros(d + 2, np.float32)
+    own, shared, beside = sums[0], sums[1], sums[2]
     for i in range(len(scaled)):
-        for j in range(scaled.shape[1]):
-            left = scaled[i, j] - explained[i, j]
-            power[j] += left * left
-    return power
+        for j in range(d):
+            padded[j + 1] = (scaled[i, j] - explained[i, j]) * gain[j]
+        for j in range(d):
+            residual, neighbours = padded[j + 1], padded[j] + padded[j + 2]
+            own[j] += residual * residual
+            shared[j] += residual * neighbours
+            beside[j] += neighbours * neighbours
+    return sums
 
 
 @finite_kernel
-def remove_modes(scaled: F32, whitened: F32, residuals: F32, residual_gain: F32) -> None:
-    """Turn the two parts that the modes explain, in place, into what is left of `scaled` without them."""
+def remove_modes(scaled: F32, whitened: F32, residuals: F32, gains: F32) -> None:
+    """In place: the two parts that the modes explain become what is left without them, and `scaled` the isolated part."""
+    d = scaled.shape[1]
+    residual_gain, own, beside, padded = gains[0], gains[1], gains[2], np.zeros(d + 2, np.float32)
     for i in range(len(scaled)):
-        for j in range(scaled.shape[1]):
-            whitened[i, j] = scaled[i, j] - whitened[i, j]
-            residuals[i, j] = (scaled[i, j] - residuals[i, j]) * residual_gain[j]
+        row, white, left = scaled[i], whitened[i], residuals[i]
+        for j in range(d):
+            white[j] = row[j] - white[j]
+        for j in range(d):
+            padded[j + 1] = left[j] = (row[j] - left[j]) * residual_gain[j]
+        for j in range(d):
+            row[j] = own[j] * padded[j + 1] - beside[j] * (padded[j] + padded[j + 2])

@@ -14,7 +14,7 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks import Checks, Judged, features_of
 from rpstream.monitor.drift import Baseline
 from rpstream.monitor.engine import Engine, News
-from rpstream.monitor.fitting import Sample, fit_shape
+from rpstream.monitor.fitting import Sample, fit_shape, sparse_floor
 from rpstream.monitor.limits import Limits
 from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
 from rpstream.monitor.seeding import observed_shares, seed_from
@@ -32,6 +32,7 @@ class ShapedTest(Engine):
     checks: Checks
     limits: Limits
     recent: Window  # the latest valid rows, where the policy keeps some of them out of the window
+    given_floor: Annotated[F64, "d"]  # the least noise of each channel, from the user's resolution
     floor: Annotated[F64, "d"]
     baseline: Baseline | None = None
     fixed: bool = False
@@ -47,9 +48,12 @@ class ShapedTest(Engine):
     @classmethod
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
         """The last of `rows` become the window, and all of them inform the limits."""
+        given, floor = floor, sparse_floor(rows[-options.window :], floor, floor)
         seed = seed_from(rows, None, options, floor)
         recent = Window.empty(1 if options.on_shift == "adapt" else WARM_UP, rows.shape[1])
-        test = cls(seed.window, seed.reservoir, seed.pair, 0, seed.shape, seed.checks, seed.limits, recent, floor)
+        test = cls(
+            seed.window, seed.reservoir, seed.pair, 0, seed.shape, seed.checks, seed.limits, recent, given, floor
+        )
         test.checks.channels[k.ANCHOR] = rows[-1] if not fitted else np.nan
         test.seeded_with = test.refreshed_at = test.window.n
         test.recalibrate(options, news)
@@ -84,10 +88,10 @@ class ShapedTest(Engine):
                 weights = np.where((judged.scores > 1) | shifting, -1.0, 1.0)
             self.window.push(rows, shaped.filled, weights)
             self.reservoir.push(shaped.whitened, projected, weights)
-        if judged.shift_began:
+        if judged.stopped_for == k.SHIFT_BEGAN:
             self._announce_shift(options, news)
-        if judged.shift_began or self.seen == self.next_stop:
-            self._stop(options, news)
+        if judged.stopped_for or self.seen == self.next_stop:
+            self._stop(options, judged.stopped_for == k.PILING_UP, news)
         return Outcome(judged.scores, judged.codes, judged.deviations)
 
     def accept(self, options: Options, news: News) -> Self:
@@ -95,12 +99,12 @@ class ShapedTest(Engine):
         held_out = self.checks.shifting and options.on_shift != "adapt"
         if held_out or (self.fixed and self.recent.n >= FEWEST_ROWS):
             count = max(self.seen - self.shift_at, FEWEST_ROWS) if held_out else None
-            return self.start(self.recent.rows(count), options, self.floor, news)
+            return self.start(self.recent.rows(count), options, self.given_floor, news)
         self.baseline = Baseline.of(self.shape, self.checks.channel_gain)
         return self
 
     def resized(self, options: Options, news: News) -> Self:
-        test = self.start(self.window.rows(), options, self.floor, news, fitted=self.fixed)
+        test = self.start(self.window.rows(), options, self.given_floor, news, fitted=self.fixed)
         test.baseline, test.recent = self.baseline or test.baseline, self.recent
         test.checks.memory[[k.RECENT_FLAGS, k.SHIFTING]] = self.checks.memory[[k.RECENT_FLAGS, k.SHIFTING]]
         test.shift_at = max(self.shift_at - self.seen, NEVER)
@@ -123,10 +127,10 @@ class ShapedTest(Engine):
         if options.on_shift == "adapt" and self.window.n == self.window.size:
             self.baseline = None  # already announced, so it is no drift
 
-    def _stop(self, options: Options, news: News) -> None:
+    def _stop(self, options: Options, piling_up: bool, news: News) -> None:
         adopting = self.checks.shifting and options.on_shift == "adapt"
         if not self.fixed:
-            self._learn(options, adopting, news)
+            self._learn(options, adopting, piling_up, news)
         settled = self.seen - self.shift_at >= self.window.size or options.on_shift != "adapt"
         if (
             self.window.n == self.window.size
@@ -161,7 +165,7 @@ class ShapedTest(Engine):
         if (deviations := baseline.drifted(centre)) is not None:
             news.append(("drift", {"deviations": deviations}))
 
-    def _learn(self, options: Options, adopting: bool, news: News) -> None:
+    def _learn(self, options: Options, adopting: bool, piling_up: bool, news: News) -> None:
         window, n = self.window, self.window.n
         self.follow_size(options, news)
         if adopting:
@@ -173,15 +177,15 @@ class ShapedTest(Engine):
             return
         if self.checks.shifting and not adopting:
             return
-        if adopting or self._shape_is_stale():
+        if adopting or (piling_up and self.seen - self.fitted_at >= k.RUN) or self._shape_is_stale():
             self._refit(options, steps=2 if adopting else 1)
         if 8 * (self.reservoir.count - self.refreshed_at) >= n or self.fitted_at == self.seen:
             self.reservoir.refresh()
             self.refreshed_at = self.reservoir.count
-        if self.limits.stale:
-            self.limits.fit(options.false_alarm_rate, self.pair.b)
+        if self.limits.stale or piling_up:
+            self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
         since_shift = self.seen - self.shift_at if options.on_shift == "adapt" else n
-        self.checks.refresh(self.shape.scales, self.floor, since_shift if since_shift < n else np.inf)
+        self.checks.refresh(self.shape.scales, self.floor, min(since_shift, n))
 
     def _shape_is_stale(self) -> bool:
         """By the clock only seldom; sooner when the latest rows fit worse than usual, or outliers pile up."""
@@ -190,8 +194,7 @@ class ShapedTest(Engine):
             return True
         if np.count_nonzero(self.window.weights[self.window.latest(age)] < 1) >= max(3, age // 20):
             return True
-        typical, limit = self.limits.typical[k.RADIUS], self.limits.bounds[k.LIMIT, k.RADIUS]
-        return bool(self.limits.latest(k.RADIUS, 16).mean() > typical + 0.25 * (limit - typical))
+        return self.limits.creeping
 
     def _adopt_latest(self) -> None:
         """Give the run full weight, but not a lone wild cell in it."""
@@ -205,7 +208,7 @@ class ShapedTest(Engine):
         window, n = self.window, self.window.n
         if np.count_nonzero(window.weights) < min(n // 4, WARM_UP) + 2:
             return
-        first = window.count % n
+        first, self.floor = window.count % n, sparse_floor(window.values[:n], self.given_floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
         self.shape = fit_shape(sample, isinstance(self.shape, FullShape), options.seed, self.shape, steps)
         self.fitted_at = self.seen
@@ -220,7 +223,7 @@ class ShapedTest(Engine):
             slots = self.window.latest(self.seen - self.shift_at)
             weights = self.window.weights[slots]
             level = weights @ self.window.values[slots] / weights.sum()
-            origin[:] = features_of(self.shape.apply(level[None], False).residuals)[0]
+            origin[:] = features_of(self.shape.apply(level[None], False))[0]
             if self.checks.shifting:
                 self.checks.restart_averages()
 
@@ -228,7 +231,9 @@ class ShapedTest(Engine):
         """Cross-fit the window afresh. What follows time order carries over."""
         before, shifted = self.checks, self.seen - self.shift_at < self.window.n
         weights = self.window.weights[self.window.latest()] if shifted else None
-        seed = seed_from(self.window.rows(), weights, options, self.floor, self.reservoir)
+        rows = self.window.rows()
+        self.floor = sparse_floor(rows, self.given_floor, self.floor)
+        seed = seed_from(rows, weights, options, self.floor, self.reservoir)
         self.window, self.reservoir, self.shape = seed.window, seed.reservoir, seed.shape
         self.checks, self.limits = seed.checks, seed.limits
         self.checks.memory[: k.RADIUS_AVERAGE] = before.memory[: k.RADIUS_AVERAGE]
