@@ -24,7 +24,7 @@ _templates = jinja2.Environment(
 
 
 def render(template: str, **values: Any) -> bytes:
-    page = _templates.get_template(template).render(style=static("page.css"), version=__version__, **values)
+    page = _templates.get_template(template).render(static=static, version=__version__, **values)
     return page.encode(errors="replace")  # a file's name may hold a lone surrogate
 
 

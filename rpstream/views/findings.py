@@ -26,7 +26,8 @@ class Findings:
             if event["kind"] == "outlier" and self.open:
                 Incidents._extend(self.open, event)  # no event reports an incident's progress
             elif event["kind"] == "incident":
-                incident = self._incidents[event["first_row"]] = dict(event)
+                opened_at = self._incidents.get(event["first_row"], event).get("row_time")
+                incident = self._incidents[event["first_row"]] = event | {"row_time": opened_at}
                 self.open = incident if event["state"] == "opened" else None
             elif event["kind"] in NOTICES:
                 self._notices.append(event)
@@ -47,8 +48,8 @@ class Findings:
         return set([row for row in wanted if row in present][:most])
 
     def to_list(self) -> list[dict[str, Any]]:
-        told = [*map(_incident, self._incidents.values()), *map(_notice, self._notices)]
-        return sorted(told, key=lambda finding: finding["first"], reverse=self._latest_first)
+        told = [*map(_incident, self._foremost(self._most)), *map(_notice, self._notices)]
+        return sorted(told, key=lambda finding: -finding["first"]) if self._latest_first else told
 
     def _foremost(self, count: int) -> list[Event]:
         rank = "first_row" if self._latest_first else "peak"
@@ -64,9 +65,11 @@ def _incident(event: Event) -> dict[str, Any]:
         "last": last,
         "peak": event["peak_row"],
         "where": f"rows {first} to {last}" + (", still open" if event["state"] == "opened" else ""),
-        "what": f"{words.culprits(event)} ({size})",
+        "time": event["row_time"],
+        "what": f"{words.culprits(event, most=2)} ({size})",
     }
 
 
 def _notice(event: Event) -> dict[str, Any]:
-    return {"kind": event["kind"], "first": event["row"], "where": words.where(event), "what": words.what(event)}
+    place = {"first": event["row"], "where": f"row {event['row']}", "time": event.get("row_time")}
+    return {"kind": event["kind"], **place, "what": words.what(event)}

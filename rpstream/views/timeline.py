@@ -68,9 +68,10 @@ class Timeline:
 
     def _make_room(self, row: int, now: float) -> None:
         columns = len(self.tallies)
+        arrays: list[np.ndarray] = [self.tallies, self.residuals, self.drift]
         if self.horizon is not None and now - self.tallies[columns // 4, ARRIVED] >= self.horizon:
             dropped = max(columns // 4, (row - self.start) // self.width - columns + 1)  # more after a pause
-            kept = [array[dropped:] for array in (self.tallies, self.residuals, self.drift)]
+            kept = [array[dropped:] for array in arrays]
             self.start += dropped * self.width
         else:
             worse = np.arange(0, columns, 2) + (self.tallies[1::2, PEAK] > self.tallies[::2, PEAK])
@@ -78,7 +79,7 @@ class Timeline:
             tallies[:, [FLAGGED, TESTED]] = (self.tallies[::2] + self.tallies[1::2])[:, [FLAGGED, TESTED]]
             kept = [tallies, self.residuals[worse], self.drift[::2] + self.drift[1::2]]
             self.width *= 2
-        for array, rest in zip((self.tallies, self.residuals, self.drift), kept, strict=True):
+        for array, rest in zip(arrays, kept, strict=True):
             array[: len(rest)], array[len(rest) :] = rest, 0
         starts = range(self.start, self.end, self.width)
         self.times = {row: self.times[row] for row in starts if row in self.times}

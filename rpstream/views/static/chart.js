@@ -56,6 +56,8 @@ function strip(along, from, to, fillcolor, options = {}) {
   return { type: "rect", [`${across}ref`]: "paper", ...ends, fillcolor, line: { width: 0 }, layer: "below", ...options };
 }
 
+const RING = { color: COLOURS.ink, size: 14, symbol: "circle-open", line: { width: 1.5 } }; // around the chosen row
+
 function rule(along, at, color, dash) {
   return strip(along, at, at, undefined, { type: "line", line: { color, width: 1.2, dash }, layer: "above" });
 }
@@ -78,7 +80,8 @@ function draw(node, traces, layout, handlers = {}) {
     width: node.clientWidth,
   };
   node.style.height = `${layout.height}px`;
-  Plotly.react(node, traces, { ...common, ...layout }, { displayModeBar: false, showTips: false, typesetMath: false });
+  const doubleClick = handlers.plotly_doubleclick ? false : "autosize";
+  Plotly.react(node, traces, { ...common, ...layout }, { displayModeBar: false, showTips: false, typesetMath: false, doubleClick });
   for (const [event, handler] of Object.entries(handlers)) {
     node.removeAllListeners(event);
     node.on(event, handler);

@@ -1,12 +1,21 @@
 // One alert: its row against the reference, its residuals, and the checks that fired.
 
+const CURVE_HEIGHT = 440;
+const MAGNIFIED_FLANK = 12; // channels
+
 function drawCloseUp(closeUp, channels) {
-  setText(byId("alert-title"), `${closeUp.where[0].toUpperCase()}${closeUp.where.slice(1)}, ${closeUp.size}`);
-  setText(byId("alert-culprits"), closeUp.culprits);
+  setText(byId("alert-title"), `${withoutT(closeUp.where).replace("row", "Row")}, ${closeUp.size}`);
+  const [least, most] = extent(closeUp.values);
+  const flat = channels.onAxis && least === most ? `The row is flat: it reads ${formatNumber(least)} throughout. ` : "";
+  setText(byId("alert-culprits"), flat + closeUp.culprits);
   setItems(byId("checks"), closeUp.checks, ([name, meaning]) => element("li", "", element("b", "", name), ` ${meaning}`));
-  byId("curve").hidden = !channels.onAxis;
+  byId("curves").hidden = !channels.onAxis;
   byId("sensors").hidden = channels.onAxis;
-  if (channels.onAxis) return drawCurve(byId("curve"), closeUp, channels);
+  if (channels.onAxis) {
+    drawCurve(byId("curve"), closeUp, channels);
+    drawMagnified(byId("magnified"), closeUp, channels);
+    return;
+  }
   byId("traces").querySelectorAll("figure").forEach((figure, index) => {
     figure.hidden = !closeUp.traces?.values[index];
     if (!figure.hidden) drawTrace(figure, closeUp, index);
@@ -21,6 +30,11 @@ function referenceTraces(x, low, median, high) {
     line(x, high, "", { ...edge, fill: "tonexty", fillcolor: COLOURS.band, ...named("95% of normal rows") }),
     line(x, median, "", { line: { color: COLOURS.normal, width: 1.2 }, ...named("median") }),
   ];
+}
+
+function guiltyStrips({ bands }, pad) {
+  const ends = bands.map(extent);
+  return ends.map(([from, to], index) => strip("x", from - pad, to + pad, COLOURS.guilty, index ? {} : named("guilty channels")));
 }
 
 function drawCurve(node, closeUp, channels) {
@@ -39,18 +53,35 @@ function drawCurve(node, closeUp, channels) {
   ];
   const [left, right] = extent(x);
   const pad = (right - left) / Math.min(2 * x.length, 250);
-  const shapes = closeUp.bands.map((band, index) => {
-    const [from, to] = extent(band);
-    return strip("x", from - pad, to + pad, COLOURS.guilty, index ? {} : named("guilty channels"));
-  });
+  const shapes = guiltyStrips(closeUp, pad);
   shapes.push(strip("y", residual.to(-NOISE), residual.to(NOISE), COLOURS.quiet, { yref: "y2" }));
   draw(node, traces, {
-    height: 480,
+    height: isNarrow() ? 440 : CURVE_HEIGHT,
     uirevision: closeUp.row,
     xaxis: axis(channels.axisName, { anchor: "y2", range: [left - pad, right + pad] }),
     yaxis: axis(scaleTitle("Value", scale), { domain: [0.42, 1], ...scale.axis }),
     yaxis2: axis("Residual ÷ noise", { domain: [0, 0.36], ...residual.axis }),
     shapes,
+  });
+}
+
+// A fault of ten times the noise is often thinner than the line that draws the whole curve.
+function drawMagnified(node, closeUp, channels) {
+  const { x, deviations } = closeUp;
+  const [from, to] = extent(closeUp.bands[0] ?? x);
+  const inside = [...x.keys()].filter((j) => x[j] >= from && x[j] <= to);
+  const worst = inside.reduce((a, b) => (Math.abs(deviations[b]) > Math.abs(deviations[a]) ? b : a), inside[0] ?? 0);
+  const [first, last] = inside.length && inside.length <= 4 * MAGNIFIED_FLANK ? extent(inside) : [worst, worst];
+  const part = (name) => closeUp[name].slice(Math.max(first - MAGNIFIED_FLANK, 0), last + MAGNIFIED_FLANK + 1);
+  const [at, range] = [part("x"), extent(part("x"))];
+  const row = line(at, part("values"), COLOURS.flagged, { mode: "lines+markers", marker: { size: 3 } });
+  draw(node, [...referenceTraces(at, part("low"), part("median"), part("high")), row], {
+    height: isNarrow() ? 200 : CURVE_HEIGHT,
+    showlegend: false,
+    xaxis: axis(channels.axisName, { range, fixedrange: true, nticks: 4, tickangle: 0 }),
+    yaxis: axis("Value", { fixedrange: true }),
+    shapes: guiltyStrips(closeUp, (range[1] - range[0]) / at.length / 2),
+    annotations: [note(0, 1, "The worst place, magnified", { xref: "paper", yref: "paper", xanchor: "left", yanchor: "bottom", yshift: 4 })],
   });
 }
 
@@ -71,7 +102,7 @@ function drawTrace(figure, closeUp, index) {
     ...referenceTraces(ends, ...[low, median, high].map((level) => [scale.to(level), scale.to(level)])),
     line(rows, values.map(scale.to), COLOURS.ink, hover(rows.map((row, i) => `row ${row}: ${told(values[i])}`))),
     dots(flagged, flagged.map((row) => scale.to(values[row - first])), marker, named("flagged")),
-    dots([closeUp.row], [scale.to(now)], { color: COLOURS.flagged, size: 14, symbol: "circle-open", line: { width: 2 } }, named("this row")),
+    dots([closeUp.row], [scale.to(now)], RING, named("this row")),
   ];
   draw(figure.querySelector(".chart"), traces, {
     height: index ? 160 : 230,

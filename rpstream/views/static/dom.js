@@ -45,7 +45,17 @@ function counted(count, noun) {
   return `${count.toLocaleString("en-US")} ${noun}${count === 1 ? "" : "s"}`;
 }
 
+// From the middle, since similar names often differ only at the end.
 function shorten(text, most) {
   const letters = [...text];
-  return letters.length > most ? letters.slice(0, most - 1).join("") + "…" : text;
+  const tail = Math.floor(most / 3);
+  return letters.length > most ? [...letters.slice(0, most - tail - 1), "…", ...letters.slice(-tail)].join("") : text;
+}
+
+function withoutT(text) {
+  return text.replace(/(\d{4}-\d\d-\d\d)T/, "$1 ");
+}
+
+function withoutDate(text) {
+  return text.replace(/\d{4}-\d\d-\d\d[T ](\d\d:\d\d(:\d\d)?)[\d.:Z+-]*/, "$1");
 }

@@ -1,13 +1,22 @@
 // The list of findings, and the list of alerts with the chosen one's close-up.
 
+const FINDINGS_AT_FIRST = 5; // as in the style sheet
+
 function showFindings(story, alerts) {
   const { findings, findingsLeftOut } = story;
   byId("findings-section").hidden = !findings.length;
-  setText(byId("findings-left-out"), findingsLeftOut ? `${counted(findingsLeftOut, "more finding")} left out.` : "");
+  setText(byId("findings-left-out"), findingsLeftOut ? `${formatNumber(findingsLeftOut)} more are left out.` : "");
+  byId("more-findings").hidden = findings.length <= FINDINGS_AT_FIRST || byId("findings").classList.contains("all");
+  setText(byId("more-findings"), `Show ${findings.length - FINDINGS_AT_FIRST} more`);
+  byId("more-findings").onclick = ({ target }) => {
+    byId("findings").classList.add("all");
+    target.hidden = true;
+  };
   const kept = new Set(story.alerts.map(({ row }) => row));
   const linked = findings.map((finding) => ({ ...finding, opens: kept.has(finding.peak) }));
-  setItems(byId("findings"), linked, ({ kind, where, what, peak, opens }) => {
-    const item = element("li", "", element("span", `badge ${kind}`, kind), element("b", "", where), element("span", "", what));
+  setItems(byId("findings"), linked, ({ kind, where, time, what, peak, opens }) => {
+    const place = element("span", "", element("b", "", where), " ", element("span", "hint", withoutT(String(time ?? ""))));
+    const item = element("li", "", element("span", `badge ${kind}`, kind), place, element("span", "", what));
     if (opens) {
       const link = button("link", () => alerts.reveal(peak), "See the peak");
       link.dataset.key = peak;
@@ -37,7 +46,7 @@ class Alerts {
     byId("alerts-section").hidden = !story.alerts.length;
     setText(byId("alerts-left-out"), story.alertsLeftOut ? leftOutWords : "");
     setItems(byId("alerts"), story.alerts, ({ row, where, size, culprits }) => {
-      const title = element("span", "alert-title", element("b", "", where), element("span", "size", size));
+      const title = element("span", "alert-title", element("b", "", withoutDate(where)), element("span", "size", size));
       const choice = button("alert", () => this.choose(row), title, element("span", "culprits", culprits));
       choice.dataset.key = row;
       return element("li", "", choice);

@@ -16,15 +16,18 @@ function quantile(values, share) {
 function compressedScale(values, unit, cap, multiples = [1]) {
   const to = (value) => (value === null ? null : Math.asinh(Math.max(-cap, Math.min(cap, value)) / unit));
   const [low, high] = extent(values).map(to);
-  const stride = Math.ceil((high - low) / 25);
-  let ticks = [0];
-  for (let power = Math.ceil(Math.log10(unit)); 10 ** power <= cap; power += stride) {
-    ticks.push(...multiples.flatMap((multiple) => [multiple * 10 ** power, -multiple * 10 ** power]));
+  const sizes = [0];
+  for (let power = Math.ceil(Math.log10(unit)); 10 ** power <= cap; power++) {
+    for (const size of multiples.map((multiple) => multiple * 10 ** power)) {
+      if (size <= cap && to(size) - to(sizes.at(-1)) > (high - low) / 14) sizes.push(size);
+    }
   }
-  ticks = ticks.filter((tick) => Math.abs(tick) <= cap);
+  const ticks = [...sizes, ...sizes.slice(1).map((size) => -size)];
   const margin = 0.06 * (high - low);
   const range = [low === 0 ? 0 : low - margin, high + margin];
-  return { to, compressed: true, axis: { range, tickvals: ticks.map(to), ticktext: ticks.map((t) => formatNumber(t, 2)) } };
+  const beyond = (tick) => (Math.abs(tick) === cap && values.some((value) => value / tick > 1) ? (tick > 0 ? "≥ " : "≤ ") : "");
+  const ticktext = ticks.map((tick) => beyond(tick) + formatNumber(tick, 2));
+  return { to, compressed: true, axis: { range, tickvals: ticks.map(to), ticktext } };
 }
 
 // Linear, unless a few wild values would flatten all the `typical` ones.

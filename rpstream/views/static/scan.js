@@ -12,7 +12,7 @@ function drawVotes(node, { rows, width, votes, flagged, where, threshold }, aler
     showlegend: false,
     margin: { l: 60, r: 12, t: 12, b: 40 },
     xaxis: axis("Row", { tickformat: "d", showgrid: false }),
-    yaxis: axis("Share of the votes", { range: [0, 1.05], fixedrange: true }),
+    yaxis: axis("Share of the votes", { range: [-0.05, 1.05], fixedrange: true }),
     shapes: [rule("y", threshold, COLOURS.flagged, "dash")],
     annotations: [note(0, threshold, "limit", { xref: "paper", xanchor: "left", yanchor: "bottom" })],
   };

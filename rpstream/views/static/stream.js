@@ -55,7 +55,7 @@ class StreamPictures {
     byId("zoom-out").hidden = !this.range;
     drawScores(byId("scores"), this.story, this.view());
     if (byId("maps-section").hidden) return;
-    drawHeat(byId("residual-map"), this.story, this.view(), "residuals", 10);
-    drawHeat(byId("drift-map"), this.story, this.view(), "drift", 30);
+    drawHeat(byId("residual-map"), this.story, this.view(), "residuals");
+    drawHeat(byId("drift-map"), this.story, this.view(), "drift");
   }
 }

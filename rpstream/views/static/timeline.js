@@ -1,27 +1,32 @@
 // The charts that run along the rows: the score, and the two heat maps. `view` holds their shared range and handlers.
 
-const HIGHEST_SCORE = 100;
+const HIGHEST_SCORE = 100; // the axis makes no room for a score above this
 const NARROWEST_CELL = 4; // pixels; a thinner one could vanish
 const HEAT = [
-  [0, "#053061"], [0.18, "#2b7bba"], [0.36, "#b9d8ea"], [0.46, "#f6f7f8"],
-  [0.54, "#f6f7f8"], [0.64, "#fdd49e"], [0.82, "#e0701a"], [1, "#7f2704"],
+  [0, "#053061"], [0.16, "#2b7bba"], [0.34, "#b9d8ea"], [0.5, "#f6f7f8"], [0.66, "#fdd49e"], [0.84, "#e0701a"], [1, "#7f2704"],
 ];
+// A map's cells are pale up to `noise` and darkest at `reach`. `pool` makes one cell of several columns.
+const MAPS = {
+  residuals: { noise: 4.5, reach: 12, pool: (shades) => shades.reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a)) },
+  drift: { noise: 3, reach: 30, pool: (shades) => shades.reduce((a, b) => a + b) / shades.length },
+};
 
 // Equal margins keep the three charts in line with each other.
 function timelineMargin(story) {
   const forNames = isNarrow() ? 92 : 160;
-  return { l: story.channels.onAxis ? 60 : forNames, r: 14, t: 26, b: 58, autoexpand: false };
+  return { l: story.channels.onAxis ? 60 : forNames, r: 14, t: 26, b: story.timeline.times.some(Boolean) ? 62 : 42, autoexpand: false };
 }
 
 function rowAxis(node, timeline, view) {
   const range = view.range ?? [timeline.start - 0.5, timeline.end - 0.5];
   if (!timeline.times.some(Boolean)) return axis("Row", { range, showgrid: false, tickformat: "d", automargin: false });
-  const stride = Math.max(Math.ceil((range[1] - range[0]) / timeline.width / (node.clientWidth / 150)), 1);
+  const least = Math.max((range[1] - range[0]) / timeline.width / (node.clientWidth / 120), 1);
+  const stride = [1, 2, 5, 10].map((step) => step * 10 ** Math.floor(Math.log10(least))).find((step) => step >= least);
   const columns = [...timeline.times.keys()].filter((column) => column % stride === 0);
   const oneDay = new Set(timeline.times.filter(Boolean).map((time) => time.slice(0, 11))).size === 1;
-  const clock = (time) => time.replace(/^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(:\d\d)?.*/, oneDay ? "$2$3" : "$1 $2");
+  const clock = (time) => shorten(oneDay ? withoutDate(time) : withoutT(time).replace(/( \d\d:\d\d):.*/, "$1"), 18);
   const tickvals = columns.map((column) => timeline.start + column * timeline.width);
-  const ticktext = columns.map((column, i) => `${tickvals[i]}<br>${plain(shorten(clock(timeline.times[column]), 18))}`);
+  const ticktext = columns.map((column, i) => `${tickvals[i]}<br>${plain(clock(timeline.times[column]))}`);
   return axis("Row and time", { range, showgrid: false, tickvals, ticktext, tickangle: 0, ticks: "outside", automargin: false });
 }
 
@@ -31,15 +36,15 @@ function drawScores(node, story, view) {
   const tested = [...timeline.peaks.keys()].filter((column) => timeline.peaks[column] > 0);
   const within = (row) => row >= xaxis.range[0] && row <= xaxis.range[1];
   const flagged = tested.filter((column) => timeline.flagged[column] && within(timeline.peakRows[column]));
-  const multiples = extent(timeline.peaks)[1] > 10 ? [1, 3] : [1, 2, 5];
-  const scale = compressedScale([0, 1.5, ...timeline.peaks], 1, HIGHEST_SCORE, multiples);
+  const cap = Math.max(10, 2 * extent(timeline.peaks.filter((peak) => peak <= HIGHEST_SCORE))[1]);
+  const scale = compressedScale([0, 1.5, ...timeline.peaks], 1, cap, [1, 2, 5]);
   const x = (columns) => columns.map((column) => timeline.peakRows[column]);
   const y = (columns) => columns.map((column) => scale.to(timeline.peaks[column]));
   const told = (column) => {
     const among = timeline.width > 1 ? ` (${timeline.flagged[column]} of ${timeline.width} rows here flagged)` : "";
     return `row ${timeline.peakRows[column]}: score ${formatNumber(timeline.peaks[column], 3)}${among}`;
   };
-  const symbol = flagged.map((column) => (timeline.peaks[column] > HIGHEST_SCORE ? "triangle-up" : "circle"));
+  const symbol = flagged.map((column) => (timeline.peaks[column] > cap ? "triangle-up" : "circle"));
   const traces = [
     line(x(tested), y(tested), COLOURS.normal, { line: { color: COLOURS.normal, width: 1 }, ...hover(tested.map(told)) }),
     dots(x(flagged), y(flagged), { color: COLOURS.flagged, size: 7, symbol }, hover(flagged.map(told))),
@@ -47,10 +52,11 @@ function drawScores(node, story, view) {
   const { shapes, annotations } = marks(node, story, xaxis.range);
   shapes.push(rule("y", scale.to(1), COLOURS.flagged, "dash"));
   annotations.push(note(0, scale.to(1), "limit", { xref: "paper", xanchor: "left", yanchor: "bottom" }));
-  if (view.chosen !== null && within(view.chosen)) shapes.push(rule("x", view.chosen, COLOURS.ink, "solid"));
+  const chosen = story.alerts.find(({ row }) => row === view.chosen && within(row));
+  if (chosen) traces.push(dots([chosen.row], [scale.to(chosen.score)], RING));
   const worst = flagged.reduce((a, b) => (timeline.peaks[b] > timeline.peaks[a] ? b : a), flagged[0]);
-  if (timeline.peaks[worst] > HIGHEST_SCORE) {
-    const side = timeline.peakRows[worst] > (xaxis.range[0] + xaxis.range[1]) / 2 ? ["right", -8] : ["left", 8];
+  if (timeline.peaks[worst] > cap) {
+    const side = timeline.peakRows[worst] > (xaxis.range[0] + xaxis.range[1]) / 2 ? ["right", -10] : ["left", 10];
     const text = `off the scale: ${formatNumber(timeline.peaks[worst], 3)}`;
     annotations.push(note(...x([worst]), ...y([worst]), text, { xanchor: side[0], xshift: side[1], bgcolor: "white" }));
   }
@@ -88,27 +94,25 @@ function marks(node, story, [left, right]) {
   return { shapes, annotations };
 }
 
-// One list of cells for each group of channels. A cell takes the most extreme of `pooled` columns.
+// One list of cells for each group of channels. A cell stands for `pooled` columns.
 function heatCells(timeline, map, pooled) {
   const shades = Int8Array.from(atob(timeline[map]), (letter) => letter.charCodeAt(0));
-  const groups = timeline.groups.length;
-  const cells = timeline.groups.map(() => new Array(Math.ceil(timeline.peaks.length / pooled)).fill(0));
-  shades.forEach((shade, index) => {
-    const [row, at] = [cells[index % groups], Math.floor(index / groups / pooled)];
-    if (Math.abs(shade) > Math.abs(row[at])) row[at] = shade;
+  return timeline.groups.map((_, group) => {
+    const row = timeline.peaks.map((_, column) => shades[column * timeline.groups.length + group]);
+    const cell = (_, at) => Math.sinh(MAPS[map].pool(row.slice(at * pooled, (at + 1) * pooled)) / timeline.shadesPerUnit);
+    return Array.from({ length: Math.ceil(row.length / pooled) }, cell);
   });
-  return cells.map((row) => row.map((shade) => Math.sinh(shade / timeline.shadesPerUnit)));
 }
 
-// `reach` is the value that gets the darkest colour.
-function drawHeat(node, story, view, map, reach) {
+function drawHeat(node, story, view, map) {
+  const { noise, reach } = MAPS[map];
   const { timeline, channels } = story;
   const [xaxis, margin] = [rowAxis(node, timeline, view), timelineMargin(story)];
   const columnsPerPixel = (xaxis.range[1] - xaxis.range[0]) / timeline.width / (node.clientWidth - margin.l - margin.r);
   const pooled = Math.max(Math.ceil(NARROWEST_CELL * columnsPerPixel), 1);
   const cells = heatCells(timeline, map, pooled);
-  const shade = (value) => Math.asinh((value / NOISE) * Math.min(Math.abs(value) / NOISE, 1)); // noise stays pale
-  const ticks = [-reach, -NOISE, 0, NOISE, reach];
+  const shade = (value) => Math.asinh((value / noise) * Math.min(Math.abs(value) / noise, 1) ** 2);
+  const ticks = [-reach, -5, 0, 5, reach];
   // The last cell may hold few rows, so the cells are stretched back from the end to keep it as wide as the others.
   const step = (timeline.end - timeline.start) / cells[0].length;
   const trace = {
@@ -132,7 +136,7 @@ function drawHeat(node, story, view, map, reach) {
   const names = channels.onAxis ? {} : nameTicks(timeline.groups, Math.floor(height / 14));
   const yaxis = axis(channels.axisName, { showgrid: false, fixedrange: true, automargin: false, ...names });
   if (!channels.onAxis) yaxis.title.text = "";
-  draw(node, [trace], { height: height + 98, margin: { ...margin, t: 40 }, xaxis, yaxis }, view.handlers);
+  draw(node, [trace], { height: height + 40 + margin.b, margin: { ...margin, t: 40 }, xaxis, yaxis }, view.handlers);
 }
 
 function nameTicks(names, most) {

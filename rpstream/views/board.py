@@ -1,0 +1,115 @@
+"""What the live page knows of every stream, and the JSON that it sends of them."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rpstream.events.event import Event
+from rpstream.service.observer import DaemonView, StreamStatus, TestedBatch
+from rpstream.views import words
+from rpstream.views.recording import Budget, Recording
+
+HOUR = 3600.0
+# A few streams can afford fine pictures. A thousand cannot.
+ROOMY_STREAMS = 16
+ROOMY = Budget(512, 128, recent_rows=256, findings=20, alerts=40, curve_points=2048, total_points=40_000, horizon=HOUR)
+LEAN = Budget(96, 64, recent_rows=64, findings=4, alerts=6, curve_points=512, total_points=4_000, horizon=HOUR)
+
+
+@dataclass
+class Watched:
+    recording: Recording
+    last_score: float = 0.0
+    lock: threading.Lock = field(default_factory=threading.Lock)  # a reader holds it to copy, never while it sends
+
+
+class Board:
+    def __init__(self, daemon: DaemonView) -> None:
+        self._daemon = daemon
+        self._watched: dict[str, Watched] = {}
+        self._roomy: set[str] = set()
+        self.axis_names: dict[str, str] = {}  # by stream, for a caller who knows them
+
+    def add(self, batch: TestedBatch) -> None:
+        watched = self._watched.get(batch.stream) or self._begin(batch)
+        with watched.lock:
+            found = batch.rows, batch.verdicts, batch.events
+            watched.recording.add(batch.monitor, batch.first_row, *found, batch.times, batch.time)
+            watched.last_score = batch.verdicts.scores.item(-1)
+        self._watched[batch.stream] = watched  # only now has it something to draw
+
+    def note(self, stream: str, events: Sequence[Event]) -> None:
+        if watched := self._watched.get(stream):
+            with watched.lock:
+                watched.recording.findings.note(events)
+
+    def forget(self, stream: str) -> None:
+        self._watched.pop(stream, None)
+        self._roomy.discard(stream)
+
+    def last_score(self, stream: str) -> float | None:
+        watched = self._watched.get(stream)
+        return watched.last_score if watched else None
+
+    def trouble(self) -> str | None:
+        health = self._daemon.health()
+        if health.store_error is not None:
+            return f"the store cannot be written: {health.store_error}"
+        return "the loop is stuck" if health.stuck else None
+
+    def streams(self) -> dict[str, Any]:
+        tiles = [[status.stream, status.state, self._remark(status)] for status in self._daemon.streams()]
+        return {"streams": tiles, "trouble": self.trouble()}
+
+    def stream(self, name: str) -> dict[str, Any]:
+        status, story = self._daemon.stream(name), None
+        if status is None:
+            return {"state": None, "trouble": self.trouble()}
+        if watched := self._watched.get(name):
+            with watched.lock:
+                story = watched.recording.overview()
+        return {"state": status.state, "sentences": _sentences(status), "story": story, "trouble": self.trouble()}
+
+    def close_up(self, name: str, row: int) -> dict[str, Any] | None:
+        if (watched := self._watched.get(name)) is None:
+            return None
+        with watched.lock:
+            close_up = watched.recording.close_up(row)
+        return close_up.to_dict(watched.recording.channels) if close_up else None
+
+    def _begin(self, batch: TestedBatch) -> Watched:
+        if len(self._roomy) < ROOMY_STREAMS:
+            self._roomy.add(batch.stream)
+        budget = ROOMY if batch.stream in self._roomy else LEAN
+        return Watched(Recording(batch.monitor, batch.first_row, budget, self.axis_names.get(batch.stream)))
+
+    def _remark(self, status: StreamStatus) -> str:
+        watched = self._watched.get(status.stream)
+        if status.state == "incident" and watched and (incident := watched.recording.findings.open):
+            return f"{words.culprits(incident, most=1)} ({words.counted(incident['outliers'], 'outlier')})"
+        if status.state == "warming_up":
+            return f"{words.counted(status.n, 'row')} so far"
+        return _interruption(status) or f"{status.outliers:,} of {status.tested:,} flagged"
+
+
+def _interruption(status: StreamStatus) -> str:
+    if status.state == "silent":
+        return f"no row for {_duration(status.last_row_age)}"
+    if status.pause_left is not None:
+        return f"resumes in {_duration(status.pause_left)}"
+    return status.failure or ""
+
+
+def _sentences(status: StreamStatus) -> list[str]:
+    tested = words.against_chance(status.outliers, status.tested, status.false_alarm_rate)
+    about = f"{words.counted(status.rows, 'row')} of {words.counted(status.channels, 'channel')}, "
+    about += f"the last {_duration(status.last_row_age)} ago. The reference holds {status.n:,} of {status.window:,}."
+    return [tested if status.tested else "No row has been tested yet.", about, _interruption(status)]
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 2 * length:
+            return words.counted(int(seconds // length), unit)
+    return words.counted(int(seconds), "second")
