@@ -49,7 +49,7 @@ class NumberStyle:
 
     def parse_all(self, cells: list[str]) -> list[float | None]:
         joined = "\n".join(cells)
-        if "_" not in joined and (self.decimal == "." or "." not in joined):
+        if cells and "_" not in joined and (self.decimal == "." or "." not in joined):
             try:
                 return list(
                     map(float, cells if self.decimal == "." else joined.replace(",", ".").split("\n", len(cells) - 1))

@@ -15,7 +15,7 @@ _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+)')
 _NUMBERS_RUN_TOGETHER = re.compile(r"(?=.*\d[,;|\s]+[-+]?\d)[-+\d.,;:/|\seE]+")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _EITHER_MARK = NumberStyle(other_mark="decimal")
-_LINES_TRIED, _CELLS_TRIED, _CELLS_FOR_STYLE = 48, 16, 4000
+_LINES_TRIED, _CELLS_TRIED, _CELLS_FOR_STYLE = 48, 16, 1500
 _MOST_LINES_IN_A_CELL = 8
 
 

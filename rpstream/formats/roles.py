@@ -92,7 +92,9 @@ def _may_measure(sample: Sample, column: int) -> bool:
     if name and (vocabulary.LABEL.fullmatch(name) or vocabulary.REMARK.fullmatch(name)):
         return kind == NUMBER and not series.is_whole(sample.numbers(column))  # "Id" is also a current
     if kind == BLANK:  # a sensor that has said nothing yet, unless it is only a separator too many
-        return bool(name) or (not sample.is_named and 0 < column < sample.rows[0].filled_width)
+        if sample.is_named:
+            return bool(name) and any(column < row.width for row in sample.rows)
+        return 0 < column < sample.rows[0].filled_width
     return kind in (NUMBER, MISSING)
 
 

@@ -19,6 +19,7 @@ from rpstream.formats.times import has_date
 from rpstream.formats.wording import counted, quoted
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
+_GAP = "-nAn"  # a NaN to numpy, in a spelling that can be taken out of a label again
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class RowParser:
             else:
                 self._fields += [(f"t{column}", object) for column in columns]
         is_in_reach = max(roles.numbers + self._text_columns) < self._usual_width
+        self._numeric_headers = [line for line in outline.header_lines if self._has_only_numbers(line)]
         self._is_fast = is_in_reach and roles.numbers == sorted(roles.numbers)
 
     def parse(self, lines: list[str], first_line: int) -> Iterator[Item]:
@@ -63,6 +65,10 @@ class RowParser:
         else:
             yield from self._parse_one_by_one(lines, numbers)
 
+    def _has_only_numbers(self, line: str) -> bool:
+        cells = self._dialect.split(line)[: self._usual_width]
+        return None not in (self._dialect.numbers.parse(cells[at]) for at in self.roles.numbers if at < len(cells))
+
     def time_cells(self, lines: list[str]) -> Iterator[str]:
         column = self.roles.time[0]
         return (cells[column].strip() for cells in map(self._dialect.split, lines) if len(cells) > column)
@@ -70,27 +76,36 @@ class RowParser:
     def _parse_clean(self, lines: list[str], numbers: Sequence[int]) -> Block | None:
         if self.order or not self._is_fast or lines[0].isspace():
             return None
-        if any(header in lines for header in self._outline.header_lines):
+        if any(header in lines for header in self._numeric_headers):
             return None
         delimiter, has_commas = self._dialect.delimiter, self._dialect.numbers.decimal == ","
         if has_commas:  # swapped rather than replaced, so that 1.234 fails here and text can be restored
             lines = "\n".join(lines).translate(_SWAP_MARKS).split("\n")
             delimiter = delimiter.translate(_SWAP_MARKS)
-        try:
-            table = np.loadtxt(
-                lines, self._fields, None, None if delimiter == " " else delimiter, quotechar='"', ndmin=1
-            )
-        except ValueError:
-            return None
-        if len(table) != len(lines):
+        table = self._load(lines, delimiter)
+        has_gaps = table is None and delimiter != " "
+        if has_gaps:
+            table = self._load(_with_gaps_filled(lines, delimiter), delimiter)
+        if table is None or len(table) != len(lines):
             return None
         runs = [table[name] for name, *_ in self._fields if name[0] == "n"]
+        values = runs[0] if len(runs) == 1 else np.hstack(runs)
         texts = [[cell.strip() for cell in table[f"t{column}"].tolist()] for column in self._text_columns]
         if has_commas:
             texts = [[cell.translate(_SWAP_MARKS) for cell in cells] for cells in texts]
-        if self._has_unusual_text(table, texts):
+        if has_gaps:
+            texts = [[cell.replace(_GAP, "") for cell in cells] for cells in texts]
+        could_be_empty_rows = has_gaps and np.isnan(values).all(axis=1).any()
+        if could_be_empty_rows or self._has_unusual_text(table, texts):
             return None
-        return self._block(runs[0] if len(runs) == 1 else np.hstack(runs), texts, numbers)
+        return self._block(values, texts, numbers)
+
+    def _load(self, lines: list[str], delimiter: str) -> Any:
+        mark = None if delimiter == " " else delimiter
+        try:
+            return np.loadtxt(lines, self._fields, comments=None, delimiter=mark, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
 
     def _has_unusual_text(self, table: Any, texts: list[list[str]]) -> bool:
         """Whether a line that numpy took could be a comment or a total, or has a quote that numpy left in."""
@@ -170,3 +185,11 @@ class RowParser:
 
 def _is_aside(cell: str) -> bool:
     return not cell[:1].isdigit() and bool(COMMENT.match(cell) or vocabulary.TOTAL.fullmatch(cell.strip()))
+
+
+def _with_gaps_filled(lines: list[str], mark: str) -> list[str]:
+    """The lines with a NaN in each empty cell, which numpy would refuse."""
+    text = "\n" + "\n".join(lines) + "\n"
+    for before, after in ((mark, mark), (mark, mark), (mark, "\n"), ("\n", mark)):  # twice, as gaps share a mark
+        text = text.replace(before + after, before + _GAP + after)
+    return text[1:-1].split("\n")

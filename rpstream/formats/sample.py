@@ -24,7 +24,7 @@ class Row:
 
     @classmethod
     def of(cls, cells: list[str], style: NumberStyle) -> "Row":
-        numbers = style.parse_all(cells)
+        numbers = style.parse_all(cells[:4]) + style.parse_all(cells[4:])  # a label must not slow the rest
         values = np.array(numbers, dtype=float)
         gaps = np.flatnonzero(np.isnan(values)).tolist()
         words = frozenset(column for column in gaps if numbers[column] is None)

@@ -34,7 +34,9 @@ def find_upright(sample: Sample, columns: list[int], chosen: list[int], options:
     if chosen:
         upright = Upright(axis, [column for column in chosen if column not in axes])
     elif processed is not None and options.orient != "columns":
-        upright = Upright(axis, [processed], is_processed=True)
+        name = sample.names[processed]  # an export of several measurements repeats its names for each
+        spectra = [column for column in others if sample.names[column] == name] if name else [processed]
+        upright = Upright(axis, spectra, is_processed=True)
     else:
         upright = Upright(axis, others)
     if options.orient == "spectrum" and len(upright.spectra) > 1:
@@ -105,7 +107,7 @@ def _is_axis(sample: Sample, axes: list[int], others: list[int]) -> bool:
 
 def _find_processed(sample: Sample, columns: list[int]) -> int | None:
     """The result, where the other columns are the dark, reference and raw readings that it was computed from."""
-    if not 2 <= len(columns) <= 16:
+    if len(columns) < 2:
         return None
     dark, reference, raw, processed = (
         [column for column in columns if pattern.search(sample.names[column])]
@@ -113,13 +115,15 @@ def _find_processed(sample: Sample, columns: list[int]) -> int | None:
     )
     if not any(_is_spectral(sample, column) or _is_pixel(sample, column) for column in sample.columns_of(NUMBER)):
         return _find_ratio(sample, columns)
-    readings = {*dark, *reference, *raw} - {*processed}
+    readings = {*dark, *reference, *raw}.difference(processed)
     rest = [column for column in columns if column not in readings]
     if processed and ((dark and (reference or raw)) or (readings and len(rest) <= 2)):
         return processed[0]
     if (dark or reference) and len(rest) == 1 and (dark or len(raw) <= 1):
         return rest[0]
-    if (dark or reference) and not rest and len(raw) == 1:
+    if dark and not rest and 1 <= len(raw) <= 2:
+        return raw[-1]
+    if reference and not rest and len(raw) == 1:
         return raw[0]
     return _find_ratio(sample, columns)
 

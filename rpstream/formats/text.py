@@ -76,7 +76,7 @@ def _parse(head: Head, layout: Layout, job: Job) -> Iterator[Item | None]:
                 unverified = None
             if chunk.is_unterminated and may_grow:
                 break
-            items = parser.parse(chunk.lines[skip:], chunk.first_line + skip)
+            items = parser.parse(chunk.lines[skip:] if skip else chunk.lines, chunk.first_line + skip)
             for item in [BadLine(chunk.first_line, TOO_LONG)] if chunk.is_too_long and not skip else items:
                 # A bad last line may only be half written, so the next run tries it again.
                 if isinstance(item, Block) or not chunk.is_unterminated:

@@ -78,6 +78,28 @@ def test_the_processed_column_is_taken_in_any_language(header, write, rng, as_te
     assert_array_equal(read(path, columns=[4]).values, [raw])
 
 
+@pytest.mark.parametrize(
+    ("names", "width", "taken"),
+    [
+        ("Sample;Dark;Reference", 3, [0]),
+        ("Sample;Dark;Reference;Scope", 3, [0]),
+        ("Sample;Dark;Reference;Scope Corrected for Dark", 4, [3]),
+        ("Processed;Raw;Dark;Processed;Raw;Dark", 6, [0, 3]),
+    ],
+)
+def test_readings_are_told_from_results_by_name(names, width, taken, write, rng, as_text):
+    values = rng.normal(size=(40, width))
+    table = read(write(f"Wave;{names}\n[nm];[counts];[counts]\n\n" + as_text(np.c_[AXIS, values], ";")))
+    assert_array_equal(table.values, values.T[taken])
+
+
+def test_an_axis_with_no_corner_cell_stands_over_the_last_columns(write, rng, as_text):
+    values = rng.normal(size=(5, 40))
+    table = read(write(as_text([AXIS], " ") + as_text(values, " ", "2024-05-01 10:0{}".format)))
+    assert_array_equal(table.values, values)
+    assert (table.channels[0], table.times[1]) == ("400.0", "2024-05-01T10:01:00")
+
+
 def test_wavelengths_are_preferred_to_pixels(write, noise, as_text):
     table = read(write("Pixel,Wavelength (nm),Processed,Raw,Dark\n" + as_text(np.c_[AXIS, noise], before=str)))
     assert_array_equal(table.values, [noise[:, 0]])

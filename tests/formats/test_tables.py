@@ -76,6 +76,16 @@ def test_spellings_of_a_missing_value(cell, write):
     assert_array_equal(read(write(f"a,b\n1.5,{cell}\n2.5,4\n3.5,1\n")).values, [[1.5, np.nan], [2.5, 4], [3.5, 1]])
 
 
+def test_empty_cells_are_missing_and_empty_labels_stay_empty(write):
+    table = read(write("a,b,c,d,lot\n,1.5,,,x\n2.5,,,4,\n3.5,1,2,7,y\n1.5,1,0,3,z\n"))
+    assert_array_equal(table.values[:2], [[np.nan, 1.5, np.nan, np.nan], [2.5, np.nan, np.nan, 4]])
+    assert table.labels == ["x", "", "y", "z"]
+
+
+def test_an_axis_that_comes_again_is_not_a_row(write, noise, as_text):
+    assert_array_equal(read(write(("400,410,420\n" + as_text(noise)) * 2)).values, np.vstack([noise, noise]))
+
+
 def test_more_spellings_of_a_missing_value_can_be_given(write):
     table = read(write("a,b\n1.5,-9999.0\nOVER,4\n3.5,1\n"), missing=[-9999, "OVER"])
     assert_array_equal(table.values, [[1.5, np.nan], [np.nan, 4], [3.5, 1]])
