@@ -3,18 +3,44 @@
 import json
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from rpstream.cli import common, reporting
+from rpstream.errors import InputError
 from rpstream.events.event import Event
 from rpstream.views.terminal import say, say_events
 
 REPORT_NAME = "rpstream-demo.html"
 
 
-def demo(report: reporting.Report = None, as_json: common.AsJson = False, log_json: common.LogJson = False) -> None:
+def demo(
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Where to write the report.", show_default=REPORT_NAME)
+    ] = None,
+    serve: Annotated[bool, typer.Option("--serve", help="Show the daemon's live page instead, until Ctrl-C.")] = False,
+    as_json: common.AsJson = False,
+    log_json: common.LogJson = False,
+) -> None:
     """Watch a spectrometer run from start to end, with its alerts sent through ZeroMQ, and write a report."""
+    if serve and (report or as_json):
+        raise InputError("--serve shows a live page, so it cannot go with --report or --json")
+    log = common.start_log(log_json)
+    common.announce_compiling(log)
+    if serve:
+        from rpstream.cli.demo_serve import serve_demo
+
+        serve_demo(say)
+    else:
+        report = report or Path("." if os.access(".", os.W_OK) else tempfile.mkdtemp(), REPORT_NAME)
+        reporting.check_report(report)
+        _watch_the_run(report, as_json, log.info if as_json else say)
+
+
+def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> None:
     import zmq
 
     from rpstream.cli.demo_data import AXIS_NAME, demo_run
@@ -24,11 +50,6 @@ def demo(report: reporting.Report = None, as_json: common.AsJson = False, log_js
     from rpstream.service.publisher import Publisher
     from rpstream.views.report import RunReport
 
-    report = report or Path("." if os.access(".", os.W_OK) else tempfile.mkdtemp(), REPORT_NAME)
-    reporting.check_report(report)
-    log = common.start_log(log_json)
-    common.announce_compiling(log)
-    tell = log.info if as_json else say
     with (
         Publisher("tcp://127.0.0.1:*") as publisher,
         zmq.Context() as context,

@@ -8,6 +8,7 @@ import numpy as np
 from rpstream.formats import Block, read
 
 AXIS_NAME = "Wavenumber (cm⁻¹)"
+WAVENUMBERS = np.arange(800.0, 1800.0, 2)  # of the simulated spectrometer
 REAL = (
     "A real run: {rows:,} infrared spectra of one fermentation, at {channels:,} wavenumbers "
     "(Cabaneros Lopez and others, from the chemotools package). The instrument fails in the last three."
@@ -32,15 +33,19 @@ def demo_run() -> tuple[str, str, Block]:
     return name, story.format(rows=len(block), channels=block.values.shape[1]), block
 
 
-def _simulate(rows: int = 1200) -> Block:
-    rng, axis = np.random.default_rng(0), np.arange(800.0, 1800.0, 2)
+def peak(centre: float, width: float) -> np.ndarray:
+    return np.exp(-0.5 * ((WAVENUMBERS - centre) / width) ** 2)
 
-    def peak(centre: float, width: float) -> np.ndarray:
-        return np.exp(-0.5 * ((axis - centre) / width) ** 2)
 
-    compounds = np.array([peak(1050, 30) + 0.4 * peak(1420, 20), peak(1250, 45), peak(1600, 120), np.ones_like(axis)])
-    spectra = rng.normal([0.8, 0.5, 0.3, 0.1], 0.02, (rows, 4)) @ compounds + rng.normal(0, 0.002, (rows, len(axis)))
+def normal_spectra(rng: np.random.Generator, rows: int) -> np.ndarray:
+    baseline = np.ones_like(WAVENUMBERS)
+    compounds = np.array([peak(1050, 30) + 0.4 * peak(1420, 20), peak(1250, 45), peak(1600, 120), baseline])
+    return rng.normal([0.8, 0.5, 0.3, 0.1], 0.02, (rows, 4)) @ compounds + rng.normal(0, 0.002, (rows, len(baseline)))
+
+
+def _simulate() -> Block:
+    spectra = normal_spectra(np.random.default_rng(0), 1200)
     spectra[400, 130] += 0.08
     spectra[700:706] += 0.025 * peak(1650, 8)
     spectra[-3:] *= 0.5
-    return Block(spectra, [f"{wavenumber:g}" for wavenumber in axis])
+    return Block(spectra, [f"{wavenumber:g}" for wavenumber in WAVENUMBERS])

@@ -1,0 +1,99 @@
+"""`rpstream demo --serve`: a real daemon in a temporary folder, fed by a small plant."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from datetime import UTC, datetime
+from itertools import count
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from rpstream.cli.common import Interrupts
+from rpstream.cli.demo_data import AXIS_NAME, WAVENUMBERS, demo_run, normal_spectra, peak
+from rpstream.formats import Block
+from rpstream.service.client import Client
+from rpstream.service.config import local_config
+from rpstream.service.daemon import Daemon
+from rpstream.views.live import LivePage
+
+TICK_SECONDS = 0.25
+HEAD_START = 300  # rows sent at once, so that there is something to see
+REPLAYED_LIVE = 400  # the last rows of the demo's run
+SENSORS = ["flow (l/min)", "pressure (bar)", "current (A)", "vibration (mm/s)", "temperature (°C)"]
+SETTINGS = {
+    "web": {"bind": "127.0.0.1:0"},
+    "defaults": {"silence_seconds": 15},
+    "streams": [{"match": "simulated-pump-*", "on_shift": "hold"}],
+}
+
+Feed = Iterator[Block | None]  # what a stream sends at each tick
+
+
+def serve_demo(tell: Callable[[str], None]) -> None:
+    interrupts = Interrupts()
+    with suppress(KeyboardInterrupt), TemporaryDirectory(prefix="rpstream-demo-") as folder:
+        name, story, block = demo_run()
+        feeds = {
+            name: _replay(block),
+            "simulated-spectrometer": _spectrometer(),
+            "simulated-pump-1": _pump(1),
+            "simulated-pump-2": _pump(2, valve_sticks=True),
+            "simulated-pump-new": _pump(3, head_start=1, ticks_between=8),
+            "simulated-pump-unplugged": iter([next(_pump(4))]),
+        }
+        daemon = Daemon(local_config(folder, **SETTINGS))
+        assert daemon.config.web
+        with (
+            LivePage(daemon.config.web, daemon.view) as page,
+            daemon.running(page),
+            Client(daemon.endpoints["ingest"], timeout=None) as client,
+        ):
+            page.board.axis_names = {name: AXIS_NAME, "simulated-spectrometer": AXIS_NAME}
+            tell(f"{name}: {story} The other streams are simulated.")
+            tell(f"The live page is at {page.url} until Ctrl-C.")
+            try:
+                _send_for_ever(client, feeds)
+            finally:
+                interrupts.ignore()
+
+
+def _send_for_ever(client: Client, feeds: dict[str, Feed]) -> None:
+    while True:
+        for stream, feed in feeds.items():
+            if block := next(feed, None):
+                times = [datetime.now(UTC).isoformat(timespec="seconds")] * len(block)
+                client.send(stream, block.values, channels=block.channels, times=times)
+        time.sleep(TICK_SECONDS)
+
+
+def _replay(block: Block) -> Feed:
+    yield block.part(0, len(block) - REPLAYED_LIVE)
+    for start in range(len(block) - REPLAYED_LIVE, len(block), 2):
+        yield block.part(start, start + 2)
+
+
+def _spectrometer() -> Feed:
+    rng, names = np.random.default_rng(1), [f"{wavenumber:g}" for wavenumber in WAVENUMBERS]
+    yield Block(normal_spectra(rng, HEAD_START), names)
+    for tick in count():
+        row = normal_spectra(rng, 1)
+        if tick % 70 == 10:  # a cosmic ray
+            row[0, rng.integers(len(names))] += 0.1
+        if 100 <= tick % 400 < 106:  # an impurity
+            row += 0.03 * peak(1650, 8)
+        yield Block(row, names)
+
+
+def _pump(seed: int, head_start: int = HEAD_START, ticks_between: int = 0, valve_sticks: bool = False) -> Feed:
+    rng = np.random.default_rng(seed)
+
+    def readings(rows: int) -> np.ndarray:
+        load = rng.standard_normal((rows, 1)) * [0.3, 0.02, 0.05, 0.01, 0.0]
+        return load + rng.normal([32.0, 2.4, 6.1, 1.2, 68.0], [0.2, 0.02, 0.04, 0.05, 0.3], (rows, len(SENSORS)))
+
+    yield Block(readings(head_start), SENSORS)
+    for tick in count():
+        stuck = valve_sticks and 8 <= tick % 240 < 100
+        yield Block(readings(1) + stuck * np.array([-4.0, 0.25, 0, 0, 0]), SENSORS)
+        yield from [None] * ticks_between
