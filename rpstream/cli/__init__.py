@@ -7,16 +7,21 @@ from typing import Annotated, NoReturn
 import typer
 
 from rpstream import __version__
+from rpstream.cli.alerts import alerts
 from rpstream.cli.calibrate import calibrate
+from rpstream.cli.ctl import ctl
 from rpstream.cli.demo import demo
+from rpstream.cli.keygen import keygen
 from rpstream.cli.listen import listen
 from rpstream.cli.scan import scan
+from rpstream.cli.send import send
+from rpstream.cli.serve import serve
 from rpstream.cli.watch import watch
 from rpstream.errors import InputError
 from rpstream.views.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, watch, scan, calibrate, listen):
+for command in (demo, watch, scan, calibrate, serve, send, listen, alerts, ctl, keygen):
     app.command()(command)
 
 

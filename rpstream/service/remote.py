@@ -23,7 +23,7 @@ class Remote:
 
     def connect(self, kind: int, endpoint: str) -> zmq.Socket:
         endpoint = checked_endpoint("the endpoint", endpoint)
-        socket = zmq.Context.instance().socket(kind)
+        socket: zmq.Socket = zmq.Context.instance().socket(kind)
         socket.linger, socket.ipv6 = 0, "[" in endpoint
         keep_alive(socket)
         if self._keys:

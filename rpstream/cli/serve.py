@@ -1,0 +1,64 @@
+"""`rpstream serve`."""
+
+import signal
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rpstream.cli import common
+from rpstream.views.terminal import say
+
+POLL_SECONDS = 0.05
+
+
+def serve(
+    config_file: Annotated[Path, typer.Option("--config", metavar="FILE", help="The configuration, in TOML.")],
+    check: Annotated[bool, typer.Option("--check", help="Only validate the configuration.")] = False,
+    log_json: common.LogJson = False,
+) -> None:
+    """Run the daemon: take rows from sockets and files, and journal and publish their events."""
+    logger = common.start_log(log_json)
+    signals = [] if check else _catch_signals()
+
+    from rpstream.service import log
+    from rpstream.service.config import load_config
+    from rpstream.service.daemon import Daemon
+
+    common.announce_compiling(logger)
+    config = load_config(config_file)
+    if check:
+        say(f"{config_file} is valid.")
+        return
+    daemon, page = Daemon(config), None
+    with ExitStack() as stack:
+        if config.web:
+            from rpstream.views.live import LivePage
+
+            page = stack.enter_context(LivePage(config.web, daemon.view))
+        stack.enter_context(daemon.running(page))
+        log.write("info", "serving", state_dir=str(config.state_dir), **daemon.endpoints)
+        if config.settings.security.insecure:
+            log.write("warning", "security.insecure is set: whoever reaches a socket may use it")
+        while daemon.alive:
+            if not signals:
+                time.sleep(POLL_SECONDS)
+            elif signals.pop(0) == "SIGHUP":
+                daemon.reload()
+            else:
+                break
+        else:
+            raise typer.Exit(1)
+        log.write("info", "stopping")
+    log.write("info", "stopped")
+
+
+def _catch_signals() -> list[str]:
+    """Windows has SIGBREAK to stop with, and `ctl reload` in place of SIGHUP."""
+    caught: list[str] = []
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda number, _: caught.append(signal.Signals(number).name))
+    return caught

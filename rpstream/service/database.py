@@ -1,0 +1,119 @@
+"""The state folder's SQLite file: its layout, its version and its lock."""
+
+import sqlite3
+import uuid
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from rpstream.errors import InputError
+
+FILE_NAME = "store.sqlite"
+APPLICATION_ID = int.from_bytes(b"rpst")
+VERSION = 1  # of the tables and the JSON in them; a change needs an upgrade here and a new fixture
+PAGE_BYTES = 16384
+WAL_BYTES = 2**24
+
+_TABLES = """
+CREATE TABLE daemon (journal TEXT NOT NULL, last_id INTEGER NOT NULL, running_time REAL NOT NULL);
+CREATE TABLE events (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, kind TEXT NOT NULL, time TEXT NOT NULL,
+    body TEXT NOT NULL);
+CREATE TABLE streams (stream TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE snapshots (stream TEXT PRIMARY KEY, content BLOB NOT NULL);
+CREATE TABLE log (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, dtype TEXT NOT NULL, checksum INTEGER NOT NULL,
+    content BLOB NOT NULL);
+CREATE INDEX log_by_stream ON log (stream);
+CREATE TABLE producers (stream TEXT, producer TEXT, next INTEGER NOT NULL, used REAL NOT NULL,
+    PRIMARY KEY (stream, producer)) WITHOUT ROWID;
+CREATE TABLE follows (stream TEXT PRIMARY KEY, path TEXT NOT NULL, position TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE probe (content BLOB);
+"""
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """SQLite's own file lock works on every platform, and ends with the process however that ends."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"state_dir: cannot make {folder}: {error.strerror}") from None
+    with explained(folder):
+        connection = sqlite3.connect(folder / "lock", timeout=0, isolation_level=None, check_same_thread=False)
+    with closing(connection):
+        with explained(folder):
+            connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        yield
+
+
+@contextmanager
+def explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+            raise InputError(f"{folder}: another daemon is using this state folder") from None
+        raise InputError(f"{folder / FILE_NAME}: {error}") from None
+
+
+def open_for_writing(folder: Path) -> sqlite3.Connection:
+    connection = sqlite3.connect(folder / FILE_NAME, isolation_level=None, check_same_thread=False)
+    try:
+        if not (new := connection.execute("SELECT 1 FROM sqlite_master").fetchone() is None):
+            _check_version(connection, folder)
+        connection.executescript(
+            f"""
+            PRAGMA page_size = {PAGE_BYTES};
+            PRAGMA journal_mode = WAL;
+            PRAGMA synchronous = FULL;
+            PRAGMA fullfsync = ON;
+            PRAGMA secure_delete = OFF;
+            PRAGMA wal_autocheckpoint = {WAL_BYTES // PAGE_BYTES};
+            PRAGMA journal_size_limit = {2 * WAL_BYTES};
+            """
+        )
+        if new:
+            connection.executescript(
+                f"""
+                BEGIN;
+                {_TABLES}
+                INSERT INTO daemon VALUES ('{uuid.uuid4().hex}', 0, 0);
+                PRAGMA application_id = {APPLICATION_ID};
+                PRAGMA user_version = {VERSION};
+                COMMIT;
+                """
+            )
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def open_for_reading(folder: Path) -> sqlite3.Connection:
+    path = (folder / FILE_NAME).absolute()
+    if not path.is_file():
+        raise InputError(f"{folder}: not a daemon's state folder; it has no {FILE_NAME}")
+    try:
+        return _read_only(f"{path.as_uri()}?mode=ro", folder)
+    except sqlite3.OperationalError:
+        if Path(f"{path}-wal").exists():
+            raise
+        return _read_only(f"{path.as_uri()}?immutable=1", folder)  # a stopped daemon's folder that we may not write
+
+
+def _read_only(uri: str, folder: Path) -> sqlite3.Connection:
+    connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+    try:
+        _check_version(connection, folder)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def _check_version(connection: sqlite3.Connection, folder: Path) -> None:
+    if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise InputError(f"{folder / FILE_NAME}: not an rpstream store")
+    if (version := connection.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
+        raise InputError(
+            f"{folder / FILE_NAME}: a version {version} store needs a newer rpstream; this one reads up to {VERSION}"
+        )

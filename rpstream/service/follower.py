@@ -1,0 +1,86 @@
+"""Following a file or folder. Its position is committed with its rows, so a restart neither skips nor repeats any."""
+
+import queue
+import threading
+import time
+from functools import partial
+
+from rpstream.errors import InputError
+from rpstream.events.event import make_event
+from rpstream.formats import BadLine, Block, Source
+from rpstream.service import log
+from rpstream.service.settings import Follow
+from rpstream.service.stream import Stream
+from rpstream.service.streams import Action, Streams
+from rpstream.service.wire import Batch, Refusal, Reply
+
+POLL_SECONDS = 0.2
+RETRY_SECONDS = 1.0
+STOPPING_SECONDS = 5.0  # a read from a dead network share may never return
+
+
+class Follower:
+    def __init__(self, follow: Follow, streams: Streams) -> None:
+        self._stream, self._streams = follow.stream, streams
+        config = streams.shared.config
+        self._path, self._reading = config.folder / follow.path, config.profile(follow.stream).reading
+        self._key = follow.path  # as written, so that the whole installation may move
+        self._stopping = threading.Event()
+        self._complaint: str | None = None
+        self._thread = threading.Thread(target=self._run, name="follower", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(STOPPING_SECONDS)
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            try:
+                self._follow()
+            except Exception as error:
+                if str(error) != self._complaint:
+                    level = "warning" if isinstance(error, InputError | OSError) else "exception"
+                    log.write(level, "cannot follow; trying again", stream=self._stream, cause=str(error))
+                self._complaint = str(error)
+                self._stopping.wait(RETRY_SECONDS)
+
+    def _follow(self) -> None:
+        """Read on from the stored position, until a reset may have changed which channels are wanted."""
+        start = self._ask(self._start)
+        with Source(
+            self._path, self._reading, follow=True, position=start["position"], channels=start["layout"]
+        ) as rows:
+            monitor = start["monitor"]
+            for item in rows:
+                if self._stopping.wait(POLL_SECONDS if item is None else 0):
+                    return
+                if item is not None:
+                    reply = self._ask(partial(self._take, item, monitor))
+                    if reply["stale"]:
+                        return
+                    monitor, self._complaint = reply["monitor"], None
+        self._stopping.wait(RETRY_SECONDS)
+
+    def _ask(self, action: Action) -> Reply:
+        answers: queue.SimpleQueue[Reply | Refusal] = queue.SimpleQueue()
+        self._streams.submit(self._stream, action, answers.put)
+        if isinstance(answer := answers.get(), Refusal):
+            raise answer
+        return answer
+
+    def _start(self, stream: Stream) -> Reply:
+        self._streams.writer.flush()  # the follower from before a reload may have a commit under way
+        position = self._streams.shared.store.followed(self._stream, self._key)
+        return {"position": position, "layout": stream.layout(), "monitor": stream.restore()}
+
+    def _take(self, item: Block | BadLine, monitor: object, stream: Stream) -> Reply:
+        if stream.restore() is not monitor:
+            return {"stale": True}
+        if isinstance(item, BadLine):
+            line = {} if item.line is None else {"line": item.line}
+            stream.announce([make_event("invalid", stream.name, time.time(), file=item.file, **line, cause=item.cause)])
+        else:
+            stream.ingest(Batch(stream.name, item.values, item.channels, item.times, labels=item.labels))
+        stream.change.followed = self._key, item.position
+        return {"stale": False, "monitor": stream.restore()}

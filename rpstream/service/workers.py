@@ -1,0 +1,80 @@
+"""Threads that run the jobs of different streams side by side, and those of one stream one at a time."""
+
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rpstream.service import log
+
+Job = Callable[[], None]
+
+
+@dataclass
+class _Mailbox:
+    urgent: deque[Job] = field(default_factory=deque)
+    ordinary: deque[Job] = field(default_factory=deque)
+
+
+class Workers:
+    def __init__(self, count: int) -> None:
+        self._mail: dict[str, _Mailbox] = {}  # a stream is here while it has a job waiting or running
+        self._turns: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._changed = threading.Condition()
+        self.busy_since: list[float | None] = [None] * count
+        self._threads = [
+            threading.Thread(target=self._run, args=(n,), name="worker", daemon=True) for n in range(count)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def submit(self, stream: str, job: Job, urgent: bool = False) -> None:
+        with self._changed:
+            if stream not in self._mail:
+                self._mail[stream] = _Mailbox()
+                self._turns.put(stream)
+            (self._mail[stream].urgent if urgent else self._mail[stream].ordinary).append(job)
+
+    def is_busy(self, stream: str) -> bool:
+        return stream in self._mail
+
+    def wait_until_idle(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._mail)
+
+    def close(self) -> None:
+        self.wait_until_idle()
+        for _ in self._threads:
+            self._turns.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def _run(self, number: int) -> None:
+        while (stream := self._turns.get()) is not None:
+            while job := self._next_job(stream):
+                self.busy_since[number] = time.monotonic()
+                try:
+                    job()
+                except Exception:
+                    log.seldom("exception", "internal error in a job", stream=stream)
+                self.busy_since[number] = None
+                if not self._turns.empty() and self._give_way(stream):
+                    break
+
+    def _next_job(self, stream: str) -> Job | None:
+        with self._changed:
+            mailbox = self._mail[stream]
+            if jobs := mailbox.urgent or mailbox.ordinary:
+                return jobs.popleft()
+            del self._mail[stream]
+            if not self._mail:
+                self._changed.notify_all()
+            return None
+
+    def _give_way(self, stream: str) -> bool:
+        """Send a stream that has more to do to the back of the line."""
+        if more := bool(self._mail[stream].ordinary):
+            self._turns.put(stream)
+        return more
