@@ -49,7 +49,8 @@ def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Ou
         start += 1
     rows = [survey.rows[index] for index in body]
     names = None if header is None else survey.names(header, rows)
-    units = next((survey.names(index, rows) for index in group if header is not None and index > header), None)
+    below_names = [survey.rows[index].cells for index in group if header is not None and index > header]
+    units = [cell.strip() for cell in below_names[0]] if below_names else None
     sample = Sample(rows, max(survey.width, len(names or ())), names, units)
     above = sum(bool(survey.rows[index].filled_width) and index != header for index in range(start))
     header_lines = frozenset(lines[index] for index in [*group, header] if index is not None)

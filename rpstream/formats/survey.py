@@ -118,8 +118,8 @@ class Survey:
         has_row_names = model.texts or model.times or self.lines[self.model].startswith('"')
         slack = 0 if self.dialect.delimiter == " " and not has_row_names else 1  # a title's words must not pass
         fits = row.width >= model.filled_width - slack and row.filled_width <= self.width + slack
-        if 2 <= len(row.texts) == row.filled_width <= self.width and _are_units(row):
-            return True
+        if not fits and 2 <= len(row.texts) == row.filled_width <= self.width and _are_units(row):
+            return index > 0 and self._header_row(index - 1).width >= self.width and self._is_names(index - 1)
         is_remark = (self.is_comment[index] or self.width > 2) and words < 2 <= model.count
         is_title = row.width == 1 < model.filled_width or (
             self.lines[index].lstrip()[:3] in ("```", "sep") and words < 2

@@ -84,7 +84,7 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
         raise InputError(f"no row could be read: {skipped[0]}" if skipped else f"{path}: it has no rows")
     files, bad_files = {block.file for block in blocks}, {bad.file for bad in skipped}
     if len(bad_files - files) > len(files):
-        raise InputError(f"most files of {path} cannot be read with its first, so choose with --pattern: {skipped[0]}")
+        raise InputError(f"most files are unlike {blocks[0].file}, so choose with --pattern; {skipped[-1]}")
     return Table(
         values=np.concatenate([block.values for block in blocks]),
         channels=blocks[0].channels,

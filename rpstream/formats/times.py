@@ -87,7 +87,8 @@ class Clock:
         if self.kind == SPREADSHEET:
             decimals = len(re.split("[.,]", cell + ".")[1])
             seconds = round(number * 86400, 3 if decimals > 9 else 0)  # fewer digits cannot carry milliseconds
-            return (_SPREADSHEET_ZERO + timedelta(seconds=seconds)).isoformat()
+            moment = _SPREADSHEET_ZERO + timedelta(seconds=seconds)
+            return (moment if decimals else moment.date()).isoformat()
         return (_EPOCH + timedelta(seconds=number / EPOCH_UNITS[self.kind])).isoformat()
 
     def _from_text(self, cell: str) -> str:
