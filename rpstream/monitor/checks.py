@@ -18,9 +18,7 @@ from rpstream.monitor.verdict import CHECKS
 
 WHITE_AVERAGE_POWER = k.SMOOTHING / (2 - k.SMOOTHING)  # the variance of the running average of white noise
 LEAST_CHANNEL_POWER = 0.64  # of what the shape expects
-USUAL_REACH = (
-    4.0  # a feature that often goes further, in units of its noise, is turned down so as not to drown the rest
-)
+USUAL_REACH = 4.0  # a feature that often goes further is turned down, so as not to drown the rest
 WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
 
 

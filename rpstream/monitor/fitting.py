@@ -8,14 +8,13 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.reservoir import Draw, draw_directions
 from rpstream.monitor.shape import FullShape, ModalShape, Scales, Shape
 from rpstream.monitor.shape_kernels import moments, residual_sums, standardise
-from rpstream.monitor.window import column_quantiles
 
 MOST_MODES = 48
 RUNNERS_UP = 6
+MOST_STEPS = 12
+SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
 STRETCHES = 16
-FEWEST_BLIPS = 4
-OVERFLOW_CODE = 1e30
 WANDER_ALLOWANCE = 10.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
 
 
@@ -29,52 +28,39 @@ class Sample(NamedTuple):
     first: int = 0
 
 
-def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
-    """The noise floor of each channel: the `given` one or, where a channel mostly rests at one value, half a usual blip.
-
-    Such a channel, an error counter for one, has no noise to measure a blip against. Once blips recur they are its unit.
-    """
-    probes = np.sort(rows[:: max(len(rows) // 16, 1)][:16], axis=0)
-    middle = probes[len(probes) // 2]
-    resting = np.flatnonzero((3 * (probes == middle).sum(axis=0) >= 2 * len(probes)) & (given == 0))
-    floor = given.copy()
-    if len(resting):
-        blips = np.abs(rows[:, resting] - middle[resting])
-        blips[(blips == 0) | (blips > OVERFLOW_CODE)] = np.nan
-        recurring = (blips > 0).sum(axis=0) >= FEWEST_BLIPS
-        floor[resting] = before[resting]
-        if recurring.any():
-            floor[resting[recurring]] = column_quantiles(blips[:, recurring], (0.5,))[0] / 2
-    return floor
-
-
 def whitens_fully(n: int, d: int) -> bool:
     return d <= min(n / 3, WIDEST_FULL)
 
 
-def fit_shape(sample: Sample, full: bool, seed: int, start: Shape | None = None, steps: int = 1) -> Shape:
-    """Fit a shape. Modes take `steps` of subspace iteration from those of `start`, and more from nothing."""
+def fit_shape(
+    sample: Sample, full: bool, seed: int, start: Shape | None = None, steps: int = 1, noise: F64 | None = None
+) -> Shape:
+    """Fit a shape. Modes take `steps` from those of `start` or, from nothing but perhaps the `noise`, until they settle."""
     stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
     centre, spread, slow = moments(sample.rows, sample.weights, sample.first, stretches)
-    floor = _noise_floor(centre, spread, sample.floor)
+    floor, d = _noise_floor(centre, spread, sample.floor), len(centre)
     spread = np.maximum(spread, floor)
     scales = Scales(centre, (sample.observed > 0) / spread, spread, ((slow / spread) ** 2).sum(axis=0))
     sample = sample._replace(floor=floor, weights=sample.weights / sample.weights.sum())
     if full:
         return _fit_full(sample, scales, slow)
-    most = max(1, min(MOST_MODES, len(sample.rows) // 4, len(centre) // 2))
+    most = max(1, min(MOST_MODES, len(sample.rows) // 4, d // 2))
     if not isinstance(start, ModalShape):
-        guess = draw_directions(min(most + RUNNERS_UP, len(centre)), len(centre), seed, Draw.SUBSPACE)
-        start, steps = _step(sample, scales, spread, guess, most, keep_all=True), steps + 3
-    for _ in range(steps):
-        noise = np.clip(start.noise, floor, 2 * spread)
-        # Rescaling the old modes' inverse keeps the rows' positions along them, which is what the step starts from.
-        subspace = start.subspace * (start.scales.gain * noise)[:, None].astype(np.float32)
-        wanted = min(len(start.variances) + RUNNERS_UP, len(centre), len(sample.rows) - 1)
+        guess = draw_directions(min(most + RUNNERS_UP, d), d, seed, Draw.SUBSPACE)
+        first_noise = spread if noise is None else np.clip(noise, floor, 2 * spread)
+        start, steps = _step(sample, scales, first_noise, guess, most, keep_all=noise is None), MOST_STEPS
+    for step in range(steps):
+        scale = np.clip(start.noise, floor, 2 * spread)
+        change = start.scales.gain * scale
+        if step >= 2 and np.abs(np.log(change[change > 0])).sum() < SETTLED * d:
+            break
+        # Scaled like this, the old modes still give the rows' old positions, which is what the step starts from.
+        subspace = start.subspace * change[:, None].astype(np.float32)
+        wanted = min(len(start.variances) + RUNNERS_UP, d, len(sample.rows) - 1)
         if wanted > subspace.shape[1]:
-            extra = draw_directions(wanted - subspace.shape[1], len(centre), seed, Draw.SUBSPACE, wanted)
+            extra = draw_directions(wanted - subspace.shape[1], d, seed, Draw.SUBSPACE, wanted)
             subspace = np.hstack([subspace, extra])
-        start = _step(sample, scales, noise, subspace[:, :wanted], most)
+        start = _step(sample, scales, scale, subspace[:, :wanted], most)
     return start
 
 
@@ -84,19 +70,13 @@ def _noise_floor(centre: F64, spread: F64, given: F64) -> F64:
     floor = np.maximum(np.maximum(given, 2e-5 * spread), 1e-14 * size)
     still = (spread == 0) & (given == 0)
     if still.any():
-        typical = np.median(spread[spread > 0]) if spread.any() else 1.0
+        typical = spread.mean() or 1.0
         floor[still] = 1e-6 * np.where(size > 0, size, typical)[still]
     return np.maximum(floor, 1e-150)
 
 
-def _weighted(sample: Sample, centre: F64, gain: F64) -> F32:
-    scaled = standardise(sample.rows, centre, gain)
-    scaled *= np.sqrt(sample.weights, dtype=np.float32)[:, None]
-    return scaled
-
-
 def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
-    scaled = _weighted(sample, scales.centre, scales.gain).astype(np.float64)
+    scaled = standardise(sample.rows, scales.centre, scales.gain, sample.weights).astype(np.float64)
     covariance = scaled.T @ scaled
     diagonal = covariance.reshape(-1)[:: len(covariance) + 1]
     diagonal += np.where(sample.observed > 0, (sample.floor * scales.gain) ** 2, 1) + 1e-8
@@ -119,7 +99,7 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
 def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, keep_all: bool = False) -> ModalShape:
     """One step of subspace iteration on rows in units of `noise`, and the noise that its modes leave."""
     gain = (sample.observed > 0) / noise
-    scaled = _weighted(sample, scales.centre, gain)
+    scaled = standardise(sample.rows, scales.centre, gain, sample.weights)
     frame = np.linalg.qr((scaled @ subspace).astype(np.float64))[0]
     sketch = (frame.astype(np.float32).T @ scaled).astype(np.float64)
     variances, rotation = np.linalg.eigh(sketch @ sketch.T)

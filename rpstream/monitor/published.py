@@ -1,6 +1,6 @@
 """The published test on a stream: plain Gaussian directions, with medians and MADNs that are exact at every row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Self
 
 import numpy as np
@@ -11,14 +11,13 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.engine import Engine, News
 from rpstream.monitor.options import Options
 from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.rolling import BEYOND, run_published, summarise_columns
+from rpstream.monitor.rolling import COLUMNS, empty_columns, run_published, summarise_columns
 from rpstream.monitor.shape_kernels import standardise
 from rpstream.monitor.verdict import UNDECIDED, Outcome
 from rpstream.monitor.window import Window, robust_spread
 
-DIRECTIONS = 256
-BLOCK = 16  # rows between looks at the window's size
-RENEW_EVERY = 64
+BLOCK = 16  # rows between looks at the size of a growing window
+RENEW_EVERY, RENEWED = 128, 2
 
 
 @dataclass(eq=False)
@@ -26,17 +25,22 @@ class PublishedTest(Engine):
     centre: Annotated[F64, "d"]
     spread: Annotated[F64, "d"]
     gain: Annotated[F64, "d"]  # one factor for all channels, which only keeps float32 in range
-    ordered: Annotated[F32, "window+1 size"]
+    ordered: F32 = field(init=False)
+
+    def __post_init__(self) -> None:
+        if len(self.reservoir.median) != COLUMNS:
+            raise ValueError(f"the published test has {COLUMNS} directions")
+        self.ordered = empty_columns(len(self.reservoir.rows))
+        self._sort(slice(None))
 
     @classmethod
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
         rows, d = rows[-options.window :], rows.shape[1]
         window = Window.empty(options.window, d)
         window.push(rows, rows, np.ones(len(rows)))
-        directions = draw_directions(DIRECTIONS, d, options.seed, Draw.DIRECTIONS)
+        directions = draw_directions(COLUMNS, d, options.seed, Draw.DIRECTIONS)
         reservoir = Reservoir.of(directions, np.zeros(rows.shape, np.float32), options.window)
-        ordered = np.full((options.window + 1, DIRECTIONS), BEYOND)
-        test = cls(window, reservoir, Constants(0, 0), 0, np.zeros(d), np.zeros(d), np.zeros(d), ordered)
+        test = cls(window, reservoir, Constants(0, 0), 0, np.zeros(d), np.zeros(d), np.zeros(d))
         test._recentre()
         test.recalibrate(options, news)
         return test
@@ -46,14 +50,16 @@ class PublishedTest(Engine):
 
     def update(self, rows: F64, gaps: bool, options: Options, news: News) -> Outcome:
         """Test and learn the first few of `rows`."""
-        outcome = self._run(rows[: BLOCK - self.window.count % BLOCK], gaps, options, learn=True)
+        count, room = self.window.count, self.window.size - self.window.count
+        to_stop = min(BLOCK - count % BLOCK, room) if room > 0 else RENEW_EVERY - count % RENEW_EVERY
+        outcome = self._run(rows[:to_stop], gaps, options, learn=True)
         if self.window.count % BLOCK == 0 or self.window.count == self.window.size:
             self.follow_size(options, news)
         if self.window.count % RENEW_EVERY == 0:
             reservoir = self.reservoir
             if np.abs(reservoir.median).sum() > 30 * reservoir.madn.sum():  # float32 is running out of digits
                 self._recentre()
-            self._sort(reservoir.renew(options.seed, 1))
+            self._sort(reservoir.renew(options.seed, RENEWED))
         return outcome
 
     def accept(self, options: Options, news: News) -> Self:
@@ -96,7 +102,7 @@ class PublishedTest(Engine):
             if done < len(rows):
                 # Past the reservoir, or on fewer channels than it has, the test goes on against the window itself.
                 present = ~np.isnan(rows[done]) if done in incomplete else slice(None)
-                spent = 0 if done in incomplete else DIRECTIONS
+                spent = 0 if done in incomplete else COLUMNS
                 rng = np.random.default_rng((options.seed, Draw.OVERFLOW, reservoir.count))
                 reference = reservoir.rows[: reservoir.n, present]
                 worst, more, decided = run_sequence(

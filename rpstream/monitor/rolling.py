@@ -6,23 +6,36 @@ from rpstream.method.calibration import NORMAL_MAD
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.jit import finite_kernel, kernel
 
+COLUMNS = 256  # a constant, so that the compiler can see that rows do not overlap, and vectorise across them
+UNROLL = 4
 BEYOND = np.float32(3e38)  # pads the sorted columns; no projection comes near it
+
+
+def empty_columns(window: int) -> F32:
+    """Room for COLUMNS sorted windows and their padding, starting on a cache line."""
+    size = (window + UNROLL) * COLUMNS
+    memory = np.full(size + 16, BEYOND)
+    return memory[-memory.ctypes.data % 64 // 4 :][:size].reshape(-1, COLUMNS)
 
 
 @finite_kernel
 def replace_sorted(ordered: F32, n: int, leaving: F32, entering: F32, carried: F32) -> None:
     """In each sorted column of `ordered[:n]`, swap one value for another, in a single pass with no branch.
 
-    Row n holds BEYOND. To grow a column instead, count one more padding row in n and let BEYOND leave.
+    To grow a column instead, count its first row of padding in n and let BEYOND leave.
     """
+    flat = ordered.reshape(-1)
     carried[:] = -BEYOND
-    for i in range(n):
-        here, above = ordered[i], ordered[i + 1]
-        for r in range(len(entering)):
-            low, high = here[r], above[r]
-            staying = low if low < leaving[r] else high
-            here[r] = max(carried[r], min(staying, entering[r]))
-            carried[r] = staying
+    for i in range(0, n, UNROLL):
+        rows = flat[i * COLUMNS :]
+        for r in range(COLUMNS):
+            old, new, below, low = leaving[r], entering[r], carried[r], rows[r]
+            for step in range(UNROLL):
+                high = rows[r + (step + 1) * COLUMNS]
+                staying = low if low < old else high
+                rows[r + step * COLUMNS] = max(below, min(staying, new))
+                below, low = staying, high
+            carried[r] = below
 
 
 @finite_kernel
@@ -33,18 +46,32 @@ def summarise_columns(ordered: F32, n: int, median: F32, madn: F32, wider: F32) 
     the mean of two such deviations, which are the same one when n is odd.
     """
     short, long = (n - 1) // 2, n // 2
-    for r in range(len(median)):
+    for r in range(COLUMNS):
         median[r] = (ordered[short, r] + ordered[long, r]) * np.float32(0.5)
     madn[:] = BEYOND
     wider[:] = BEYOND
-    for i in range(n - short):
-        first, last, further = ordered[i], ordered[i + short], ordered[i + long]
-        for r in range(len(median)):
-            below = median[r] - first[r]
-            madn[r] = min(madn[r], max(below, last[r] - median[r]))
+    # Runs that reach further down than up in every column only get worse further down, and likewise upwards.
+    first = last = short // 2
+    while first > 0 and _count_lopsided(ordered[first], ordered[first + long], median) < COLUMNS:
+        first = max(first - 8, 0)
+    while last < long and _count_lopsided(ordered[last], ordered[last + short], median) > 0:
+        last = min(last + 8, long)
+    for i in range(first, last + 1):
+        lowest, highest, further = ordered[i], ordered[i + short], ordered[i + long]
+        for r in range(COLUMNS):
+            below = median[r] - lowest[r]
+            madn[r] = min(madn[r], max(below, highest[r] - median[r]))
             wider[r] = min(wider[r], max(below, further[r] - median[r]))
-    for r in range(len(median)):
+    for r in range(COLUMNS):
         madn[r] = (madn[r] + wider[r]) * np.float32(0.5 / NORMAL_MAD)
+
+
+@finite_kernel
+def _count_lopsided(lowest: F32, highest: F32, median: F32) -> int:
+    count = 0
+    for r in range(COLUMNS):
+        count += median[r] - lowest[r] > highest[r] - median[r]
+    return count
 
 
 @finite_kernel

@@ -139,7 +139,7 @@ def _stand_out(rows: F64, weights: F64, setting: Setting) -> Bools:
     modes = modal.apply(sample.rows, False).modes.astype(np.float64)
     if modes.shape[1]:
         centre, spread = robust_spread(modes)
-        far |= _far(np.abs((modes - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 12)
+        far |= _far(np.abs((modes - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 36)
     return far
 
 
@@ -190,7 +190,8 @@ def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -
     values, weights = sample.rows[~fold], sample.weights[~fold]
     seen = (~np.isnan(rows[~fold])).sum(axis=0) >= 4
     floor = np.where(np.ptp(values[weights > 0], axis=0) == 0, whole.scales.spread, sample.floor)
-    shape = fit_shape(Sample(values, weights, sample.observed * seen, floor), isinstance(whole, FullShape), seed)
+    noise = None if isinstance(whole, FullShape) else whole.noise
+    shape = fit_shape(Sample(values, weights, sample.observed * seen, floor), noise is None, seed, noise=noise)
     shaped = shape.apply(rows[fold], bool(np.isnan(rows[fold]).any()))
     # Fewer rows fit worse than the whole window will, by about this much in the variance of a regression's error.
     fitted = rows.shape[1] if isinstance(whole, FullShape) else len(whole.variances)

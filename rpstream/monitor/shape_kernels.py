@@ -9,15 +9,16 @@ FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
 
 
 @kernel
-def standardise(rows: F64, centre: F64, gain: F64) -> F32:
+def standardise(rows: F64, centre: F64, gain: F64, weights: F64 | None = None) -> F32:
     """(rows - centre) * gain, subtracted in float64 so that offsets cost no precision. NaN becomes 0."""
     scaled = np.empty(rows.shape, np.float32)
     for i in range(len(rows)):
+        weight = 1.0 if weights is None else np.sqrt(weights[i])
         for j in range(rows.shape[1]):
             value = (rows[i, j] - centre[j]) * gain[j]
             value = value if value == value else 0.0
             value = value if value < FARTHEST else FARTHEST
-            scaled[i, j] = value if value > -FARTHEST else -FARTHEST
+            scaled[i, j] = weight * (value if value > -FARTHEST else -FARTHEST)
     return scaled
 
 
@@ -77,7 +78,7 @@ def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
 
 @finite_kernel
 def remove_modes(scaled: F32, whitened: F32, residuals: F32, gains: F32) -> None:
-    """In place: the two parts that the modes explain become what is left without them, and `scaled` the isolated part."""
+    """In place: the two parts that the modes explain become what is left, and `scaled` becomes the isolated part."""
     d = scaled.shape[1]
     residual_gain, own, beside, padded = gains[0], gains[1], gains[2], np.zeros(d + 2, np.float32)
     for i in range(len(scaled)):

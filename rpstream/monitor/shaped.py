@@ -14,15 +14,17 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks import Checks, Judged, features_of
 from rpstream.monitor.drift import Baseline
 from rpstream.monitor.engine import Engine, News
-from rpstream.monitor.fitting import Sample, fit_shape, sparse_floor
+from rpstream.monitor.fitting import Sample, fit_shape
 from rpstream.monitor.limits import Limits
 from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
 from rpstream.monitor.seeding import observed_shares, seed_from
 from rpstream.monitor.shape import FullShape, Shape, Shaped
+from rpstream.monitor.sparse import sparse_floor
 from rpstream.monitor.verdict import Outcome
 from rpstream.monitor.window import Window, column_quantiles, robust_spread
 
 NEVER = -(2**62)
+RENEWED, ROWS_A_RENEWAL = 8, 64
 STUBBORN = 64  # rows of one shift after which refits have failed to absorb it
 
 
@@ -212,7 +214,8 @@ class ShapedTest(Engine):
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
         self.shape = fit_shape(sample, isinstance(self.shape, FullShape), options.seed, self.shape, steps)
         self.fitted_at = self.seen
-        self.reservoir.renew(options.seed, 2)
+        if self.seen >= (self.reservoir.renewals + RENEWED) * ROWS_A_RENEWAL:
+            self.reservoir.renew(options.seed, RENEWED)
         self._level_averages(options)
 
     def _level_averages(self, options: Options) -> None:

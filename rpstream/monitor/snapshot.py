@@ -103,9 +103,7 @@ class _Decoder:
 
     def _array(self, node: dict[str, Any], dtype: type, axes: str) -> np.ndarray:
         for axis, size in zip(axes.split(), node["shape"], strict=True):
-            name, _, more = axis.partition("+")
-            expected = int(name) if name.isdigit() else self._axes.setdefault(name, size - int(more or 0))
-            if size < 0 or size != expected + int(more or 0):
+            if size < 0 or size != (int(axis) if axis.isdigit() else self._axes.setdefault(axis, size)):
                 raise ValueError(f"an array of shape {node['shape']} does not fit the axes {axes!r}")
         stored = np.frombuffer(
             self._arrays, np.dtype(dtype).newbyteorder("<"), math.prod(node["shape"]), node["offset"]
