@@ -11,7 +11,7 @@ from rpstream.errors import InputError
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"rpst")
 VERSION = 1  # of the tables and the JSON in them; a change needs an upgrade here and a new fixture
-PAGE_BYTES = 16384
+PAGE_BYTES = 32768  # rows and snapshots are large, and small pages cost a system call each
 WAL_BYTES = 2**24
 
 _TABLES = """

@@ -1,0 +1,74 @@
+import json
+
+import numpy as np
+import zmq
+
+from rpstream.service.config import load_config
+from tests.service.harness import PATIENCE, Process, eventually, flagged, journal, noise, serving
+
+
+def has_rows(peer, count):
+    return eventually(lambda: (peer.status("s") or {}).get("rows") == count)
+
+
+def append(path, rows, header=""):
+    with path.open("a") as file:
+        file.write(header + "".join(",".join(f"{value:.5f}" for value in row) + "\n" for row in rows))
+
+
+def test_a_pull_input_skips_what_it_cannot_read(tmp_path):
+    source = {"socket": "pull", "bind": "tcp://127.0.0.1:*", "stream": "s", "dtype": "<f4"}
+    with serving(tmp_path, input=[source]) as peer, peer.socket(zmq.PUSH, "input[0]") as pusher:
+        pusher.send(b"odd")
+        for row in noise(100, faults=[90]).astype("<f4"):
+            pusher.send(row.tobytes())
+        has_rows(peer, 100)
+    assert 90 in dict(flagged(tmp_path))
+
+
+def test_a_sub_input_takes_only_its_topic(tmp_path):
+    with zmq.Context.instance().socket(zmq.XPUB) as publisher:
+        publisher.linger, publisher.rcvtimeo = 0, 1000 * PATIENCE
+        publisher.bind("tcp://127.0.0.1:*")
+        source = {"socket": "sub", "connect": publisher.last_endpoint.decode(), "topic": "boiler ", "stream": "s"}
+        with serving(tmp_path, input=[source]) as peer:
+            publisher.recv()
+            for row in noise(100, faults=[90]).tolist():
+                publisher.send_string(f"pump {json.dumps(row)}")
+                publisher.send_string(f"boiler {json.dumps(row)}")
+            has_rows(peer, 100)
+    assert 90 in dict(flagged(tmp_path))
+
+
+def test_a_followed_file_goes_on_after_a_kill(tmp_path):
+    rows, path = noise(300, 3, faults=[100, 250]), tmp_path / "log.csv"
+    append(path, rows[:150], "a,b,c\n")
+    with Process(tmp_path, '[[follow]]\npath = "log.csv"\nstream = "s"') as daemon:
+        has_rows(daemon.start(), 150)
+        append(path, rows[150:200], "1,2\n")
+        has_rows(daemon, 200)
+    append(path, rows[200:])
+    with serving(daemon.state_dir, config=load_config(daemon.config)) as peer:
+        has_rows(peer, 300)
+    found = [row for row, _ in flagged(daemon.state_dir)]
+    assert found.count(100) == found.count(250) == 1
+    assert [event["line"] for event in journal(daemon.state_dir, "invalid")] == [152]
+
+
+def test_a_followed_folder_may_appear_late_and_change_its_channels_after_a_reset(tmp_path):
+    folder = tmp_path / "runs"
+
+    def drop(name, rows):
+        np.save(tmp_path / "next.npy", rows)
+        (tmp_path / "next.npy").rename(folder / name)
+
+    with serving(tmp_path / "state", follow=[{"path": str(folder), "stream": "s"}]) as peer:
+        folder.mkdir()
+        drop("1.npy", noise(40))
+        has_rows(peer, 40)
+        drop("2.npy", noise(40, 5))
+        assert "2.npy" in eventually(lambda: journal(peer.state_dir, "invalid"))[0]["file"]
+        peer.control("reset", "s")
+        drop("3.npy", noise(30, 5))
+        has_rows(peer, 70)
+        assert peer.status("s")["channels"] == 5
