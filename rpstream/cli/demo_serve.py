@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
 from itertools import count
 from tempfile import TemporaryDirectory
 
@@ -62,8 +61,7 @@ def _send_for_ever(client: Client, feeds: dict[str, Feed]) -> None:
     while True:
         for stream, feed in feeds.items():
             if block := next(feed, None):
-                times = [datetime.now(UTC).isoformat(timespec="seconds")] * len(block)
-                client.send(stream, block.values, channels=block.channels, times=times)
+                client.send(stream, block.values, channels=block.channels)
         time.sleep(TICK_SECONDS)
 
 

@@ -32,9 +32,11 @@ class Board:
         self.axis_names: dict[str, str] = {}  # by stream, for a caller who knows them
 
     def add(self, batch: TestedBatch) -> None:
-        watched = self._watched.get(batch.stream) or self._begin(batch)
+        watched = self._watched.get(batch.stream)
+        if watched is None or not watched.recording.goes_on_with(batch.monitor, batch.first_row):
+            watched = self._begin(batch)
         with watched.lock:
-            found = batch.rows, batch.verdicts, batch.events
+            found = batch.rows, batch.verdicts, _dated(batch.events)
             watched.recording.add(batch.monitor, batch.first_row, *found, batch.times, batch.time)
             watched.last_score = batch.verdicts.scores.item(-1)
         self._watched[batch.stream] = watched  # only now has it something to draw
@@ -42,7 +44,7 @@ class Board:
     def note(self, stream: str, events: Sequence[Event]) -> None:
         if watched := self._watched.get(stream):
             with watched.lock:
-                watched.recording.findings.note(events)
+                watched.recording.findings.note(_dated(events))
 
     def forget(self, stream: str) -> None:
         self._watched.pop(stream, None)
@@ -93,6 +95,11 @@ class Board:
         return _interruption(status) or f"{status.outliers:,} of {status.tested:,} flagged"
 
 
+def _dated(events: Sequence[Event]) -> list[Event]:
+    """A row that came with no time is shown with the time of its test."""
+    return [{"row_time": event["time"]} | event for event in events]
+
+
 def _interruption(status: StreamStatus) -> str:
     if status.state == "silent":
         return f"no row for {_duration(status.last_row_age)}"
@@ -104,7 +111,7 @@ def _interruption(status: StreamStatus) -> str:
 def _sentences(status: StreamStatus) -> list[str]:
     tested = words.against_chance(status.outliers, status.tested, status.false_alarm_rate)
     about = f"{words.counted(status.rows, 'row')} of {words.counted(status.channels, 'channel')}, "
-    about += f"the last {_duration(status.last_row_age)} ago. The reference holds {status.n:,} of {status.window:,}."
+    about += f"the last {_duration(status.last_row_age)} ago. The window holds {status.n:,} of {status.window:,} rows."
     return [tested if status.tested else "No row has been tested yet.", about, _interruption(status)]
 
 

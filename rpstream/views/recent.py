@@ -11,7 +11,7 @@ from rpstream.monitor.monitor import Monitor, Reference
 from rpstream.monitor.verdict import INVALID
 from rpstream.monitor.window import column_quantiles
 
-FEWEST_NORMAL_ROWS = 16
+FEWEST_NORMAL_ROWS = 32
 REFRESH_ROWS = 16  # normal rows after which the reference is worked out again
 
 

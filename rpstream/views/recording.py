@@ -47,6 +47,11 @@ class Recording:
         self._rows_after = min(budget.recent_rows, LONGEST_TRACE) // 4 if self.channels.axis is None else 0
         self._tracing: dict[int, CloseUp] = {}  # by the row at which the traces end
 
+    def goes_on_with(self, monitor: Monitor, first: int) -> bool:
+        """Whether a batch may be added: it has the same channels, and comes after the last one."""
+        names = monitor._state.preparation.names
+        return first >= self.timeline.end and (names is self.channels.names or names == self.channels.names)
+
     def add(
         self,
         monitor: Monitor,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rpstream.events.event import iso_time
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.monitor import Reference
@@ -37,6 +38,7 @@ class Timeline:
         self.baseline = np.array([reference.median, 1 / np.maximum(spread, 1e-9 * np.abs(reference.median) + 1e-30)])
 
     def add(self, first: int, rows: F64, scores: F64, deviations: F32, times: Sequence[Any] | None, now: float) -> None:
+        """Rows that have no `times` of their own are given `now`, unless that is 0."""
         done, baseline = 0, np.zeros((2, rows.shape[1])) if self.baseline is None else self.baseline
         while done < len(rows):
             row = first + done
@@ -45,9 +47,9 @@ class Timeline:
             part = slice(done, min(len(rows), self.start + self.width * len(self.tallies) - first))
             batch, maps = (rows[part], scores[part], deviations[part]), (self.residuals, self.drift)
             _fold(row, self.start, self.width, now, *batch, baseline, self.edges, self.tallies, *maps)
-            if times:
-                leading = range(done + (self.start - row) % self.width, part.stop, self.width)
-                self.times.update({first + i: str(times[i])[:40] for i in leading if times[i]})
+            for i in range(done + (self.start - row) % self.width, part.stop, self.width):
+                if time := times[i] if times else now and iso_time(now):
+                    self.times[first + i] = str(time)[:40]
             done, self.end = part.stop, first + part.stop
 
     def to_dict(self) -> dict[str, Any]:

@@ -43,7 +43,8 @@ class Board {
     let shown = 0;
     for (const [state, { count, filter, list, section }] of Object.entries(this.groups)) {
       const members = this.streams.filter((stream) => stream[1] === state);
-      const wanted = (this.only ?? state) === state ? members.filter(([name]) => name.toLowerCase().includes(sought)) : [];
+      const wanted =
+        (this.only ?? state) === state ? members.filter(([name]) => name.toLowerCase().includes(sought)) : [];
       setText(count, formatNumber(members.length));
       filter.hidden = !members.length && RARE_STATES.includes(state) && this.only !== state;
       filter.classList.toggle("empty", !members.length);
@@ -51,13 +52,20 @@ class Board {
       section.hidden = !wanted.length;
       const crowded = state !== "incident" && state !== "failed" && wanted.length > CROWD;
       list.classList.toggle("crowded", crowded);
-      arrange(list, wanted.map((stream) => this.tile(stream, crowded)));
+      list.style.setProperty("--letters", Math.min(Math.max(4, ...wanted.map(([name]) => name.length)), 40));
+      arrange(
+        list,
+        wanted.map((stream) => this.tile(stream, crowded)),
+      );
       shown += wanted.length;
     }
     const incidents = this.streams.filter((stream) => stream[1] === "incident").length;
     document.title = incidents ? `(${incidents}) rpstream` : "rpstream";
     setText(byId("board-title"), counted(this.streams.length, "stream"));
-    setText(byId("no-streams"), shown ? "" : this.streams.length ? "No stream matches." : "A stream appears with its first row.");
+    setText(
+      byId("no-streams"),
+      shown ? "" : this.streams.length ? "No stream matches." : "A stream appears with its first row.",
+    );
   }
 
   tile([name, , remark], crowded) {

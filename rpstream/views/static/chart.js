@@ -11,7 +11,7 @@ const COLOURS = {
   quiet: "rgba(90, 101, 115, 0.12)",
 };
 
-// Plotly reads tags and entities in its labels. Its templates are never given a user's text.
+// Plotly reads tags and entities in its labels. A user's text is never part of one of its templates.
 function plain(text) {
   return String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }
@@ -53,7 +53,15 @@ function named(name) {
 function strip(along, from, to, fillcolor, options = {}) {
   const across = along === "x" ? "y" : "x";
   const ends = { [`${along}0`]: from, [`${along}1`]: to, [`${across}0`]: 0, [`${across}1`]: 1 };
-  return { type: "rect", [`${across}ref`]: "paper", ...ends, fillcolor, line: { width: 0 }, layer: "below", ...options };
+  return {
+    type: "rect",
+    [`${across}ref`]: "paper",
+    ...ends,
+    fillcolor,
+    line: { width: 0 },
+    layer: "below",
+    ...options,
+  };
 }
 
 const RING = { color: COLOURS.ink, size: 14, symbol: "circle-open", line: { width: 1.5 } }; // around the chosen row
@@ -81,7 +89,12 @@ function draw(node, traces, layout, handlers = {}) {
   };
   node.style.height = `${layout.height}px`;
   const doubleClick = handlers.plotly_doubleclick ? false : "autosize";
-  Plotly.react(node, traces, { ...common, ...layout }, { displayModeBar: false, showTips: false, typesetMath: false, doubleClick });
+  Plotly.react(
+    node,
+    traces,
+    { ...common, ...layout },
+    { displayModeBar: false, showTips: false, typesetMath: false, doubleClick },
+  );
   for (const [event, handler] of Object.entries(handlers)) {
     node.removeAllListeners(event);
     node.on(event, handler);

@@ -4,11 +4,13 @@ const CURVE_HEIGHT = 440;
 const MAGNIFIED_FLANK = 12; // channels
 
 function drawCloseUp(closeUp, channels) {
-  setText(byId("alert-title"), `${withoutT(closeUp.where).replace("row", "Row")}, ${closeUp.size}`);
+  setText(byId("alert-title"), `${readableTime(closeUp.where).replace("row", "Row")}, ${closeUp.size}`);
   const [least, most] = extent(closeUp.values);
   const flat = channels.onAxis && least === most ? `The row is flat: it reads ${formatNumber(least)} throughout. ` : "";
   setText(byId("alert-culprits"), flat + closeUp.culprits);
-  setItems(byId("checks"), closeUp.checks, ([name, meaning]) => element("li", "", element("b", "", name), ` ${meaning}`));
+  setItems(byId("checks"), closeUp.checks, ([name, meaning]) =>
+    element("li", "", element("b", "", name), ` ${meaning}`),
+  );
   byId("curves").hidden = !channels.onAxis;
   byId("sensors").hidden = channels.onAxis;
   if (channels.onAxis) {
@@ -16,10 +18,12 @@ function drawCloseUp(closeUp, channels) {
     drawMagnified(byId("magnified"), closeUp, channels);
     return;
   }
-  byId("traces").querySelectorAll("figure").forEach((figure, index) => {
-    figure.hidden = !closeUp.traces?.values[index];
-    if (!figure.hidden) drawTrace(figure, closeUp, index);
-  });
+  byId("traces")
+    .querySelectorAll("figure")
+    .forEach((figure, index) => {
+      figure.hidden = !closeUp.traces?.values[index];
+      if (!figure.hidden) drawTrace(figure, closeUp, index);
+    });
   drawSensorResiduals(byId("sensor-residuals"), closeUp);
 }
 
@@ -34,14 +38,17 @@ function referenceTraces(x, low, median, high) {
 
 function guiltyStrips({ bands }, pad) {
   const ends = bands.map(extent);
-  return ends.map(([from, to], index) => strip("x", from - pad, to + pad, COLOURS.guilty, index ? {} : named("guilty channels")));
+  return ends.map(([from, to], index) =>
+    strip("x", from - pad, to + pad, COLOURS.guilty, index ? {} : named("guilty channels")),
+  );
 }
 
 function drawCurve(node, closeUp, channels) {
   const { x, values, low, median, high, deviations } = closeUp;
   const scale = valueScale([...values, ...low, ...high], median);
   const residual = residualScale(deviations);
-  const told = (j) => `${formatNumber(x[j], 7)}: ${formatNumber(values[j])}, against a median of ${formatNumber(median[j])}`;
+  const told = (j) =>
+    `${formatNumber(x[j], 7)}: ${formatNumber(values[j])}, against a median of ${formatNumber(median[j])}`;
   const traces = [
     ...referenceTraces(x, ...[low, median, high].map((curve) => curve.map(scale.to))),
     line(x, values.map(scale.to), COLOURS.flagged, { ...named("this row"), ...hover(x.map((_, j) => told(j))) }),
@@ -60,7 +67,7 @@ function drawCurve(node, closeUp, channels) {
     uirevision: closeUp.row,
     xaxis: axis(channels.axisName, { anchor: "y2", range: [left - pad, right + pad] }),
     yaxis: axis(scaleTitle("Value", scale), { domain: [0.42, 1], ...scale.axis }),
-    yaxis2: axis("Residual ÷ noise", { domain: [0, 0.36], ...residual.axis }),
+    yaxis2: axis("Residual ÷ noise", { domain: [0, 0.36], nticks: 7, ...residual.axis }),
     shapes,
   });
 }
@@ -81,7 +88,15 @@ function drawMagnified(node, closeUp, channels) {
     xaxis: axis(channels.axisName, { range, fixedrange: true, nticks: 4, tickangle: 0 }),
     yaxis: axis("Value", { fixedrange: true }),
     shapes: guiltyStrips(closeUp, (range[1] - range[0]) / at.length / 2),
-    annotations: [note(0, 1, "The worst place, magnified", { xref: "paper", yref: "paper", xanchor: "left", yanchor: "bottom", yshift: 4 })],
+    annotations: [
+      note(0, 1, "The worst place, magnified", {
+        xref: "paper",
+        yref: "paper",
+        xanchor: "left",
+        yanchor: "bottom",
+        yshift: 4,
+      }),
+    ],
   });
 }
 
@@ -93,7 +108,8 @@ function drawTrace(figure, closeUp, index) {
   const digits = Math.min(Math.max(Math.ceil(Math.log10(Math.abs(median) / (high - low || 1))) + 2, 3), 10);
   const told = (value) => formatNumber(value, digits);
   const caption = figure.querySelector("figcaption");
-  caption.replaceChildren(element("b", "", closeUp.x[index]), ` was ${told(now)}; normal is ${told(low)} to ${told(high)}`);
+  const normal = low === high ? told(low) : `${told(low)} to ${told(high)}`;
+  caption.replaceChildren(element("b", "", closeUp.x[index]), ` was ${told(now)}; normal is ${normal}`);
   const scale = valueScale([...values, low, high], [median, high - low, low, high]);
   const rows = values.map((_, i) => first + i);
   const ends = [first, first + values.length - 1];
@@ -101,7 +117,12 @@ function drawTrace(figure, closeUp, index) {
   const traces = [
     ...referenceTraces(ends, ...[low, median, high].map((level) => [scale.to(level), scale.to(level)])),
     line(rows, values.map(scale.to), COLOURS.ink, hover(rows.map((row, i) => `row ${row}: ${told(values[i])}`))),
-    dots(flagged, flagged.map((row) => scale.to(values[row - first])), marker, named("flagged")),
+    dots(
+      flagged,
+      flagged.map((row) => scale.to(values[row - first])),
+      marker,
+      named("flagged"),
+    ),
     dots([closeUp.row], [scale.to(now)], RING, named("this row")),
   ];
   draw(figure.querySelector(".chart"), traces, {
@@ -116,7 +137,8 @@ function drawTrace(figure, closeUp, index) {
 function drawSensorResiduals(node, closeUp) {
   const { x: names, deviations, values, median } = closeUp;
   const scale = residualScale(deviations);
-  const told = (j) => `${shorten(names[j], 60)}: ${formatNumber(values[j])}, against a median of ${formatNumber(median[j])}`;
+  const told = (j) =>
+    `${shorten(names[j], 60)}: ${formatNumber(values[j])}, against a median of ${formatNumber(median[j])}`;
   const bars = {
     type: "bar",
     orientation: "h",

@@ -52,10 +52,14 @@ function shorten(text, most) {
   return letters.length > most ? [...letters.slice(0, most - tail - 1), "…", ...letters.slice(-tail)].join("") : text;
 }
 
-function withoutT(text) {
-  return text.replace(/(\d{4}-\d\d-\d\d)T/, "$1 ");
+// Both rewrite an ISO 8601 time inside a text, and leave any other alone.
+function readableTime(text) {
+  return text.replace(
+    /(\d{4}-\d\d-\d\d)T([\d:.]+)(Z|\+00:00)?/,
+    (_, day, clock, utc) => `${day} ${clock}${utc ? " UTC" : ""}`,
+  );
 }
 
-function withoutDate(text) {
-  return text.replace(/\d{4}-\d\d-\d\d[T ](\d\d:\d\d(:\d\d)?)[\d.:Z+-]*/, "$1");
+function clockTime(text) {
+  return readableTime(text).replace(/\d{4}-\d\d-\d\d (\d\d:[\d:]+)(\.\d+)?/, "$1");
 }

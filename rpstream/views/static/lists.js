@@ -15,7 +15,13 @@ function showFindings(story, alerts) {
   const kept = new Set(story.alerts.map(({ row }) => row));
   const linked = findings.map((finding) => ({ ...finding, opens: kept.has(finding.peak) }));
   setItems(byId("findings"), linked, ({ kind, where, time, what, peak, opens }) => {
-    const place = element("span", "", element("b", "", where), " ", element("span", "hint", withoutT(String(time ?? ""))));
+    const place = element(
+      "span",
+      "",
+      element("b", "", where),
+      " ",
+      element("span", "hint", readableTime(String(time ?? ""))),
+    );
     const item = element("li", "", element("span", `badge ${kind}`, kind), place, element("span", "", what));
     if (opens) {
       const link = button("link", () => alerts.reveal(peak), "See the peak");
@@ -46,7 +52,7 @@ class Alerts {
     byId("alerts-section").hidden = !story.alerts.length;
     setText(byId("alerts-left-out"), story.alertsLeftOut ? leftOutWords : "");
     setItems(byId("alerts"), story.alerts, ({ row, where, size, culprits }) => {
-      const title = element("span", "alert-title", element("b", "", withoutDate(where)), element("span", "size", size));
+      const title = element("span", "alert-title", element("b", "", clockTime(where)), element("span", "size", size));
       const choice = button("alert", () => this.choose(row), title, element("span", "culprits", culprits));
       choice.dataset.key = row;
       return element("li", "", choice);
@@ -61,7 +67,9 @@ class Alerts {
   }
 
   chooseNear(row, reach) {
-    const nearest = this.story.alerts.reduce((a, b) => (Math.abs(b.row - row) < Math.abs(a.row - row) ? b : a), { row: Infinity });
+    const nearest = this.story.alerts.reduce((a, b) => (Math.abs(b.row - row) < Math.abs(a.row - row) ? b : a), {
+      row: Infinity,
+    });
     if (Math.abs(nearest.row - row) <= reach) this.reveal(nearest.row);
   }
 

@@ -54,7 +54,11 @@ async function showStream(name, { state, sentences, story }) {
   const latest = story.alerts[0]?.row;
   const incident = story.findings.find(({ first, last }) => first <= latest && latest <= last);
   const suggested = story.alerts.some(({ row }) => row === incident?.peak) ? incident.peak : latest;
-  await pictures.update(story, suggested, "The latest alerts, and the peaks of the latest incidents. The journal has them all.");
+  await pictures.update(
+    story,
+    suggested,
+    "The latest alerts, and the peaks of the latest incidents. The journal has them all.",
+  );
 }
 
 async function refresh() {
@@ -63,7 +67,8 @@ async function refresh() {
   const [answer] = await Promise.all(asking).catch(() => []);
   if (mine !== turn) return;
   try {
-    if (!answer) return warn(`The daemon is not answering. This is how things stood at ${lastHeard.toLocaleString()}.`, true);
+    if (!answer)
+      return warn(`The daemon is not answering. This is how things stood at ${lastHeard.toLocaleString()}.`, true);
     lastHeard = new Date();
     warn(answer.trouble ? `The daemon is in trouble: ${answer.trouble}.` : "", false);
     await (name === null ? board.update(answer.streams) : showStream(name, answer));

@@ -25,7 +25,8 @@ function compressedScale(values, unit, cap, multiples = [1]) {
   const ticks = [...sizes, ...sizes.slice(1).map((size) => -size)];
   const margin = 0.06 * (high - low);
   const range = [low === 0 ? 0 : low - margin, high + margin];
-  const beyond = (tick) => (Math.abs(tick) === cap && values.some((value) => value / tick > 1) ? (tick > 0 ? "≥ " : "≤ ") : "");
+  const beyond = (tick) =>
+    Math.abs(tick) === cap && values.some((value) => value / tick > 1) ? (tick > 0 ? "≥ " : "≤ ") : "";
   const ticktext = ticks.map((tick) => beyond(tick) + formatNumber(tick, 2));
   return { to, compressed: true, axis: { range, tickvals: ticks.map(to), ticktext } };
 }

@@ -25,12 +25,18 @@ function drawOverlay(node, { x, rest, restCount, flagged, flaggedRows }, story, 
   const scale = onAxis ? valueScale(values, rest[0]) : residualScale(values);
   const at = onAxis ? x : [...x.keys()];
   const curve = (y, color, width, options) =>
-    line(at, y.map(scale.to), color, { line: { color, width }, ...(onAxis ? {} : { mode: "lines+markers" }), ...options });
+    line(at, y.map(scale.to), color, {
+      line: { color, width },
+      ...(onAxis ? {} : { mode: "lines+markers" }),
+      ...options,
+    });
   const share = (shown, all) => (shown < all ? `${shown} of ${counted(all, "row")}` : counted(all, "row"));
   const restName = `the rest (${share(rest.length, restCount)})`;
   const flaggedName = `flagged (${share(flagged.length, story.alerts.length + story.alertsLeftOut)})`;
   const traces = [
-    ...rest.map((y, i) => curve(y, "rgba(0, 114, 178, 0.35)", 1, { legendgroup: "rest", ...(i ? {} : named(restName)) })),
+    ...rest.map((y, i) =>
+      curve(y, "rgba(0, 114, 178, 0.35)", 1, { legendgroup: "rest", ...(i ? {} : named(restName)) }),
+    ),
     ...flagged.map((y, i) =>
       curve(y, COLOURS.flagged, 1.1, {
         legendgroup: "flagged",
@@ -48,7 +54,9 @@ function drawOverlay(node, { x, rest, restCount, flagged, flaggedRows }, story, 
     xaxis: axis(axisName, names),
     yaxis: axis(scaleTitle(onAxis ? "Value" : "Spreads from the median", scale), scale.axis),
   };
-  draw(node, traces, layout, { plotly_click: ({ points }) => alerts.reveal(flaggedRows[points[0].curveNumber - rest.length]) });
+  draw(node, traces, layout, {
+    plotly_click: ({ points }) => alerts.reveal(flaggedRows[points[0].curveNumber - rest.length]),
+  });
 }
 
 async function showScan(story, loadCloseUp, worst, leftOutWords) {

@@ -1,9 +1,16 @@
 // The charts that run along the rows: the score, and the two heat maps. `view` holds their shared range and handlers.
 
 const HIGHEST_SCORE = 100; // the axis makes no room for a score above this
+const CROWDED = 100; // flagged points
 const NARROWEST_CELL = 4; // pixels; a thinner one could vanish
 const HEAT = [
-  [0, "#053061"], [0.16, "#2b7bba"], [0.34, "#b9d8ea"], [0.5, "#f6f7f8"], [0.66, "#fdd49e"], [0.84, "#e0701a"], [1, "#7f2704"],
+  [0, "#053061"],
+  [0.16, "#2b7bba"],
+  [0.34, "#b9d8ea"],
+  [0.5, "#f6f7f8"],
+  [0.66, "#fdd49e"],
+  [0.84, "#e0701a"],
+  [1, "#7f2704"],
 ];
 // A map's cells are pale up to `noise` and darkest at `reach`. `pool` makes one cell of several columns.
 const MAPS = {
@@ -13,8 +20,14 @@ const MAPS = {
 
 // Equal margins keep the three charts in line with each other.
 function timelineMargin(story) {
-  const forNames = isNarrow() ? 92 : 160;
-  return { l: story.channels.onAxis ? 60 : forNames, r: 14, t: 26, b: story.timeline.times.some(Boolean) ? 62 : 42, autoexpand: false };
+  const letters = story.channels.onAxis ? 0 : Math.max(...story.timeline.groups.map((name) => name.length));
+  return {
+    l: Math.min(Math.max(7 * letters + 12, 60), isNarrow() ? 96 : 170),
+    r: 14,
+    t: 26,
+    b: story.timeline.times.some(Boolean) ? 72 : 42,
+    autoexpand: false,
+  };
 }
 
 function rowAxis(node, timeline, view) {
@@ -24,10 +37,20 @@ function rowAxis(node, timeline, view) {
   const stride = [1, 2, 5, 10].map((step) => step * 10 ** Math.floor(Math.log10(least))).find((step) => step >= least);
   const columns = [...timeline.times.keys()].filter((column) => column % stride === 0);
   const oneDay = new Set(timeline.times.filter(Boolean).map((time) => time.slice(0, 11))).size === 1;
-  const clock = (time) => shorten(oneDay ? withoutDate(time) : withoutT(time).replace(/( \d\d:\d\d):.*/, "$1"), 18);
+  const clock = (time) => shorten(oneDay ? clockTime(time) : readableTime(time).replace(/( \d\d:\d\d):.*/, "$1"), 18);
   const tickvals = columns.map((column) => timeline.start + column * timeline.width);
   const ticktext = columns.map((column, i) => `${tickvals[i]}<br>${plain(clock(timeline.times[column]))}`);
-  return axis("Row and time", { range, showgrid: false, tickvals, ticktext, tickangle: 0, ticks: "outside", automargin: false });
+  const title = { text: "Row and time", standoff: 18, font: { size: 12 } };
+  return axis("", {
+    title,
+    range,
+    showgrid: false,
+    tickvals,
+    ticktext,
+    tickangle: 0,
+    ticks: "outside",
+    automargin: false,
+  });
 }
 
 function drawScores(node, story, view) {
@@ -46,8 +69,16 @@ function drawScores(node, story, view) {
   };
   const symbol = flagged.map((column) => (timeline.peaks[column] > cap ? "triangle-up" : "circle"));
   const traces = [
-    line(x(tested), y(tested), COLOURS.normal, { line: { color: COLOURS.normal, width: 1 }, ...hover(tested.map(told)) }),
-    dots(x(flagged), y(flagged), { color: COLOURS.flagged, size: 7, symbol }, hover(flagged.map(told))),
+    line(x(tested), y(tested), COLOURS.normal, {
+      line: { color: COLOURS.normal, width: 1 },
+      ...hover(tested.map(told)),
+    }),
+    dots(
+      x(flagged),
+      y(flagged),
+      { color: COLOURS.flagged, size: flagged.length > CROWDED ? 4 : 7, symbol },
+      hover(flagged.map(told)),
+    ),
   ];
   const { shapes, annotations } = marks(node, story, xaxis.range);
   shapes.push(rule("y", scale.to(1), COLOURS.flagged, "dash"));
@@ -55,7 +86,7 @@ function drawScores(node, story, view) {
   const chosen = story.alerts.find(({ row }) => row === view.chosen && within(row));
   if (chosen) traces.push(dots([chosen.row], [scale.to(chosen.score)], RING));
   const worst = flagged.reduce((a, b) => (timeline.peaks[b] > timeline.peaks[a] ? b : a), flagged[0]);
-  if (timeline.peaks[worst] > cap) {
+  if (timeline.peaks[worst] > cap && symbol.filter((shape) => shape !== "circle").length <= 8) {
     const side = timeline.peakRows[worst] > (xaxis.range[0] + xaxis.range[1]) / 2 ? ["right", -10] : ["left", 10];
     const text = `off the scale: ${formatNumber(timeline.peaks[worst], 3)}`;
     annotations.push(note(...x([worst]), ...y([worst]), text, { xanchor: side[0], xshift: side[1], bgcolor: "white" }));
@@ -69,12 +100,17 @@ function marks(node, story, [left, right]) {
   const margin = timelineMargin(story);
   const pixel = (right - left) / (node.clientWidth - margin.l - margin.r);
   const [shapes, annotations, taken] = [[], [], []];
-  const label = (row, text) => {
+  const label = (row, text, y = 1) => {
     const half = (3.2 * text.length + 3) * pixel;
     const at = Math.min(Math.max(row, left + half), right - half);
-    if (row < left || row > right || taken.some(([other, reach]) => Math.abs(at - other) < half + reach)) return;
-    taken.push([at, half]);
-    annotations.push(note(at, 1, text, { yref: "paper", yanchor: "bottom" }));
+    if (
+      row < left ||
+      row > right ||
+      taken.some((other) => other.y === y && Math.abs(at - other.at) < half + other.half)
+    )
+      return;
+    taken.push({ at, half, y });
+    annotations.push(note(at, y, text, { yref: "paper", yanchor: "bottom", bgcolor: "white", borderpad: 0 }));
   };
   for (const { first, last } of story.findings.filter(({ kind }) => kind === "incident")) {
     shapes.push(strip("x", first - 0.5 - 2 * pixel, last + 0.5 + 2 * pixel, COLOURS.guilty));
@@ -86,10 +122,7 @@ function marks(node, story, [left, right]) {
   }
   for (const { kind, first } of story.findings.filter(({ kind }) => kind !== "incident")) {
     shapes.push(rule("x", first, COLOURS.muted, "dot"));
-    if (kind !== "shift") label(first, kind);
-    else if (first >= left && first <= right) {
-      annotations.push(note(first, 0, "shift", { yref: "paper", xanchor: "left", yanchor: "bottom" }));
-    }
+    label(first, kind, 0);
   }
   return { shapes, annotations };
 }
@@ -99,7 +132,8 @@ function heatCells(timeline, map, pooled) {
   const shades = Int8Array.from(atob(timeline[map]), (letter) => letter.charCodeAt(0));
   return timeline.groups.map((_, group) => {
     const row = timeline.peaks.map((_, column) => shades[column * timeline.groups.length + group]);
-    const cell = (_, at) => Math.sinh(MAPS[map].pool(row.slice(at * pooled, (at + 1) * pooled)) / timeline.shadesPerUnit);
+    const cell = (_, at) =>
+      Math.sinh(MAPS[map].pool(row.slice(at * pooled, (at + 1) * pooled)) / timeline.shadesPerUnit);
     return Array.from({ length: Math.ceil(row.length / pooled) }, cell);
   });
 }
@@ -115,6 +149,7 @@ function drawHeat(node, story, view, map) {
   const ticks = [-reach, -5, 0, 5, reach];
   // The last cell may hold few rows, so the cells are stretched back from the end to keep it as wide as the others.
   const step = (timeline.end - timeline.start) / cells[0].length;
+  const places = timeline.groups.map((place) => plain(channels.onAxis ? formatNumber(place, 5) : shorten(place, 60)));
   const trace = {
     type: "heatmap",
     z: cells.map((row) => row.map(shade)),
@@ -122,17 +157,31 @@ function drawHeat(node, story, view, map) {
     dx: step,
     y: channels.onAxis ? timeline.groups : [...timeline.groups.keys()],
     customdata: cells,
-    hovertemplate: `near row %{x:d}${channels.onAxis ? ", at %{y:.5~r}" : ""}: %{customdata:.2~r}<extra></extra>`,
+    text: cells.map((row, group) => row.map(() => places[group])),
+    hovertemplate: "%{text}, near row %{x:d}: %{customdata:.2~r}<extra></extra>",
     zmin: shade(-reach),
     zmax: shade(reach),
     colorscale: HEAT,
     colorbar: {
-      orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", xpad: 0, ypad: 4,
-      lenmode: "pixels", len: 190, thickness: 8, outlinewidth: 0, ticklabelposition: "outside top",
-      tickvals: ticks.map(shade), ticktext: ticks.map(String), tickfont: { size: 10 }, tickangle: 0,
+      orientation: "h",
+      x: 1,
+      xanchor: "right",
+      y: 1,
+      yanchor: "bottom",
+      xpad: 0,
+      ypad: 4,
+      lenmode: "pixels",
+      len: 190,
+      thickness: 8,
+      outlinewidth: 0,
+      ticklabelposition: "outside top",
+      tickvals: ticks.map(shade),
+      ticktext: ticks.map(String),
+      tickfont: { size: 10 },
+      tickangle: 0,
     },
   };
-  const height = channels.onAxis ? 230 : Math.min(Math.max(20 * timeline.groups.length, 100), 420);
+  const height = channels.onAxis ? 230 : Math.min(Math.max(20 * timeline.groups.length, 100), 560);
   const names = channels.onAxis ? {} : nameTicks(timeline.groups, Math.floor(height / 14));
   const yaxis = axis(channels.axisName, { showgrid: false, fixedrange: true, automargin: false, ...names });
   if (!channels.onAxis) yaxis.title.text = "";
