@@ -45,14 +45,14 @@ class _Step(base.Estimator):
         """The `Monitor` underneath, for `explain`, `notices` and `accept`. It is replaced when features change."""
         return self._features.monitor
 
-    def learn_one(self, x: Mapping[Any, Any]) -> None:
+    def learn_one(self, x: Mapping[Any, Any], **_: Any) -> None:
         self._features.learn(x)
 
-    def score_one(self, x: Mapping[Any, Any]) -> float:
+    def score_one(self, x: Mapping[Any, Any], **_: Any) -> float:
         """Above 1 is an outlier. It is 0 during the warm-up, and for a row that lacks over half the features."""
         return self._features.score(x)
 
-    def learn_many(self, X: Any) -> None:
+    def learn_many(self, X: Any, **_: Any) -> None:
         """Learn a data frame's rows in order."""
         self._features.learn_frame(X)
 

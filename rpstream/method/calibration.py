@@ -51,9 +51,9 @@ def calibrate(
     standardises by the median and MADN or, without `robust`, by the mean and standard deviation. With one channel
     every direction is the same, so a equals b and one projection decides.
 
-    >>> pair = calibrate(100, 500)
+    >>> pair = calibrate(500, 1000)
     >>> round(pair.a, 3), round(pair.b, 1)
-    (0.027, 3.9)
+    (0.026, 3.6)
     """
     n = whole_number("n", n, 3)
     default = outlier_radius(n, d, delta)

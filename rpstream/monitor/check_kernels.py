@@ -14,11 +14,11 @@ GAIN, POWER, REACH, AVERAGE, AVERAGE_GAIN, AVERAGE_POWER, AVERAGE_ORIGIN = range
 # Rows of `channels`.
 ANCHOR, STEP_GAIN, STEP_POWER, CENTRE, SPREAD_GAIN = range(5)
 # Entries of `memory`.
-RECENT_FLAGS, SHIFTING, STREAK, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT = range(6)
+RECENT_FLAGS, SHIFTING, STREAK, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT, GROSS_SHARE = range(7)
 # What a pass may change.
 NOTHING, TIME_ORDER, EVERYTHING = range(3)
 # Why a pass ended early.
-SHIFT_BEGAN, PILING_UP = 1, 2
+SHIFT_BEGAN, SHIFT_ENDED, PILING_UP = 1, 2, 3
 
 SMOOTHING = 0.08  # the weight of the newest row in the accumulating checks
 CLIP = 3.0
@@ -125,7 +125,7 @@ def _steps(row: F64, channels: F64, age: float, steps: F32, scratch: F32) -> flo
 def _accumulate(values: F32, features: F32, share: float, averages: F32, scratch: F32) -> float:
     average, gain, origin = features[AVERAGE], features[GAIN], features[AVERAGE_ORIGIN]
     average_gain = features[AVERAGE_GAIN]
-    keep, add, clip = np.float32(1 - SMOOTHING), np.float32(SMOOTHING * share), np.float32(CLIP)
+    keep, add, clip = np.float32(1 - share), np.float32(share), np.float32(CLIP)
     for j in range(len(values)):
         averages[j] = keep * average[j] + add * min(max((values[j] - origin[j]) * gain[j], -clip), clip)
         scratch[j] = abs(averages[j] * average_gain[j])
@@ -167,23 +167,17 @@ def _learn_steps(row: F64, channels: F64, rate: float) -> None:
 
 
 @kernel
-def _count_flags(memory: F64) -> int:
-    bits, count = int(memory[RECENT_FLAGS]), 0
+def _note_flag(memory: F64, flagged: bool) -> int:
+    """Track runs of flagged rows, and say when one becomes a shift or stops being one."""
+    memory[RECENT_FLAGS] = bits = (int(memory[RECENT_FLAGS]) << 1 | flagged) & 0xFFFF
+    count = 0
     for place in range(16):
         count += bits >> place & 1
-    return count
-
-
-@kernel
-def _note_flag(memory: F64, flagged: bool) -> bool:
-    """Track runs of flagged rows; true when one has just become a shift."""
-    memory[RECENT_FLAGS] = bits = (int(memory[RECENT_FLAGS]) << 1 | flagged) & 0xFFFF
-    count = _count_flags(memory)
     if memory[SHIFTING]:
         memory[SHIFTING] = count > QUIET
-        return False
+        return 0 if memory[SHIFTING] else SHIFT_ENDED
     memory[SHIFTING] = count >= DENSE_RUN or (bits + 1) % (1 << RUN) == 0
-    return memory[SHIFTING] > 0
+    return SHIFT_BEGAN if memory[SHIFTING] else 0
 
 
 @kernel
@@ -252,9 +246,8 @@ def run_checks(
         gross = False
         for check in range(SUSTAINED):
             gross |= found[check] > limits[CEILING, check]
-        lone = gross and _count_flags(memory) < 3
-        found[SUSTAINED] = _accumulate(values, features, 0.0 if lone else 1.0, averages, scratch)
-        pull = 1.0 if lone else min(found[RADIUS] ** 2, CLIP)
+        found[SUSTAINED] = _accumulate(values, features, 0.0 if gross else SMOOTHING, averages, scratch)
+        pull = memory[RADIUS_AVERAGE] if gross else min(np.float64(found[RADIUS]) ** 2, CLIP)
         found[SCATTER] = np.sqrt((1 - SMOOTHING) * memory[RADIUS_AVERAGE] + SMOOTHING * pull)
 
         score, strongest, fired, convincing = 0.0, 0, 0, False
@@ -267,6 +260,10 @@ def run_checks(
             if ratio > score:
                 score, strongest = ratio, check
         scores[i], codes[i, 0], codes[i, 1] = score, fired, used
+        if fired and changing == EVERYTHING:
+            # A limit that is too low gives mostly near misses. Among gross outliers they are the edge of a fault.
+            memory[GROSS_SHARE] += 0.1 * (gross - memory[GROSS_SHARE])
+            gross |= memory[GROSS_SHARE] > 0.5
         weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
         for j in range(d):
             deviations[j] *= residual_gain[j]
@@ -294,8 +291,9 @@ def run_checks(
             for j in range(d):
                 channels[ANCHOR, j] = row[j]
         memory[STREAK] = memory[STREAK] + 1 if fired else 0
-        if _note_flag(memory, convincing):
-            return i + 1, SHIFT_BEGAN
+        change = _note_flag(memory, convincing)
+        if change:
+            return i + 1, change
         if changing == EVERYTHING and memory[STREAK] == 2:
             return i + 1, PILING_UP
     return len(rows), 0

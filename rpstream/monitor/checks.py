@@ -37,13 +37,13 @@ class Judged(NamedTuple):
 class Checks:
     features: Annotated[F32, "7 width"]
     channels: Annotated[F64, "5 d"]
-    memory: Annotated[F64, "6"]
+    memory: Annotated[F64, "7"]
 
     @classmethod
     def measure(cls, rows: F64, features: F32, chosen: Bools, scales: Scales, floor: F64) -> Self:
         """Start from the `chosen` of `rows`, in time order, whose out-of-sample `features` are given."""
-        checks = cls(np.zeros((7, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(6))
-        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT]] = 1, 1, len(features)
+        checks = cls(np.zeros((7, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(7))
+        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT, k.GROSS_SHARE]] = 1, 1, len(features), 0.4
         checks.channels[k.ANCHOR] = np.nan
         squares = np.diff(rows, axis=0)[chosen[1:] & chosen[:-1]] ** 2
         checks.channels[k.STEP_POWER] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)

@@ -9,7 +9,7 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.shape import Shape
 
 FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier than that
-WANDERING_FAR = 12.0
+WANDERING_FAR = 15.0
 
 
 @dataclass(eq=False)
@@ -29,7 +29,7 @@ class Baseline:
         residuals = shaped.residuals[0] * self.residual_gain
         deviations = np.clip(np.where(np.abs(plain) > np.abs(residuals), plain, residuals), -1e12, 1e12)
         # The baseline saw only part of the range of a channel that moves slowly by nature.
-        far = FAR + (WANDERING_FAR - FAR) * np.clip(scales.slow_share, 0, 1) ** 2
+        far = FAR + (WANDERING_FAR - FAR) * np.clip(scales.slow_share - 0.1, 0, 1)
         reach = float(np.max(np.abs(deviations) / far))
         news = reach > 1 and not self.announced
         self.announced = reach > (0.5 if self.announced else 1)

@@ -35,7 +35,7 @@ def whitens_fully(n: int, d: int) -> bool:
 def fit_shape(
     sample: Sample, full: bool, seed: int, start: Shape | None = None, steps: int = 1, noise: F64 | None = None
 ) -> Shape:
-    """Fit a shape. Modes take `steps` from those of `start` or, from nothing but perhaps the `noise`, until they settle."""
+    """Modes take `steps` from those of `start`. From nothing, or from a known `noise`, they go on until settled."""
     stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
     centre, spread, slow = moments(sample.rows, sample.weights, sample.first, stretches)
     floor, d = _noise_floor(centre, spread, sample.floor), len(centre)
@@ -55,7 +55,7 @@ def fit_shape(
         if step >= 2 and np.abs(np.log(change[change > 0])).sum() < SETTLED * d:
             break
         # Scaled like this, the old modes still give the rows' old positions, which is what the step starts from.
-        subspace = start.subspace * change[:, None].astype(np.float32)
+        subspace = start.subspace * np.minimum(change, 1e6).astype(np.float32)[:, None]
         wanted = min(len(start.variances) + RUNNERS_UP, d, len(sample.rows) - 1)
         if wanted > subspace.shape[1]:
             extra = draw_directions(wanted - subspace.shape[1], d, seed, Draw.SUBSPACE, wanted)

@@ -72,6 +72,9 @@ class Limits:
         ordered = np.sort(history)
         self.typical = np.maximum(ordered[:, ordered.shape[1] // 2], 1e-3, dtype=np.float64)
         limits = _fit_limits(np.ascontiguousarray(history), ordered, rate, HANDICAPS)
+        # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
+        highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
+        limits[: k.SUSTAINED] = np.minimum(limits, highest)[: k.SUSTAINED]
         # Floors, for a check whose history says little: it was idle, or all rows so far were the same.
         least = -special.ndtri(rate / np.array([2, 2, 2, 2, 16, 16 * d, 2 * d, 2]))
         least[[k.SEQUENTIAL, k.RADIUS, k.CHANNEL]] = b, 1, max(0.9 * least[k.CHANNEL], 1)

@@ -52,7 +52,7 @@ class Reservoir:
         return min(self.count, len(self.rows))
 
     def push(self, rows: F32, projected: F32, weights: F64) -> None:
-        """Add the rows whose weight is not negative. The medians follow at the next `refresh`."""
+        """Add the first rows, one for each weight that is not negative. The medians follow at the next `refresh`."""
         self.count = _push(self.rows, self.projected, self.count, rows, projected, weights)
 
     def refresh(self) -> None:
@@ -71,7 +71,7 @@ class Reservoir:
 
 @kernel
 def _push(ring: F32, ring_projected: F32, count: int, rows: F32, projected: F32, weights: F64) -> int:
-    for i in range(len(rows)):
+    for i in range(len(weights)):
         if weights[i] >= 0:
             slot = count % len(ring)
             for j in range(rows.shape[1]):

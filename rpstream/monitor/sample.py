@@ -10,10 +10,11 @@ from rpstream.errors import InputError, one_of, whole_number
 from rpstream.method.calibration import calibrate
 from rpstream.method.sequential import CUTS, count_votes, votes_allowed
 from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.crossfit import setting_for
 from rpstream.monitor.options import FEWEST_ROWS, Options
 from rpstream.monitor.prepare import Preparation
 from rpstream.monitor.rows import as_rows
-from rpstream.monitor.seeding import cross_fit, setting_for
+from rpstream.monitor.screening import screened_fit
 from rpstream.monitor.shape_kernels import standardise
 from rpstream.monitor.verdict import data_frame
 from rpstream.monitor.window import robust_spread
@@ -100,7 +101,7 @@ def _shaped_votes(rows: F64, repeats: int, options: Options, report: Callable[[f
     for repeat in range(repeats):
         order, options.seed = rng.permutation(len(rows)), int(rng.integers(2**31))
         setting = setting_for(rows, options, np.zeros(rows.shape[1]))
-        fit, limits = cross_fit(rows[order], np.ones(len(rows)), setting, screen=True)
+        fit, limits = screened_fit(rows[order], setting)
         counts[order] += limits.exceeded_alone(fit.statistics)
         report((repeat + 1) / repeats)
     return counts, fit.deviations[np.argsort(order)]

@@ -12,12 +12,13 @@ import numpy as np
 from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks import Checks, Judged, features_of
+from rpstream.monitor.crossfit import observed_shares
 from rpstream.monitor.drift import Baseline
 from rpstream.monitor.engine import Engine, News
 from rpstream.monitor.fitting import Sample, fit_shape
 from rpstream.monitor.limits import Limits
 from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
-from rpstream.monitor.seeding import observed_shares, seed_from
+from rpstream.monitor.seeding import seed_from
 from rpstream.monitor.shape import FullShape, Shape, Shaped
 from rpstream.monitor.sparse import sparse_floor
 from rpstream.monitor.verdict import Outcome

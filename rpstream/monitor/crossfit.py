@@ -1,0 +1,124 @@
+"""Judging every row of a window by a shape that was fitted without it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpstream.monitor import check_kernels as k
+from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.checks import Checks, features_of
+from rpstream.monitor.fitting import Sample, fit_shape, whitens_fully
+from rpstream.monitor.options import Options
+from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
+from rpstream.monitor.shape import FullShape, Shape, Shaped
+from rpstream.monitor.verdict import CHECKS
+from rpstream.monitor.window import robust_spread
+
+FOLDS = 4
+FEWEST_VALUES = 32
+NO_LIMITS = np.full((2, len(CHECKS)), 1e30)
+
+
+class Setting(NamedTuple):
+    """What cross-fitting needs besides the rows."""
+
+    directions: F32
+    observed: F64
+    floor: F64
+    a: float
+    b: float
+    rate: float
+    seed: int
+    stretches: int
+
+
+class CrossFit(NamedTuple):
+    """Every row as a shape fitted without its fold saw it."""
+
+    shape: Shape  # fitted on all folds
+    filled: F64
+    whitened: F32
+    features: F32
+    statistics: F32
+    deviations: F32
+    weights: F64
+
+
+def observed_shares(missing: Bools) -> F64:
+    """Each channel's share of real values, or 0 where they are too few to test by."""
+    n, d = missing.shape
+    if not missing.any():
+        return np.ones(d)
+    counts = n - missing.sum(axis=0)
+    return counts / n * (counts >= min(FEWEST_VALUES, n / 2))
+
+
+def setting_for(rows: F64, options: Options, floor: F64, before: Reservoir | None = None) -> Setting:
+    n, d = rows.shape
+    size = 64 if d <= 64 else 128
+    directions = before.directions if before else draw_directions(size, d, options.seed, Draw.DIRECTIONS)
+    pair = options.constants(n, d)
+    # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
+    stretches = FOLDS if options.on_shift == "frozen" else 3 * FOLDS
+    observed = observed_shares(np.isnan(rows))
+    return Setting(directions, observed, floor, *pair, options.false_alarm_rate, options.seed, stretches)
+
+
+def sample_of(rows: F64, weights: F64, setting: Setting) -> Sample:
+    gaps = np.isnan(rows)
+    filled = np.where(gaps, robust_spread(rows)[0], rows) if gaps.any() else rows
+    return Sample(filled, weights, setting.observed, setting.floor)
+
+
+def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
+    n, d = rows.shape
+    full = whitens_fully(n, d)
+    sample = sample_of(rows, weights, setting)
+    shape = fit_shape(sample, full, setting.seed)
+    for _ in range(8 if np.isnan(rows[:, setting.observed > 0]).any() else 0):
+        sample = sample._replace(rows=shape.apply(rows, True).filled)
+        shape = fit_shape(sample, full, setting.seed, shape)
+
+    # Folds are made of stretches of time, so that a neighbouring row cannot vouch for its twin.
+    normal = weights > 0
+    stretches = min(setting.stretches, max(FOLDS, n // 16))
+    stretch_of = np.maximum(np.cumsum(normal) - 1, 0) * stretches // normal.sum()
+    folds = [stretch_of % FOLDS == fold for fold in range(FOLDS)]
+    parts = [_held_out(fold, sample, rows, shape, setting.seed) for fold in folds]
+    whitened, deviations = np.empty((2, n, d), np.float32)
+    features = np.empty((n, k.count_features(d)), np.float32)
+    for fold, part in zip(folds, parts, strict=True):
+        whitened[fold], features[fold] = part.whitened, features_of(part)
+
+    statistics = np.zeros((n, len(CHECKS)), np.float32)
+    for fold, part in zip(folds, parts, strict=True):
+        others = normal & ~fold
+        checks = Checks.measure(rows, features[others], others, shape.scales, setting.floor)
+        reservoir = Reservoir.of(setting.directions, whitened[others], int(others.sum()))
+        # Rows known to be gross are judged apart, so that they stay out of the running averages.
+        passes = [(normal & (stretch_of == stretch), k.TIME_ORDER) for stretch in np.unique(stretch_of[fold])]
+        for chosen, changing in [*passes, (fold & ~normal, k.NOTHING)]:
+            some, start = Shaped._make(array[chosen[fold]] for array in part), int(chosen.argmax())
+            projected = some.whitened @ setting.directions
+            checks.channels[k.ANCHOR] = np.nan
+            judged = checks.run(rows[chosen], some, projected, reservoir, NO_LIMITS, setting.a, start, changing)
+            statistics[chosen], deviations[chosen] = judged.statistics, judged.deviations
+    return CrossFit(shape, sample.rows, whitened, features, statistics, deviations, weights)
+
+
+def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -> Shaped:
+    """A fold under the shape of the others. A channel that only has values in the fold, or only moves there, passes."""
+    values, weights = sample.rows[~fold], sample.weights[~fold]
+    seen = (~np.isnan(rows[~fold])).sum(axis=0) >= 4
+    floor = np.where(np.ptp(values[weights > 0], axis=0) == 0, whole.scales.spread, sample.floor)
+    noise = None if isinstance(whole, FullShape) else whole.noise
+    shape = fit_shape(Sample(values, weights, sample.observed * seen, floor), noise is None, seed, noise=noise)
+    shaped = shape.apply(rows[fold], bool(np.isnan(rows[fold]).any()))
+    # Fewer rows fit worse than the whole window will, by about this much in the variance of a regression's error.
+    fitted = rows.shape[1] if isinstance(whole, FullShape) else len(whole.variances)
+    excess = np.float32((1 - fitted / len(rows)) / max(1 - fitted / len(values), 0.5))
+    return shaped._replace(
+        whitened=shaped.whitened / np.sqrt(excess),
+        residuals=shaped.residuals / excess,
+        isolated=shaped.isolated / excess,
+    )

@@ -1,0 +1,73 @@
+"""Keeping the outliers of a first window out of its shape and limits."""
+
+import numpy as np
+
+from rpstream.monitor import check_kernels as k
+from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.crossfit import CrossFit, Setting, cross_fit, sample_of
+from rpstream.monitor.fitting import fit_shape
+from rpstream.monitor.limits import Limits
+from rpstream.monitor.window import robust_spread
+
+MILD = 2.5  # a score up to which a row that is merely different all over may be a rarer kind of normal
+STRAY_SHARE = 0.02
+
+
+def screened_fit(rows: F64, setting: Setting, weights: F64 | None = None) -> tuple[CrossFit, Limits]:
+    """Cross-fit, and measure limits. Unless `weights` are given, suspects are held out and have to earn theirs."""
+    settled = weights is not None
+    weights = _unless_too_few(~_suspects(rows, setting), np.ones(len(rows))) if weights is None else weights
+    while True:
+        fit = cross_fit(rows, weights, setting)
+        limits = _limits_of_the_normal(fit.statistics, weights == 1, setting)
+        earned = _unless_too_few(_weights_earned(fit.statistics, limits), weights)
+        if settled or np.abs(earned - weights).max() < 0.5:
+            return fit, limits
+        settled, weights = True, earned
+
+
+def _unless_too_few(weights: np.ndarray, otherwise: F64) -> F64:
+    """A minority must not define what is normal."""
+    return weights.astype(np.float64) if 2 * np.count_nonzero(weights == 1) > max(len(weights), 10) else otherwise
+
+
+def _weights_earned(statistics: F32, limits: Limits) -> F64:
+    ratios = statistics[:, : k.SUSTAINED] / limits.bounds[k.LIMIT, : k.SUSTAINED]
+    score = np.maximum(ratios.max(axis=1), 1)
+    local_fault = ratios[:, [k.CHANNEL, k.BAND, k.STEP]].max(axis=1) > 1
+    return np.where(local_fault | (score > MILD), 0.0, score**-2)
+
+
+def _far(statistics: np.ndarray, reach: float) -> Bools:
+    """Rows with a statistic far above the bulk's, judged by quantiles that a quarter of outliers does not reach."""
+    low, middle, high = np.quantile(statistics, [0.25, 0.5, 0.7], axis=0)
+    width = np.maximum(high - middle, 0.8 * (middle - low))
+    return (statistics > np.maximum(middle + reach * width, 1.5 * np.maximum(middle, 1))).any(axis=1)
+
+
+def _suspects(rows: F64, setting: Setting) -> Bools:
+    """A cluster of outliers hides from cross-fitting, but not from medians: by channel, then along the main modes."""
+    centre, spread = robust_spread(rows)
+    spread = np.maximum(spread, setting.floor)
+    gain = (setting.observed > 0) / np.where(spread > 0, spread, 1e-9 * np.abs(centre) + 1e-100)
+    scaled = np.clip(np.nan_to_num((rows - centre) * gain), -1e12, 1e12)
+    far = _far(np.c_[np.abs(scaled).max(axis=1), np.sqrt((scaled**2).mean(axis=1))], 12)
+    sample = sample_of(rows, _unless_too_few(~far, np.ones(len(rows))), setting)
+    modal = fit_shape(sample, False, setting.seed)
+    modes = modal.apply(sample.rows, False).modes.astype(np.float64)
+    if modes.shape[1]:
+        centre, spread = robust_spread(modes)
+        far |= _far(np.abs((modes - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 10)
+    return far
+
+
+def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> Limits:
+    """Limits from the bulk of the rows. A few strays near them are its tail and count too; many are a cluster."""
+    bulk = trusted if trusted.sum() >= 4 else np.ones_like(trusted)
+    near = np.flatnonzero(bulk)[~_far(statistics[bulk, : k.SUSTAINED], 14)]
+    bulk = np.isin(np.arange(len(bulk)), near) if len(near) >= 4 else bulk
+    limits = Limits.of(statistics[bulk], setting.rate, setting.b, len(setting.floor))
+    strays = ~bulk & (statistics <= limits.bounds[k.CEILING]).all(axis=1)
+    if (statistics[strays] > limits.bounds[k.LIMIT]).any(axis=1).sum() > 1 + STRAY_SHARE * len(bulk):
+        return limits
+    return Limits.of(statistics[bulk | strays], setting.rate, setting.b, len(setting.floor))
