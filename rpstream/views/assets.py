@@ -4,6 +4,7 @@ import base64
 import gzip
 import hashlib
 from functools import cache
+from importlib.metadata import version
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +12,6 @@ from typing import Any
 
 import jinja2
 
-from rpstream import __version__
 from rpstream.errors import InputError
 
 DRAWING = ("dom.js", "scales.js", "chart.js", "timeline.js", "closeup.js", "lists.js", "stream.js")
@@ -24,7 +24,7 @@ _templates = jinja2.Environment(
 
 
 def render(template: str, **values: Any) -> bytes:
-    page = _templates.get_template(template).render(static=static, version=__version__, **values)
+    page = _templates.get_template(template).render(static=static, version=version("rpstream"), **values)
     return page.encode(errors="replace")  # a file's name may hold a lone surrogate
 
 
