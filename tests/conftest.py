@@ -23,3 +23,16 @@ def public_data():
     if "RPSTREAM_DATA" not in os.environ:
         pytest.skip("RPSTREAM_DATA does not name a folder of public data sets")
     return Path(os.environ["RPSTREAM_DATA"])
+
+
+@pytest.fixture
+def spectra(rng):
+    """Makes rows of 300 channels: three broad compounds that vary hugely, over unit noise."""
+    compounds = np.exp(-0.5 * ((np.arange(300) - np.array([[60], [150], [230]])) / 40) ** 2)
+    return lambda count: rng.normal(1000, 200, (count, 3)) @ compounds + rng.standard_normal((count, 300))
+
+
+@pytest.fixture
+def peak():
+    """A narrow peak at channel 100 of `spectra`, as high as the noise."""
+    return np.exp(-0.5 * ((np.arange(300) - 100) / 3) ** 2)

@@ -8,13 +8,15 @@ from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.jit import finite_kernel, kernel
 
 SEQUENTIAL, RADIUS, CHANNEL, BAND, MODE, STEP, SUSTAINED, SCATTER = range(8)  # as in verdict.CHECKS
-LIMIT, CEILING = range(2)  # rows of the limits; past its ceiling a statistic is no near miss
+LIMIT, CEILING, APPROACH = range(3)  # rows of the limits: near misses lie up to the ceiling, close calls from the last
 # Rows of `features`, which has a column for each feature; see `fill_features`.
 GAIN, POWER, REACH, AVERAGE, AVERAGE_GAIN, AVERAGE_POWER, AVERAGE_ORIGIN = range(7)
 # Rows of `channels`.
 ANCHOR, STEP_GAIN, STEP_POWER, CENTRE, SPREAD_GAIN = range(5)
 # Entries of `memory`.
-RECENT_FLAGS, SHIFTING, STREAK, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT, GROSS_SHARE = range(7)
+RECENT_FLAGS, SHIFTING, STREAK, ANCHOR_AGE, RADIUS_AVERAGE, TAUGHT, LAST_CULPRIT, OVER_SHARE = range(
+    8
+)  # the last has one entry a check
 # What a pass may change.
 NOTHING, TIME_ORDER, EVERYTHING = range(3)
 # Why a pass ended early.
@@ -181,8 +183,26 @@ def _note_flag(memory: F64, flagged: bool) -> int:
 
 
 @kernel
+def _recurs(found: F32, limits: F64, memory: F64, culprit: int) -> bool:
+    """Whether a flagged row looks like a recurring fault, which must teach nothing however small it is.
+
+    A limit that is too low has more close calls just under it than rows over it. A fault stands apart, and
+    mostly comes back in the same place. `culprit` is the worst channel of a flagged row, and negative for another.
+    """
+    recurs, enough = False, 0.5 if abs(culprit - memory[LAST_CULPRIT]) <= 2 else 0.85
+    if culprit >= 0:
+        memory[LAST_CULPRIT] = culprit
+    for check in range(SUSTAINED):
+        if found[check] > limits[APPROACH, check]:
+            over = found[check] > limits[LIMIT, check]
+            memory[OVER_SHARE + check] += 0.35 * (over - memory[OVER_SHARE + check])
+            recurs |= over and memory[OVER_SHARE + check] > enough
+    return recurs
+
+
+@kernel
 def _blame(check: int, row: F64, steps: F32, averages: F32, channels: F64, deviations: F32) -> None:
-    """Make `deviations` show what the strongest check saw."""
+    """Make `deviations` show what a check saw."""
     for j in range(len(row)):
         if np.isnan(row[j]):
             deviations[j] = 0
@@ -256,19 +276,20 @@ def run_checks(
             fired |= (ratio > 1) << check
             gross |= found[check] > limits[CEILING, check]
             # An average that crosses its limit by chance stays over it for a while, which is not yet a shift.
-            convincing |= ratio > 1 and (check < SUSTAINED or 2 * found[check] > limits[:, check].sum())
+            convincing |= ratio > 1 and (
+                check < SUSTAINED or 2 * found[check] > limits[LIMIT, check] + limits[CEILING, check]
+            )
             if ratio > score:
                 score, strongest = ratio, check
         scores[i], codes[i, 0], codes[i, 1] = score, fired, used
-        if fired and changing == EVERYTHING:
-            # A limit that is too low gives mostly near misses. Among gross outliers they are the edge of a fault.
-            memory[GROSS_SHARE] += 0.1 * (gross - memory[GROSS_SHARE])
-            gross |= memory[GROSS_SHARE] > 0.5
+        if changing == EVERYTHING:
+            gross |= _recurs(found, limits, memory, np.abs(deviations).argmax() if fired else -9)
         weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
         for j in range(d):
             deviations[j] *= residual_gain[j]
         if fired or changing == NOTHING:
-            _blame(strongest if fired else CHANNEL, row, steps, averages, channels, deviations)
+            in_the_row = not fired or (fired % (1 << STEP) > 0 and strongest >= STEP)
+            _blame(CHANNEL if in_the_row else strongest, row, steps, averages, channels, deviations)
         if changing == NOTHING:
             continue
 

@@ -37,13 +37,13 @@ class Judged(NamedTuple):
 class Checks:
     features: Annotated[F32, "7 width"]
     channels: Annotated[F64, "5 d"]
-    memory: Annotated[F64, "7"]
+    memory: Annotated[F64, "13"]
 
     @classmethod
     def measure(cls, rows: F64, features: F32, chosen: Bools, scales: Scales, floor: F64) -> Self:
         """Start from the `chosen` of `rows`, in time order, whose out-of-sample `features` are given."""
-        checks = cls(np.zeros((7, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(7))
-        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT, k.GROSS_SHARE]] = 1, 1, len(features), 0.4
+        checks = cls(np.zeros((7, features.shape[1]), np.float32), np.zeros((5, rows.shape[1])), np.zeros(13))
+        checks.memory[[k.ANCHOR_AGE, k.RADIUS_AVERAGE, k.TAUGHT]] = 1, 1, len(features)
         checks.channels[k.ANCHOR] = np.nan
         squares = np.diff(rows, axis=0)[chosen[1:] & chosen[:-1]] ** 2
         checks.channels[k.STEP_POWER] = np.nansum(squares, axis=0) / np.maximum((squares >= 0).sum(axis=0), 1)
@@ -61,6 +61,11 @@ class Checks:
     @property
     def channel_gain(self) -> F32:
         return self.features[k.GAIN, self.channels.shape[1] :][: self.channels.shape[1]]
+
+    @property
+    def white(self) -> bool:
+        """Whether every running average has moved as little as one of independent rows would."""
+        return bool(self.features[k.AVERAGE_GAIN].min() ** -2 < 3 * WHITE_AVERAGE_POWER)
 
     def refresh(self, scales: Scales, floor: F64, origin_rows: int) -> None:
         """Turn the sizes learned so far into gains. An origin taken from few rows leaves the averages more room."""
@@ -134,7 +139,9 @@ def _refresh(features: F32, channels: F64, centre: F64, tested: F64, spread: F64
         features[k.GAIN, j] = 1 / max(
             np.sqrt(max(features[k.POWER, j], np.float32(least))), features[k.REACH, j] / USUAL_REACH
         )
-        power = max(features[k.AVERAGE_POWER, j], np.float32(WHITE_AVERAGE_POWER)) + np.float32(unsure)
+        # The average of a wandering channel is as free as its level, which the shape has given room.
+        used = min(max(features[k.POWER, j] / np.float32(least), np.float32(1e-3)), np.float32(1))
+        power = max(features[k.AVERAGE_POWER, j] / used, np.float32(WHITE_AVERAGE_POWER)) + np.float32(unsure)
         features[k.AVERAGE_GAIN, j] = 1 / np.sqrt(power)
     for j in range(d):
         step = max(np.sqrt(channels[k.STEP_POWER, j]), floor[j], 1e-3 * spread[j])

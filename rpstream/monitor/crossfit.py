@@ -16,7 +16,7 @@ from rpstream.monitor.window import robust_spread
 
 FOLDS = 4
 FEWEST_VALUES = 32
-NO_LIMITS = np.full((2, len(CHECKS)), 1e30)
+NO_LIMITS = np.full((3, len(CHECKS)), 1e30)
 
 
 class Setting(NamedTuple):

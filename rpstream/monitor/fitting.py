@@ -15,7 +15,7 @@ MOST_STEPS = 12
 SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
 STRETCHES = 16
-WANDER_ALLOWANCE = 10.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
+WANDER_ALLOWANCE = 6.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
 
 
 class Sample(NamedTuple):

@@ -17,14 +17,14 @@ ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 NEAR_MISS = 1.5
 # How much more surprising than a band each check must be. The checks on a whole row mostly fire together, and on
 # large faults only, so the false alarms are better spent on the ones that see small faults.
-HANDICAPS = np.array([2.0, 1.5, 0.5, 0.0, 1.5, 1.0, 0.0, 0.5])
+HANDICAPS = np.array([2.0, 2.0, 0.5, 0.0, 2.0, 1.0, 0.0, 0.5])
 DOUBT = 4.0  # a tail seen in only this many separate excursions is taken to be twice as long
 
 
 @dataclass(eq=False)
 class Limits:
     history: Annotated[F32, "8 history"]
-    bounds: Annotated[F64, "2 8"]  # each check's limit, and the ceiling of its near misses
+    bounds: Annotated[F64, "3 8"]  # see check_kernels.LIMIT
     typical: Annotated[F64, "8"]
     count: int = 0
     fitted_at: int = 0
@@ -34,7 +34,7 @@ class Limits:
     def of(cls, statistics: F32, rate: float, b: float, d: int) -> Self:
         if len(statistics) > HISTORY:
             statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
-        limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), np.zeros((2, len(CHECKS))), np.zeros(len(CHECKS)))
+        limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), np.zeros((3, len(CHECKS))), np.zeros(len(CHECKS)))
         limits.push(statistics, np.ones(len(statistics)))
         limits.seeds = limits.count
         limits.fit(rate, b, d)
@@ -76,15 +76,25 @@ class Limits:
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[: k.SUSTAINED] = np.minimum(limits, highest)[: k.SUSTAINED]
         # Floors, for a check whose history says little: it was idle, or all rows so far were the same.
-        least = -special.ndtri(rate / np.array([2, 2, 2, 2, 16, 16 * d, 2 * d, 2]))
+        least = -special.stdtrit(ordered.shape[1], rate / np.array([2, 2, 2, 2, 16, 16 * d, 4 * d, 2]))
         least[[k.SEQUENTIAL, k.RADIUS, k.CHANNEL]] = b, 1, max(0.9 * least[k.CHANNEL], 1)
         # An average of the radius varies at least this much, however calm it has been so far.
         scatter = self.typical[k.SCATTER] + 0.2 * (limits[k.RADIUS] - self.typical[k.RADIUS])
         least[k.SCATTER] = min(max(scatter, 1), 1.5)
-        self.bounds[k.LIMIT] = limits = np.maximum(limits, least)
+        self._set(np.maximum(limits, least))
+        self.fitted_at = self.count
+
+    def assume_white(self, rate: float, d: int) -> None:
+        """A short history says little about running averages, but for independent rows theory says it."""
+        limits = self.bounds[k.LIMIT].copy()
+        limits[k.SUSTAINED] = min(limits[k.SUSTAINED], -special.ndtri(rate / (40 * d)))
+        self._set(limits)
+
+    def _set(self, limits: F64) -> None:
+        self.bounds[k.LIMIT] = limits
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
         self.bounds[k.CEILING] = np.minimum(NEAR_MISS * limits, limits + 1.2 * (limits - self.typical))
-        self.fitted_at = self.count
+        self.bounds[k.APPROACH] = limits - 0.4 * (limits - self.typical)
 
 
 @kernel

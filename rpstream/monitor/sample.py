@@ -101,7 +101,7 @@ def _shaped_votes(rows: F64, repeats: int, options: Options, report: Callable[[f
     for repeat in range(repeats):
         order, options.seed = rng.permutation(len(rows)), int(rng.integers(2**31))
         setting = setting_for(rows, options, np.zeros(rows.shape[1]))
-        fit, limits = screened_fit(rows[order], setting)
+        fit, limits = screened_fit(rows[order], setting, forgiving=False)
         counts[order] += limits.exceeded_alone(fit.statistics)
         report((repeat + 1) / repeats)
     return counts, fit.deviations[np.argsort(order)]

@@ -9,18 +9,20 @@ from rpstream.monitor.fitting import fit_shape
 from rpstream.monitor.limits import Limits
 from rpstream.monitor.window import robust_spread
 
-MILD = 2.5  # a score up to which a row that is merely different all over may be a rarer kind of normal
+MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02
 
 
-def screened_fit(rows: F64, setting: Setting, weights: F64 | None = None) -> tuple[CrossFit, Limits]:
+def screened_fit(
+    rows: F64, setting: Setting, weights: F64 | None = None, forgiving: bool = True
+) -> tuple[CrossFit, Limits]:
     """Cross-fit, and measure limits. Unless `weights` are given, suspects are held out and have to earn theirs."""
     settled = weights is not None
     weights = _unless_too_few(~_suspects(rows, setting), np.ones(len(rows))) if weights is None else weights
     while True:
         fit = cross_fit(rows, weights, setting)
         limits = _limits_of_the_normal(fit.statistics, weights == 1, setting)
-        earned = _unless_too_few(_weights_earned(fit.statistics, limits), weights)
+        earned = _unless_too_few(_weights_earned(fit.statistics, limits, forgiving), weights)
         if settled or np.abs(earned - weights).max() < 0.5:
             return fit, limits
         settled, weights = True, earned
@@ -31,11 +33,11 @@ def _unless_too_few(weights: np.ndarray, otherwise: F64) -> F64:
     return weights.astype(np.float64) if 2 * np.count_nonzero(weights == 1) > max(len(weights), 10) else otherwise
 
 
-def _weights_earned(statistics: F32, limits: Limits) -> F64:
+def _weights_earned(statistics: F32, limits: Limits, forgiving: bool) -> F64:
     ratios = statistics[:, : k.SUSTAINED] / limits.bounds[k.LIMIT, : k.SUSTAINED]
     score = np.maximum(ratios.max(axis=1), 1)
-    local_fault = ratios[:, [k.CHANNEL, k.BAND, k.STEP]].max(axis=1) > 1
-    return np.where(local_fault | (score > MILD), 0.0, score**-2)
+    few = np.count_nonzero(score > 1) <= 1 + 2 * STRAY_SHARE * len(score)
+    return np.where(score > (MILD if forgiving and few else 1), 0.0, score**-2)
 
 
 def _far(statistics: np.ndarray, reach: float) -> Bools:

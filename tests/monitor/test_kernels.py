@@ -1,0 +1,219 @@
+"""Each compiled kernel against a slow, obvious twin."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rpstream import Monitor
+from rpstream.monitor import check_kernels as k
+from rpstream.monitor import rolling, shape_kernels
+from rpstream.monitor.blame import _strongest_stretch
+from rpstream.monitor.checks import WHITE_AVERAGE_POWER, Checks
+from rpstream.monitor.flat import FlatWatch
+from rpstream.monitor.limits import HANDICAPS, _fit_limits
+from rpstream.monitor.sparse import _resting_level
+from rpstream.monitor.window import Window, column_quantiles
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def awkward(seed, shape):
+    """Noise, ties, a constant or a wide range of sizes, by column."""
+    rng = np.random.default_rng(seed)
+    noise = rng.standard_normal(shape)
+    kinds = [noise, noise.round(), np.full(shape, 3.0), np.exp(5 * noise), -np.exp(noise), noise + 1e4]
+    return np.choose(rng.integers(len(kinds), size=shape[1]), kinds)
+
+
+def median_and_madn(columns):
+    median = np.median(columns, axis=0)
+    return median, np.median(abs(columns - median), axis=0) / 0.67448975
+
+
+@given(seeds, st.integers(1, 70), st.booleans())
+def test_the_rolling_median_and_madn_are_exact_after_every_row(seed, window, alike):
+    rows = awkward(seed, (2 * window + 5, rolling.COLUMNS)).astype(np.float32)
+    rows = np.repeat(rows[:, :1], rolling.COLUMNS, axis=1) if alike else rows
+    ring, ordered = np.zeros((rolling.COLUMNS, window), np.float32), rolling.empty_columns(window)
+    median, madn = np.zeros((2, rolling.COLUMNS), np.float32)
+    for count, row in enumerate(rows):
+        rolling.run_published(
+            row[None], ring, ordered, median, madn, count, 0.0, 1.0, True, np.zeros(1), np.ones(1, int)
+        )
+        held = rows[max(count + 1 - window, 0) : count + 1]
+        assert np.array_equal(ordered[: len(held)], np.sort(held, axis=0))
+        np.testing.assert_allclose([median, madn], median_and_madn(held), rtol=1e-5)
+
+
+@given(seeds, st.integers(1, 200))
+def test_the_summary_of_sorted_rows(seed, n):
+    columns = awkward(seed, (n, 12)).astype(np.float32)
+    found = np.empty((2, 12), np.float32)
+    rolling.summarise_rows(np.sort(columns.T.copy()), *found)
+    np.testing.assert_allclose(found, median_and_madn(columns), rtol=1e-5)
+
+
+@given(seeds, st.integers(1, 40))
+def test_standardising(seed, d):
+    rows, rng = awkward(seed, (9, d)) + 1e9, np.random.default_rng(seed)
+    rows[rng.random(rows.shape) < 0.1], rows[0, 0] = np.nan, -1e90
+    centre, gain, weights = np.full(d, 1e9), rng.random(d), rng.random(9)
+    expected = np.clip(np.nan_to_num((rows - centre) * gain), -1e12, 1e12)
+    np.testing.assert_allclose(shape_kernels.standardise(rows, centre, gain), expected, rtol=1e-6)
+    weighted = shape_kernels.standardise(rows, centre, gain, weights)
+    np.testing.assert_allclose(weighted, expected * np.sqrt(weights)[:, None], rtol=1e-6)
+
+
+@given(seeds, st.integers(0, 31))
+def test_weighted_moments(seed, first):
+    rows, weights = awkward(seed, (32, 7)), np.random.default_rng(seed).random(32) + 0.1
+    mean, spread, slow = shape_kernels.moments(np.roll(rows, first, axis=0), np.roll(weights, first), first, 4)
+    np.testing.assert_allclose(mean, np.average(rows, 0, weights), rtol=1e-7)
+    np.testing.assert_allclose(spread**2, np.average((rows - mean) ** 2, 0, weights), rtol=1e-6)
+    parts = zip(np.split(rows - mean, 4), np.split(weights, 4), strict=True)
+    expected = [np.average(part, 0, mass) * np.sqrt(mass.sum() / weights.sum()) for part, mass in parts]
+    np.testing.assert_allclose(slow / (spread + 1), expected / (spread + 1), atol=1e-7)
+
+
+@given(seeds, st.integers(1, 50))
+def test_residuals_and_their_neighbours(seed, d):
+    rng = np.random.default_rng(seed)
+    scaled, white, explained = rng.standard_normal((3, 6, d), dtype=np.float32)
+    gains = rng.random((3, d), dtype=np.float32)
+    left = (scaled - explained) * gains[0]
+    beside = np.pad(left, ((0, 0), (1, 1)))[:, :-2] + np.pad(left, ((0, 0), (1, 1)))[:, 2:]
+    sums = np.sum([left * left, left * beside, beside * beside], axis=1)
+    np.testing.assert_allclose(shape_kernels.residual_sums(scaled, explained, gains[0]), sums, atol=1e-4)
+    expected = gains[1] * left - gains[2] * beside, scaled - white, left
+    shape_kernels.remove_modes(scaled, white, explained, gains)
+    np.testing.assert_allclose([scaled, white, explained], expected, atol=1e-5)
+
+
+def features_slowly(isolated, residuals):
+    levels = [isolated, residuals]
+    while len(residuals) >= 32 and len(levels[-1]) >= 8:
+        smooth = np.convolve(levels[-1], np.array([1, 7, 21, 35, 35, 21, 7, 1]) / 128)
+        levels.append(smooth[4 : 4 + len(levels[-1]) : 2])
+    return np.concatenate(levels)
+
+
+def standing_out(sizes):
+    level = np.minimum(sizes, 3).mean() / 0.8 if len(sizes) >= 32 else 1
+    return sizes.max(initial=0) / max(level, 0.9)
+
+
+@given(seeds, st.sampled_from([1, 5, 31, 32, 77, 200]))
+def test_the_fused_checks_and_what_they_learn(seed, d):
+    rng = np.random.default_rng(seed)
+    rows = rng.standard_normal((101, d)) + 0.5 * rng.standard_normal((101, d)).cumsum(axis=0) * (rng.random(d) < 0.3)
+    monitor = Monitor(false_alarm_rate=1e-9)
+    monitor.update_many(rows[:100])
+    engine = monitor._state.engine
+    shaped, projected = engine._project(rows[100:], False)
+    features, channels, memory = (a.copy() for a in vars(engine.checks).values())
+
+    y = abs(projected[0] - engine.reservoir.median) / np.maximum(engine.reservoir.madn, 0.5)
+    in_turn = np.roll(y, -(engine.seen * 97 % len(y)))
+    used = next((i + 1 for i, size in enumerate(in_turn) if size <= monitor.a), len(y))
+    values = features_slowly(shaped.isolated[0], shaped.residuals[0])
+    sizes, radius = abs(values * features[k.GAIN]), np.sqrt(np.mean(y**2))
+    clipped = np.clip((values - features[k.AVERAGE_ORIGIN]) * features[k.GAIN], -3, 3)
+    averages = features[k.AVERAGE] + k.SMOOTHING * (clipped - features[k.AVERAGE])
+    steps = rows[100] - rows[99]
+    expected = [
+        in_turn[:used].max(),
+        radius,
+        standing_out(sizes[:d]),
+        standing_out(sizes[2 * d :]),
+        abs(shaped.modes[0]).max(initial=0),
+        abs(steps * channels[k.STEP_GAIN]).max(),
+        abs(averages * features[k.AVERAGE_GAIN]).max(),
+        np.sqrt(memory[k.RADIUS_AVERAGE] + k.SMOOTHING * (min(radius**2, 3) - memory[k.RADIUS_AVERAGE])),
+    ]
+    judged = engine._judge(rows[100:], shaped, projected, k.EVERYTHING)
+    np.testing.assert_allclose(judged.statistics[0], expected, rtol=1e-4)
+    assert judged.scores[0] == pytest.approx(max(expected / engine.limits.bounds[k.LIMIT]), rel=1e-4)
+    assert judged.codes[0].tolist() == [0, used]
+
+    rate, learned = 1 / (memory[k.TAUGHT] + 1), engine.checks.features
+    power = features[k.POWER] + rate * ((np.minimum(sizes, 5) / features[k.GAIN]) ** 2 - features[k.POWER])
+    reach = features[k.REACH] * np.where(abs(values) > features[k.REACH], 1.15, 1 - 0.15 * 0.003)
+    np.testing.assert_allclose(learned[[k.POWER, k.REACH, k.AVERAGE]], [power, reach, averages], rtol=1e-3, atol=1e-5)
+    step_power = channels[k.STEP_POWER] + rate * (steps**2 - channels[k.STEP_POWER])
+    np.testing.assert_allclose(engine.checks.channels[k.STEP_POWER], step_power)
+
+
+def test_the_gains_measured_on_a_sample(rng):
+    rows = rng.standard_normal((200, 3)) * [1, 5, 0.1]
+    scales = Monitor().fit(rows)._state.engine.shape.scales
+    features = np.c_[rows, rows].astype(np.float32)
+    checks = Checks.measure(rows, features, np.ones(200, bool), scales, np.zeros(3))
+    gain = 1 / np.maximum(np.sqrt(np.mean(features**2, axis=0)), 0.8)
+    averages = [np.zeros(6)]
+    for row in np.clip(features * gain, -3, 3):
+        averages.append(averages[-1] + k.SMOOTHING * (row - averages[-1]))
+    used = np.mean((features * gain) ** 2, axis=0)
+    power = np.maximum(np.mean(np.square(averages[1:]), axis=0) / used, WHITE_AVERAGE_POWER) + 1 / 200
+    np.testing.assert_allclose(checks.features[[k.GAIN, k.AVERAGE_GAIN]], [gain, power**-0.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize("law", ["standard_normal", "standard_exponential", "lognormal"])
+@pytest.mark.parametrize("rate", [0.05, 0.01, 0.001])
+def test_fitted_limits_give_the_rate_that_counting_does(law, rate, rng):
+    fresh, found = abs(getattr(rng, law)(size=(8, 100_000))), []
+    for _ in range(10):
+        history = abs(getattr(rng, law)(size=(8, 4096))).astype(np.float32)
+        limits = _fit_limits(history, np.sort(history), rate, HANDICAPS)
+        found.append((fresh > limits[:, None]).any(axis=0).mean())
+    assert 0.6 < np.mean(found) / rate < (1.3 if rate >= 0.01 else 2)  # past the data, a heavy tail overshoots
+
+
+@given(seeds, st.integers(1, 6))
+def test_the_strongest_stretch(seed, d):
+    values = np.random.default_rng(seed).standard_normal(d)
+    every = [(i, w, values[i : i + w].sum() / np.sqrt(w)) for w in range(1, d + 1) for i in range(d - w + 1)]
+    assert _strongest_stretch(values) == pytest.approx(max(every, key=lambda stretch: abs(stretch[2])))
+
+
+@given(seeds)
+def test_the_resting_level(seed):
+    rng = np.random.default_rng(seed)
+    rows = np.where(rng.random((16, 30)) < rng.random(30), 2.0, rng.integers(4, size=(16, 30)))
+    counts = np.array([(rows == value).sum(axis=0) for value in range(4)])
+    np.testing.assert_array_equal(
+        _resting_level(rows), np.where(counts.max(axis=0) >= 11, counts.argmax(axis=0), np.nan)
+    )
+
+
+@given(seeds, st.integers(40, 150), st.integers(0, 60))
+def test_a_lively_channel_is_flat_after_32_repeats(seed, start, repeats):
+    rows = np.random.default_rng(seed).standard_normal((220, 3))
+    rows[start : start + repeats + 1, 1] = 7
+    assert FlatWatch.of(rows[:10]).advance(rows[10:]) == ([(start + 22, [1])] if repeats >= 32 else [])
+
+
+@given(seeds, st.integers(1, 30))
+def test_the_window_keeps_the_latest_rows_and_their_quantiles(seed, size):
+    rows, rng = awkward(seed, (40, 4)), np.random.default_rng(seed)
+    rows[1::3, 2] = np.nan
+    weights, window = np.r_[rng.choice([-1.0, 0.0, 1.0], 39), 1], Window.empty(size, 4)
+    window.push(rows, np.nan_to_num(rows), weights)
+    np.testing.assert_array_equal(window.rows(), rows[weights >= 0][-size:])
+    expected = np.nanquantile(window.rows(), [0.1, 0.5], axis=0)
+    np.testing.assert_allclose(column_quantiles(window.rows(), (0.1, 0.5)), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("d", "gaps"), [(12, 3), (300, 2), (300, 40)])
+def test_a_missing_cell_gets_its_conditional_mean(d, gaps, spectra):
+    shape = Monitor().fit(spectra(200)[:, :d] / 100)._state.engine.shape
+    row = spectra(1)[:, :d] / 100
+    row[0, 1 : gaps + 1] = np.nan
+    if d == 12:
+        covariance = np.linalg.inv(shape.precision)
+    else:
+        covariance = np.eye(d) + shape.basis * (shape.variances - 1) @ shape.basis.T
+    z, lost = ((row - shape.scales.centre) * shape.scales.gain)[0], np.isnan(row[0])
+    expected = covariance[lost][:, ~lost] @ np.linalg.solve(covariance[~lost][:, ~lost], z[~lost])
+    found = (shape.apply(row, True).filled[0] - shape.scales.centre) * shape.scales.gain
+    np.testing.assert_allclose(found[lost], expected, atol=0.01)
