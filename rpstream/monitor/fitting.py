@@ -70,7 +70,7 @@ def _noise_floor(centre: F64, spread: F64, given: F64) -> F64:
     floor = np.maximum(np.maximum(given, 2e-5 * spread), 1e-14 * size)
     still = (spread == 0) & (given == 0)
     if still.any():
-        typical = spread.mean() or 1.0
+        typical = spread.min(initial=1.0, where=spread > 0)
         floor[still] = 1e-6 * np.where(size > 0, size, typical)[still]
     return np.maximum(floor, 1e-150)
 

@@ -18,7 +18,7 @@ NEAR_MISS = 1.5
 # How much more surprising than a band each check must be. The checks on a whole row mostly fire together, and on
 # large faults only, so the false alarms are better spent on the ones that see small faults.
 HANDICAPS = np.array([2.0, 2.0, 0.5, 0.0, 2.0, 1.0, 0.0, 0.5])
-DOUBT = 4.0  # a tail seen in only this many separate excursions is taken to be twice as long
+DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
 
 
 @dataclass(eq=False)
@@ -76,7 +76,7 @@ class Limits:
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[: k.SUSTAINED] = np.minimum(limits, highest)[: k.SUSTAINED]
         # Floors, for a check whose history says little: it was idle, or all rows so far were the same.
-        least = -special.stdtrit(ordered.shape[1], rate / np.array([2, 2, 2, 2, 16, 16 * d, 4 * d, 2]))
+        least = -special.stdtrit(ordered.shape[1], rate / np.array([2, 2, 2, 2, 16, 16 * d, 2 * d, 2]))
         least[[k.SEQUENTIAL, k.RADIUS, k.CHANNEL]] = b, 1, max(0.9 * least[k.CHANNEL], 1)
         # An average of the radius varies at least this much, however calm it has been so far.
         scatter = self.typical[k.SCATTER] + 0.2 * (limits[k.RADIUS] - self.typical[k.RADIUS])
@@ -148,7 +148,8 @@ def _fit_limits(history: F32, ordered: F32, rate: float, handicaps: F64) -> F64:
     tails, surprise = np.empty((checks, 3)), np.full(n, -handicaps.max())
     for check in range(checks):
         threshold, power, excess = _fit_tail(ordered[check], count)
-        excess *= 1 + DOUBT / _count_excursions(history[check], threshold)
+        independent = _count_excursions(history[check], threshold) / (1 - count / n) ** 3
+        excess *= 1 + DOUBT / min(independent, count)
         tails[check, 0], tails[check, 1], tails[check, 2] = threshold, power, excess
         for i in range(n):
             if history[check, i] > threshold:

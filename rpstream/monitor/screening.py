@@ -70,6 +70,6 @@ def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> 
     bulk = np.isin(np.arange(len(bulk)), near) if len(near) >= 4 else bulk
     limits = Limits.of(statistics[bulk], setting.rate, setting.b, len(setting.floor))
     strays = ~bulk & (statistics <= limits.bounds[k.CEILING]).all(axis=1)
-    if (statistics[strays] > limits.bounds[k.LIMIT]).any(axis=1).sum() > 1 + STRAY_SHARE * len(bulk):
+    if (statistics[strays] > limits.bounds[k.LIMIT]).any(axis=1).sum() > STRAY_SHARE * len(bulk):
         return limits
     return Limits.of(statistics[bulk | strays], setting.rate, setting.b, len(setting.floor))

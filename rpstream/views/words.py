@@ -7,7 +7,9 @@ from rpstream.events.event import Event
 
 def number(value: float) -> str:
     size = abs(value)
-    return f"{value:.1e}" if size >= 1e6 else f"{value:,.0f}" if size >= 9.95 else f"{value:.1f}"
+    if size >= 1e6:  # a channel that never moved before has no noise to count in
+        return "over a million"
+    return f"{value:,.0f}" if size >= 9.95 else f"{value:.1f}"
 
 
 def score(value: float) -> str:

@@ -10,7 +10,7 @@ def peel_slowly(rows, pair, rng):
     while set(kept) - accepted:
         projected = rows[kept] @ rng.standard_normal(rows.shape[1])
         deviation = abs(projected - np.median(projected))
-        y = {row: size for row, size in zip(kept, deviation / np.median(deviation) * 0.6745, strict=True)}
+        y = dict(zip(kept, deviation / np.median(deviation) * 0.6745, strict=True))
         flagged = {row for row in kept if row not in accepted and y[row] > pair.b}
         accepted = set() if flagged else accepted | {row for row in kept if y[row] < pair.a}
         kept = [row for row in kept if row not in flagged]
