@@ -1,0 +1,58 @@
+"""Putting a stream's numbered rows in order for a monitor, where a framework delivers them in none."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.monitor.monitor import Monitor
+
+VERSION = 1
+MOST_GAPS = 1024  # a row from an older gap counts as repeated
+BATCH = 4096
+_LOWEST = -(2**63)
+
+
+class Result(NamedTuple):
+    seq: int | None
+    status: str
+    outlier: bool = False
+    score: float = 0.0
+    reasons: Sequence[str] = ()
+
+
+def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> Iterator[Result]:
+    """One result for each (seq, values). The numbers already used are kept with the monitor, in its snapshot."""
+    order = monitor._state.attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
+    if order["version"] > VERSION:
+        raise InputError(f"a version {order['version']} stream state needs a newer rpstream")
+    # A new stream takes the commonest width, so that one short first row does not make all the others malformed.
+    widths = Counter(len(values) for _, values in rows if values is not None and len(values))
+    width = monitor._state.width or max(widths, key=widths.__getitem__, default=0)
+    fresh = []
+    for seq, values in sorted(rows, key=lambda row: row[0] or 0):
+        if seq is None or values is None or not len(values):
+            yield Result(seq, "malformed", reasons=["no seq" if seq is None else "no values"])
+        elif len(values) != width:
+            yield Result(seq, "malformed", reasons=[f"{len(values)} values, where the stream has {width}"])
+        elif seq < order["next"]:
+            yield Result(seq, "late" if any(low <= seq < high for low, high in order["gaps"]) else "repeated")
+        else:
+            if seq > order["next"]:
+                order["gaps"].append([order["next"], seq])
+            order["next"] = seq + 1
+            fresh.append((seq, values))
+    del order["gaps"][:-MOST_GAPS]
+    for start in range(0, len(fresh), BATCH):
+        numbers, values = zip(*fresh[start : start + BATCH], strict=True)
+        try:
+            verdicts = monitor.update_many(np.array(values, dtype=np.float64))
+        except InputError as error:  # the options do not fit this stream's width
+            yield from (Result(seq, "malformed", reasons=[str(error)]) for seq in numbers)
+        else:
+            yield from (
+                Result(seq, v.status, v.outlier, v.score, v.reasons) for seq, v in zip(numbers, verdicts, strict=True)
+            )
+    monitor.notices()  # the output has no place for them, and they would only swell the state

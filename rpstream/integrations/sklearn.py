@@ -1,0 +1,77 @@
+"""The monitor as a scikit-learn outlier detector. It needs the `sklearn` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from rpstream.errors import between
+from rpstream.monitor.arrays import F64
+from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.options import FEWEST_ROWS
+
+try:
+    from sklearn.base import BaseEstimator, OutlierMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("this needs scikit-learn 1.6 or later: pip install scikit-learn") from error
+
+__all__ = ["RandomProjectionOutlierDetector"]
+
+_LONGEST_WINDOW = 4096  # further rows only inform the limits
+_UNTESTABLE = 1e12
+
+
+class RandomProjectionOutlierDetector(OutlierMixin, BaseEstimator):
+    """A frozen `Monitor` fitted on the training rows, whose order does not matter. NaN is a missing cell.
+
+    There is no third label, so a row with over half its cells missing counts as an outlier, not as normal.
+
+    `predict` gives -1 for an outlier and 1 otherwise. The threshold flags about `false_alarm_rate` of new normal rows,
+    unless `contamination` sets it to flag that share of the training rows. Training rows look tamer than new ones, so
+    to clean a sample `scan(rows, shaped=True)` is sharper than `fit_predict`.
+
+    >>> rng = np.random.default_rng(0)
+    >>> detector = RandomProjectionOutlierDetector(random_state=0).fit(rng.standard_normal((200, 30)))
+    >>> detector.predict([np.zeros(30), np.full(30, 5)]).tolist()
+    [1, -1]
+    """
+
+    def __init__(
+        self, *, false_alarm_rate: float = 1e-3, contamination: float | None = None, random_state: Any = 0
+    ) -> None:
+        self.false_alarm_rate = false_alarm_rate
+        self.contamination = contamination
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """`y` is ignored."""
+        share = None if self.contamination is None else between("contamination", self.contamination, 0, 0.500001)
+        rows = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", ensure_min_samples=FEWEST_ROWS)
+        rng = check_random_state(self.random_state)
+        monitor = Monitor(min(len(rows), _LONGEST_WINDOW), self.false_alarm_rate, "frozen", int(rng.randint(2**31 - 1)))
+        self.monitor_ = monitor.fit(rng.permutation(rows))
+        self.offset_ = -1.0 if share is None else float(np.quantile(self._score(rows), share))
+        return self
+
+    def score_samples(self, X: Any) -> F64:
+        """The monitor's score, negated: the lower, the more abnormal."""
+        check_is_fitted(self)
+        return self._score(validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False))
+
+    def decision_function(self, X: Any) -> F64:
+        """Negative for an outlier."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> np.ndarray:
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _score(self, rows: F64) -> F64:
+        # One at a time, since scikit-learn promises a score that does not depend on the batch, even in rounding.
+        verdicts = [self.monitor_.test(row) for row in rows]
+        return -np.array([_UNTESTABLE if verdict.status == "invalid" else verdict.score for verdict in verdicts])

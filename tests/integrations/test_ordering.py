@@ -1,0 +1,30 @@
+import numpy as np
+
+from rpstream import Monitor
+from rpstream.integrations.ordering import judge_in_order
+
+
+def statuses(monitor, rows):
+    return sorted((result.seq or 0, result.status) for result in judge_in_order(monitor, rows))
+
+
+def test_each_odd_row_gets_its_own_status_across_a_snapshot():
+    monitor, row = Monitor(), [1.0, 2.0]
+    first = [(5, row), (1, [1.0]), (2, row), (5, row), (None, row), (6, None)]
+    assert statuses(monitor, first) == [
+        (0, "malformed"),
+        (1, "malformed"),
+        (2, "warming_up"),
+        (5, "repeated"),
+        (5, "warming_up"),
+        (6, "malformed"),
+    ]
+    monitor = Monitor.from_bytes(monitor.to_bytes())
+    second = [(6, row), (3, row), (2, row), (7, [np.inf, 0])]
+    assert statuses(monitor, second) == [(2, "repeated"), (3, "late"), (6, "warming_up"), (7, "invalid")]
+    assert monitor.n == 3
+
+
+def test_options_that_do_not_fit_a_stream_do_not_fail_the_job():
+    (result,) = judge_in_order(Monitor(exclude=[7]), [(0, [1.0, 2.0])])
+    assert result.status == "malformed" and "exclude" in result.reasons[0]
