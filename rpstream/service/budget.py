@@ -6,10 +6,11 @@ from rpstream.service.settings import Limits
 from rpstream.service.wire import Refusal
 
 MEGABYTE = 2**20
+LARGEST_MONITOR = 512 * MEGABYTE  # its snapshot is one value in SQLite, which holds up to 1 GB
 
 
 def monitor_bytes(window: int, channels: int) -> int:
-    return 14 * window * channels + 32 * channels * min(channels, 100) + 400_000
+    return window * (16 * channels + 350) + 32 * channels * min(channels, 100) + 300_000
 
 
 class Budget:
@@ -30,6 +31,9 @@ class Budget:
                 raise Refusal(f"another stream would be over limits.streams = {limits.streams}", "limit")
             if producers > held_producers and self._producers >= limits.producers:
                 raise Refusal(f"another producer would be over limits.producers = {limits.producers}", "limit")
+            if memory > LARGEST_MONITOR:
+                sizes = f"{memory // MEGABYTE:,} MB, and one may take {LARGEST_MONITOR // MEGABYTE}"
+                raise Refusal(f"this window and width would make a monitor of {sizes}", "limit")
             total = self._memory + memory - held_memory
             if memory > held_memory and total > limits.memory_megabytes * MEGABYTE:
                 limit = f"limits.memory_megabytes = {limits.memory_megabytes}"

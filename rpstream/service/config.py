@@ -141,6 +141,8 @@ def _check_input(source: Input, name_length: int) -> None:
         raise InputError("give either connect or bind")
     if source.topic and source.socket != "sub":
         raise InputError('topic needs socket = "sub"')
+    if "\xa0" in source.topic:
+        raise InputError("topic holds a no-break space; type a plain one")
     if source.stream is not None:
         checked_name("stream", source.stream, name_length)
     if source.dtype is not None:
@@ -189,5 +191,6 @@ def _profiles(settings: Settings, folder: Path) -> list[tuple[str, Profile]]:
     profiles = []
     for index, rule in enumerate(settings.streams):
         with _at(f"streams[{index}] (match = {rule.match!r})"):
+            checked_name("match", rule.match, 1024)  # or it could never match
             profiles.append((rule.match, Profile.of(settings.defaults, rule, folder)))
     return [*profiles, ("*", otherwise)]

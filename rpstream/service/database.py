@@ -25,7 +25,7 @@ CREATE TABLE log (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, dtype TEXT NOT N
 CREATE INDEX log_by_stream ON log (stream);
 CREATE TABLE producers (stream TEXT, producer TEXT, next INTEGER NOT NULL, used REAL NOT NULL,
     PRIMARY KEY (stream, producer)) WITHOUT ROWID;
-CREATE TABLE follows (stream TEXT PRIMARY KEY, path TEXT NOT NULL, position TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE follows (stream TEXT PRIMARY KEY, path TEXT NOT NULL, place TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE probe (content BLOB);
 """
 

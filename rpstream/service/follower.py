@@ -9,6 +9,7 @@ from rpstream.errors import InputError
 from rpstream.events.event import make_event
 from rpstream.formats import BadLine, Block, Source
 from rpstream.service import log
+from rpstream.service.durable import Durable
 from rpstream.service.settings import Follow
 from rpstream.service.stream import Stream
 from rpstream.service.streams import Action, Streams
@@ -27,6 +28,7 @@ class Follower:
         self._key = follow.path  # as written, so that the whole installation may move
         self._stopping = threading.Event()
         self._complaint: str | None = None
+        self._monitor: Durable | None = None  # the one whose channels the open source was given
         self._thread = threading.Thread(target=self._run, name="follower", daemon=True)
         self._thread.start()
 
@@ -48,18 +50,16 @@ class Follower:
     def _follow(self) -> None:
         """Read on from the stored position, until a reset may have changed which channels are wanted."""
         start = self._ask(self._start)
-        with Source(
-            self._path, self._reading, follow=True, position=start["position"], channels=start["layout"]
-        ) as rows:
-            monitor = start["monitor"]
-            for item in rows:
+        position, fault = start["place"]
+        with Source(self._path, self._reading, follow=True, position=position, channels=start["layout"]) as source:
+            for item in source:
                 if self._stopping.wait(POLL_SECONDS if item is None else 0):
                     return
-                if item is not None:
-                    reply = self._ask(partial(self._take, item, monitor))
-                    if reply["stale"]:
-                        return
-                    monitor, self._complaint = reply["monitor"], None
+                if item is None or (isinstance(item, BadLine) and (item.position, str(item)) == (position, fault)):
+                    continue  # a reader that starts at a fault reports it again
+                if not self._ask(partial(self._take, item)):
+                    return
+                position, fault, self._complaint = None, None, None
         self._stopping.wait(RETRY_SECONDS)
 
     def _ask(self, action: Action) -> Reply:
@@ -71,16 +71,17 @@ class Follower:
 
     def _start(self, stream: Stream) -> Reply:
         self._streams.writer.flush()  # the follower from before a reload may have a commit under way
-        position = self._streams.shared.store.followed(self._stream, self._key)
-        return {"position": position, "layout": stream.layout(), "monitor": stream.restore()}
+        self._monitor = stream.restore()
+        return {"place": self._streams.shared.store.followed(self._stream, self._key), "layout": stream.layout()}
 
-    def _take(self, item: Block | BadLine, monitor: object, stream: Stream) -> Reply:
-        if stream.restore() is not monitor:
-            return {"stale": True}
+    def _take(self, item: Block | BadLine, stream: Stream) -> Reply | None:
+        if stream.restore() is not self._monitor:
+            return None
         if isinstance(item, BadLine):
             line = {} if item.line is None else {"line": item.line}
             stream.announce([make_event("invalid", stream.name, time.time(), file=item.file, **line, cause=item.cause)])
         else:
             stream.ingest(Batch(stream.name, item.values, item.channels, item.times, labels=item.labels))
-        stream.change.followed = self._key, item.position
-        return {"stale": False, "monitor": stream.restore()}
+        stream.change.followed = self._key, item.position, str(item) if isinstance(item, BadLine) else None
+        self._monitor = stream.restore()
+        return {"taken": True}

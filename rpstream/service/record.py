@@ -9,6 +9,9 @@ from rpstream.events.tracker import Tracker
 from rpstream.service.budget import monitor_bytes
 from rpstream.service.observer import State, StreamStatus
 
+SHORTEST_SILENCE = 60.0  # seconds
+SILENT_GAPS = 10
+
 
 @dataclass
 class Record:
@@ -35,6 +38,17 @@ class Record:
 
     def to_json(self) -> str:
         return json.dumps(self, default=vars)
+
+    def hear(self, gap: float, now: float) -> None:
+        """Note a message that came `gap` seconds after the last."""
+        if self.tracker.rows:  # capped, so that one long outage does not pass for the stream's pace
+            self.usual_gap = max(min(gap, self.unusual_gap), 0.99 * self.usual_gap)
+        self.last_row_time, self.silent = now, False
+
+    @property
+    def unusual_gap(self) -> float:
+        """The seconds that make a silence, where the configuration gives none."""
+        return max(SHORTEST_SILENCE, SILENT_GAPS * self.usual_gap)
 
     @property
     def memory(self) -> int:

@@ -32,7 +32,7 @@ class Change:
     rows: np.ndarray | None = None
     snapshot: bytes | None = None  # replaces the log too; empty for none
     positions: dict[str, tuple[int, float] | None] = field(default_factory=dict)  # None forgets a producer
-    followed: tuple[str, Position] | None = None
+    followed: tuple[str, Position, str | None] | None = None  # the path, the place in it, and the fault found there
     removed: bool = False
 
     @property
@@ -135,9 +135,10 @@ class Store:
             batches.append(np.frombuffer(content, dtype).reshape(-1, width))
         return batches
 
-    def followed(self, stream: str, path: str) -> Position | None:
-        found = self._read("SELECT position FROM follows WHERE stream = ? AND path = ?", stream, path)
-        return json.loads(found[0][0]) if found else None
+    def followed(self, stream: str, path: str) -> tuple[Position | None, str | None]:
+        found = self._read("SELECT place FROM follows WHERE stream = ? AND path = ?", stream, path)
+        place = json.loads(found[0][0]) if found else {}
+        return place.get("position"), place.get("fault")
 
     def _read(self, query: str, *parameters: object) -> list[Any]:
         with self._read_lock:
@@ -162,8 +163,9 @@ class Store:
             dtype, content = change.rows.dtype.str, change.rows.data
             execute("INSERT INTO log VALUES (NULL, ?, ?, ?, ?)", (stream, dtype, _checksum(dtype, content), content))
         if change.followed:
-            path, position = change.followed
-            execute("REPLACE INTO follows VALUES (?, ?, ?)", (stream, path, json.dumps(position)))
+            path, position, fault = change.followed
+            place = json.dumps({"position": position, "fault": fault})
+            execute("REPLACE INTO follows VALUES (?, ?, ?)", (stream, path, place))
         if change.removed:
             execute("DELETE FROM streams WHERE stream = ?", (stream,))
 

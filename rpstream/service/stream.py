@@ -15,22 +15,19 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.events.event import Event, make_event, to_json
 from rpstream.events.tracker import Tracker
-from rpstream.formats import align
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import checked_window
-from rpstream.monitor.rows import as_row
 from rpstream.service import log
 from rpstream.service.budget import MEGABYTE, Budget, monitor_bytes
 from rpstream.service.config import Config
 from rpstream.service.durable import Durable, as_float64
+from rpstream.service.layout import aligned, layout_of
 from rpstream.service.observer import TestedBatch
 from rpstream.service.record import Record
 from rpstream.service.store import Change, Store
 from rpstream.service.wire import Batch, Refusal, Reply, check_channels
 from rpstream.service.writer import Lineage
 
-SHORTEST_SILENCE = 60.0  # seconds, where the configuration gives none
-SILENT_GAPS = 10
 DAY = 86_400
 
 
@@ -172,7 +169,7 @@ class Stream:
     def layout(self) -> list[str] | int | None:
         """The channels that rows must have: their names, their number, or None for any."""
         durable = self._working()
-        return _layout(durable.monitor if durable else self._shared.config.profile(self.name).new_monitor())
+        return layout_of(durable.monitor if durable else self._shared.config.profile(self.name).new_monitor())
 
     def _working(self) -> Durable | None:
         durable = self.restore()
@@ -183,7 +180,8 @@ class Stream:
     def _take(self, batch: Batch, skipped: int) -> None:
         durable, reshaped, rows = self._admit(batch, skipped)
         record, now, monitor = self.record, time.time(), durable.monitor
-        self._hear(now)
+        record.hear(self._now() - self.quiet_since, now)
+        self.last_row_at = self.quiet_since = self._now()
         if record.paused_until is not None:
             record.tracker.rows += len(rows)
         else:
@@ -210,7 +208,7 @@ class Stream:
             options = durable.monitor._state.options
             record = replace(record, profile=profile.fingerprint, window=options.window)
             record.false_alarm_rate, record.channels = options.false_alarm_rate, durable.monitor._state.width or width
-        state, rows = durable.monitor._state, _aligned(batch, skipped, durable.monitor)
+        state, rows = durable.monitor._state, aligned(batch, skipped, durable.monitor)
         producers = len(self.positions) + (batch.producer is not None and batch.producer not in self.positions)
         self._claim(record.memory, producers)
         if named := not state.width or (batch.channels is not None and not state.names):
@@ -223,20 +221,11 @@ class Stream:
         self._durable, self.record, self.exists = durable, record, True
         return durable, reshaped, rows
 
-    def _hear(self, wall_time: float) -> None:
-        now, record = self._now(), self.record
-        if record.tracker.rows:  # one long outage must not pass for the stream's pace
-            gap = min(now - self.quiet_since, max(SHORTEST_SILENCE, SILENT_GAPS * record.usual_gap))
-            record.usual_gap = max(gap, 0.99 * record.usual_gap)
-        self.last_row_at = self.quiet_since = now
-        record.last_row_time, record.silent = wall_time, False
-
     def _deadlines(self) -> tuple[float, float, float]:
         """When the pause ends, when the stream falls silent, and when its idlest producer expires."""
         record, config = self.record, self._shared.config
         patience = config.profile(self.name).silence_seconds
-        if patience is None:
-            patience = max(SHORTEST_SILENCE, SILENT_GAPS * record.usual_gap)
+        patience = record.unusual_gap if patience is None else patience
         watched = self.exists and patience and record.state not in ("failed", "paused", "silent")
         idlest = next(iter(self.positions.values()), (0, math.inf))[1]
         return (
@@ -253,22 +242,3 @@ class Stream:
             self._shared.budget.hold(self.name, self.record.memory, len(self.positions))
         else:
             self._shared.budget.release(self.name)
-
-
-def _layout(monitor: Monitor) -> list[str] | int | None:
-    names = monitor._state.names
-    return list(map(str, names)) if names else monitor._state.width or None
-
-
-def _aligned(batch: Batch, skipped: int, monitor: Monitor) -> np.ndarray:
-    rows, names = batch.values[skipped:], monitor._state.names
-    if batch.channels is None or batch.channels == names:
-        wanted: list[str] | int | None = monitor._state.width or None
-    elif batch.sparse and names:
-        return as_row(dict(zip(batch.channels, rows[0], strict=True)), names)[0]
-    else:
-        wanted = _layout(monitor)
-    try:
-        return align(rows, batch.channels, wanted)
-    except InputError as error:
-        raise InputError(f"the message does not fit the stream: {error}") from None

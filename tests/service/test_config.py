@@ -63,6 +63,7 @@ def test_the_shipped_configurations_load(tmp_path, name):
         ('[ingest]\nbind = "tcp://0.0.0.0:5555"', "ingest.bind: .* beyond loopback"),
         ('[alerts]\nreplay = "tcp://*:5558"', "alerts.replay: .* beyond loopback"),
         ('[[input]]\nsocket = "pull"\nbind = "tcp://eth0:1"', r"input\[0\].bind: .* beyond loopback"),
+        ('[[streams]]\nmatch = "a\xa0*"', "match must be printable"),
         ('[[input]]\nsocket = "sub"', "either connect or bind"),
         ('[[follow]]\npath = "a"\nstream = "s"\n[[follow]]\npath = "b"\nstream = "s"', r"follow\[1\].*already"),
         ('[web]\nbind = "0.0.0.0:8080"', "web: .*needs a token"),
@@ -127,4 +128,6 @@ def test_any_text_is_taken_or_refused(tmp_path, text):
 
 def test_the_manual_explains_every_key():
     manual = (ROOT / "docs/daemon.md").read_text(encoding="utf-8")
-    assert [key for key in KEYS if not any(form in manual for form in (f"`{key}`", f"[{key}]", f".{key}`"))] == []
+    assert [
+        key for key in KEYS if not any(form in manual for form in (f"`{key}`", f"[{key}]", f".{key}`", f"`{key}."))
+    ] == []

@@ -11,6 +11,7 @@ import zmq
 from rpstream import Client, InputError
 from tests.service import dying
 from tests.service.harness import (
+    COMMAND,
     PATIENCE,
     Process,
     eventually,
@@ -38,11 +39,10 @@ def test_kills_at_seeded_points_give_the_verdicts_of_an_unbroken_run(tmp_path, r
         daemon.start(deaths[0])
         with Client(daemon.endpoints["ingest"], timeout=PATIENCE) as client:
             sending = pool.submit(client.send, "s", rows)
-            for death in deaths[1:]:
-                assert daemon.process.wait(PATIENCE) != 0
-                daemon.start(death)
-            assert daemon.process.wait(PATIENCE) != 0
-            daemon.start()
+            for command in [*deaths[1:], COMMAND]:
+                eventually(lambda: daemon.process.poll() or sending.done())
+                assert daemon.process.poll(), sending.result()
+                daemon.start(command)
             sending.result()
         assert daemon.status("s")["rows"] == len(rows)
     events = journal(daemon.state_dir)

@@ -100,6 +100,11 @@ def test_each_limit_refuses_and_gives_way_again(tmp_path):
         assert peer.feed("c", noise(1))["next"] == 1
 
 
+def test_a_monitor_too_large_for_the_store_is_refused(tmp_path):
+    with serving(tmp_path, defaults={"window": 50_000}) as peer:
+        assert "one may take 512" in peer.ask(frames("s", 0, noise(1, 1000)))["error"]
+
+
 def test_options_that_do_not_fit_the_first_row_leave_no_stream(tmp_path):
     with serving(tmp_path, defaults={"exclude": ["clock"]}, limits={"streams": 1}) as peer:
         assert "'clock'" in peer.ask({"stream": "a", "values": {"x": 1, "y": 2}})["error"]

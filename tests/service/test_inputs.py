@@ -55,7 +55,8 @@ def test_a_followed_file_goes_on_after_a_kill(tmp_path):
     assert [event["line"] for event in journal(daemon.state_dir, "invalid")] == [152]
 
 
-def test_a_followed_folder_may_appear_late_and_change_its_channels_after_a_reset(tmp_path):
+def test_a_followed_folder_may_appear_late_and_change_its_channels_after_a_reset(tmp_path, monkeypatch):
+    monkeypatch.setattr("rpstream.formats.file.SETTLE_SECONDS", 0.05)
     folder = tmp_path / "runs"
 
     def drop(name, rows):
