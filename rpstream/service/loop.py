@@ -10,7 +10,6 @@ from typing import Any
 import msgspec
 import zmq
 
-from rpstream import __version__
 from rpstream.errors import InputError
 from rpstream.service import log
 from rpstream.service.announcer import Announcer
@@ -143,7 +142,7 @@ class Loop:
         if command.command == "reload":
             return self._reload()
         statuses = [vars(status) for status in self._board.streams()]
-        return {"version": __version__, **asdict(self._board.health()), "streams": statuses}
+        return {**asdict(self._board.health()), "streams": statuses}
 
 
 def _poller(handlers: dict[Any, Any]) -> zmq.Poller:
