@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,7 +44,9 @@ def start_log(as_json: bool) -> Any:
         ],
         logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),  # looked up late: a progress bar replaces it
     )
-    return structlog.get_logger()
+    log = structlog.get_logger()
+    warnings.showwarning = lambda message, *_, **__: log.warning(str(message))
+    return log
 
 
 def announce_compiling(log: Any) -> None:

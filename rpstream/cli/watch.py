@@ -107,6 +107,8 @@ def watch(
             log.info("going on from the state file", state=str(state), rows=place.tracker.rows)
         else:
             place = Progress.begin(path, name, options, reference, reading, tell)
+        if follow and path != "-" and not Path(path).exists() and Path(path).parent.is_dir():
+            log.warning("there is no such file yet; waiting for it", path=path)
         if accept:
             place.monitor.accept()
         source = stack.enter_context(
@@ -148,7 +150,7 @@ def _pump(
 ) -> None:
     from rpstream.formats import BadLine
 
-    described, following, saved_at, saved_position = False, False, time.monotonic(), place.position
+    described, following, saved_at, saved_position = "", False, time.monotonic(), place.position
     with progress("watching") as advance:
         for item in source:
             if item is None:
@@ -158,8 +160,7 @@ def _pump(
                 raise InputError(str(item))
             elif not isinstance(item, BadLine) and not described:
                 place.name_channels(item.channels)
-                tell(source.description)
-                described = True
+                tell(described := source.description)
                 if run.report:
                     run.report.axis_name = source.axis_name
             with interrupts.deferred():
@@ -177,3 +178,5 @@ def _pump(
                     place.save(state)
                     saved_at, saved_position = time.monotonic(), place.position
             advance(source.progress)
+    if described and source.description != described:  # the count of rows, and any footer, are known only now
+        tell(source.description)

@@ -1,5 +1,6 @@
 """`scan`: the outliers of a whole sample."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,10 @@ from rpstream.monitor.verdict import data_frame
 from rpstream.monitor.window import robust_spread
 
 MOST_SHAPED_REPEATS = 20
+SNOWBALL = (
+    "over a quarter of the rows were flagged; the published procedure tests all rows again after each removal, "
+    "which snowballs in a large sample, so try the shaped option"
+)
 
 
 @dataclass(eq=False)
@@ -90,6 +95,8 @@ def scan(
         values = np.where(np.isnan(values), centre, values)
         deviations = standardise(values, centre, 1 / np.where(spread > 0, spread, 1e-6 * np.abs(centre) + 1e-6))
         counts, allowed = count_votes(values, pair, repeats, seed, robust, report), votes_allowed(cut, repeats, alpha)
+        if 4 * np.count_nonzero(counts > allowed) > len(counts):
+            warnings.warn(SNOWBALL, stacklevel=2)
     all_counts, all_deviations = np.zeros(len(valid), dtype=int), np.zeros((len(valid), values.shape[1]), np.float32)
     all_counts[valid], all_deviations[valid] = counts, deviations
     return ScanResult(all_counts / repeats, all_counts > allowed, ~valid, all_deviations, allowed / repeats)

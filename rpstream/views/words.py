@@ -3,6 +3,7 @@
 from typing import Any
 
 from rpstream.events.event import Event
+from rpstream.formats.wording import counted
 
 
 def number(value: float) -> str:
@@ -14,10 +15,6 @@ def number(value: float) -> str:
 
 def score(value: float) -> str:
     return f"{value:.2f}" if value < 9.995 else number(value)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def channel(name: Any) -> str:
@@ -52,7 +49,8 @@ def where(event: Event) -> str:
     """The row, or the line of the file, that an event is about."""
     if "row" not in event:
         return ", ".join(filter(None, [event.get("file"), event.get("line") and f"line {event['line']:,}"]))
-    marks = ", ".join(str(event[name]) for name in ("label", "row_time") if name in event)
+    label = str(event.get("label", ""))
+    marks = ", ".join(filter(None, [f"label {label}" if label.isdigit() else label, str(event.get("row_time", ""))]))
     return f"row {event['row']}" + (f" ({marks})" if marks else "")
 
 

@@ -80,3 +80,8 @@ def test_too_few_rows_are_refused():
 def test_the_octane_samples_with_alcohol_are_found(public_data, shaped):
     result = scan(read(public_data / "octane.csv"), shaped=shaped)
     assert np.flatnonzero(result.votes > 0.9).tolist() == [24, 25, 35, 36, 37, 38]
+
+
+def test_a_snowball_is_warned_of(rng):
+    with pytest.warns(UserWarning, match="try the shaped option"):
+        scan(rng.standard_normal((100, 100)), repeats=5, radius=8, cut="share")
