@@ -16,7 +16,7 @@ import zmq
 
 from rpstream import InputError, Monitor
 
-JOB = Path(__file__).parents[2] / "scripts/spark_job"
+JOB = Path(__file__).parents[2] / "scripts/programs/spark_job.py"
 pytestmark = [
     pytest.mark.skipif(not find_spec("pyspark"), reason="the spark extra is not installed"),
     pytest.mark.skipif(not shutil.which("java"), reason="Spark needs Java 17, and there is no java on the PATH"),
@@ -120,3 +120,10 @@ def test_the_job_publishes_its_alerts(tmp_path, rng):
         while subscriber.poll(500):
             heard.append(json.loads(subscriber.recv_multipart()[1])["row"])
     assert 280 in heard and len(heard) <= 3
+
+
+def test_the_manuals_example(spark, tmp_path):
+    page = (JOB.parents[2] / "docs/spark.md").read_text(encoding="utf-8")
+    example, names = page.split("<!-- needs: spark -->\n```python\n")[1].split("```")[0], {"spark": spark}
+    exec(example.replace('"incoming"', repr(str(tmp_path))), names)
+    assert names["verdicts"].columns == ["stream", "seq", "status", "outlier", "score", "reasons"]
