@@ -37,10 +37,12 @@ class Source:
         options: ReadOptions | None = None,
         *,
         follow: bool = False,
+        resumable: bool = False,
         position: Position | None = None,
         channels: Sequence[str] | int | None = None,
     ) -> None:
         self._path, self._options, self._follow = os.fspath(path), options or ReadOptions(), follow
+        self._resumable = resumable
         self._name = "standard input" if self._path == "-" else self._path
         self._position, self._expected = check_position(position), Expected(channels)
         self._reader: FileReader | FolderReader | None = None
