@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from rpstream.events.event import Event, make_event
 from rpstream.events.tracker import Tracker
 from rpstream.formats import BadLine, Block
+from rpstream.formats.wording import listed
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
 from rpstream.views.terminal import printable
@@ -91,6 +92,8 @@ class Run:
         nouns |= {"unusable": "invalid row", "unreadable": "unreadable line"}
         if others := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
             sentences.append(f"Also: {', '.join(others)}.")
+        if untested := [words.channel(name) for name in self.monitor._untested()]:
+            sentences.append(f"Too few values to be tested: {listed(untested)}.")
         return sentences
 
     def _emit(self, events: list[Event]) -> None:

@@ -105,6 +105,8 @@ def watch(
         if state and resuming:
             place = Progress.resume(state, path, name, options)
             log.info("going on from the state file", state=str(state), rows=place.tracker.rows)
+            if reference:
+                log.warning("--reference is not read: the state holds its own; start a new state to change it")
         else:
             place = Progress.begin(path, name, options, reference, reading, tell)
         if follow and path != "-" and not Path(path).exists() and Path(path).parent.is_dir():
@@ -112,7 +114,7 @@ def watch(
         if accept:
             place.monitor.accept()
         source = stack.enter_context(
-            Source(path, reading, follow=follow, position=place.position, channels=place.layout)
+            Source(path, reading, follow=follow, position=place.position, channels=place.layout, resumable=bool(state))
         )
         run, cut_short = Run(place.monitor, place.tracker, emit), False
         if report:
@@ -129,6 +131,8 @@ def watch(
                 run.finish()
             tell(run.summary() + " Interrupted before the end." * cut_short)
         interrupts.ignore()
+        if not (follow or resuming or run.counts["tested"]) and run.counts["unreadable"] > run.counts["rows"]:
+            raise InputError(f"{path}: most of it could not be read, and no row was tested")
         if state:
             place.save(state)
         if report:

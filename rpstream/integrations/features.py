@@ -47,7 +47,7 @@ class FeatureMonitor:
         steady = self._declared or (
             len(x) == len(row) and not (self._late or self._absent_since or np.isnan(row).any())
         )
-        late = {} if steady else {key: _number(key, x[key]) for key in x.keys() - self._keys}
+        late = {} if steady else {key: self._number(key, x[key]) for key in x.keys() - self._keys}
         before = self._window_count()
         self.monitor.update(row)
         self._rows += 1
@@ -76,8 +76,14 @@ class FeatureMonitor:
         try:
             struct.pack_into(f"{len(values)}d", row.data, 0, *values)  # three times as fast as np.array
         except (struct.error, OverflowError):
-            row[:] = [_number(key, value) for key, value in zip(self._keys, values, strict=True)]
+            row[:] = [self._number(key, value) for key, value in zip(self._keys, values, strict=True)]
         return row
+
+    def _number(self, key: Any, value: Any) -> float:
+        try:
+            return np.nan if value is None or key in (self._options["exclude"] or ()) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"feature {key!r} is {value!r}, not a number; encode it, or exclude it") from None
 
     def _arranged(self, values: F64, keys: list[Any]) -> F64:
         """`values` in the monitor's columns, with NaN for those that `keys` lacks."""
@@ -141,12 +147,3 @@ def _in_order(keys: Any) -> list[Any]:
         return sorted(keys, key=lambda key: (float(key), str(key)))
     except (TypeError, ValueError):
         return sorted(keys, key=lambda key: (len(str(key)), str(key)))  # so that x2 comes before x10
-
-
-def _number(key: Any, value: Any) -> float:
-    try:
-        return np.nan if value is None else float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"feature {key!r} is {value!r}, not a number; encode it, or leave it out with Select"
-        ) from None

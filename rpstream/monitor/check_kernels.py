@@ -27,7 +27,7 @@ CLIP = 3.0
 REACH_SHARE, REACH_STEP = 0.003, 0.15
 MEAN_SIZE = 0.8  # of a standard normal
 LEAST_LEVEL = 0.9
-LEAST_MADN = 0.5  # whitened rows have about 1; ties would make it 0
+LEAST_MADN = 0.8  # whitened rows have about 1; ties would make it 0
 OLDEST_ANCHOR = 16
 NARROWEST_BANDED = 32
 RUN, DENSE_RUN, QUIET = 8, 12, 2  # flagged rows: in a row or of the last 16 to start a shift, of the last 16 to end it
@@ -189,13 +189,15 @@ def _recurs(found: F32, limits: F64, memory: F64, culprit: int) -> bool:
     A limit that is too low has more close calls just under it than rows over it. A fault stands apart, and
     mostly comes back in the same place. `culprit` is the worst channel of a flagged row, and negative for another.
     """
-    recurs, enough = False, 0.5 if abs(culprit - memory[LAST_CULPRIT]) <= 2 else 0.85
+    recurs, same_place = False, abs(culprit - memory[LAST_CULPRIT]) <= 2
     if culprit >= 0:
         memory[LAST_CULPRIT] = culprit
     for check in range(SUSTAINED):
         if found[check] > limits[APPROACH, check]:
             over = found[check] > limits[LIMIT, check]
             memory[OVER_SHARE + check] += 0.35 * (over - memory[OVER_SHARE + check])
+            # Counts jump from under a limit to over it, but each time in another channel.
+            enough = 0.5 if same_place else 1.0 if check in (CHANNEL, BAND) else 0.85
             recurs |= over and memory[OVER_SHARE + check] > enough
     return recurs
 

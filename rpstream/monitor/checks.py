@@ -5,6 +5,7 @@ they were learned.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -69,7 +70,8 @@ class Checks:
 
     def refresh(self, scales: Scales, floor: F64, origin_rows: int) -> None:
         """Turn the sizes learned so far into gains. An origin taken from few rows leaves the averages more room."""
-        _refresh(self.features, self.channels, scales.centre, scales.gain, scales.spread, floor, 1 / origin_rows)
+        least = _least_power(self.features[k.POWER], len(floor))
+        _refresh(self.features, least, self.channels, scales.centre, scales.gain, scales.spread, floor, 1 / origin_rows)
 
     def restart_averages(self) -> None:
         self.features[k.AVERAGE] = 0
@@ -112,6 +114,24 @@ class Checks:
         return Judged(statistics, scores, codes, weights, shaped.residuals[:count], stopped_for)  # type: ignore[arg-type]
 
 
+def _least_power(power: F32, d: int) -> F32:
+    """Where channels move less than their noise floor allows, their bands are credited with that noise too."""
+    least, idle = np.empty_like(power), np.maximum(np.float32(1) - power[d : 2 * d] * np.float32(4), np.float32(0))
+    k.fill_features(idle, idle, least, np.zeros(d + 8, np.float32))
+    least *= _white_power(d)
+    least[: 2 * d] = LEAST_CHANNEL_POWER
+    return np.maximum(least, np.float32(1e-4))
+
+
+@lru_cache(maxsize=64)
+def _white_power(d: int) -> F32:
+    """Roughly each feature's variance under independent unit noise: a fifth for the narrowest bands, then halving."""
+    levels = [np.ones(d), np.ones(d)]
+    while sum(map(len, levels)) < k.count_features(d):
+        levels.append(np.full((len(levels[-1]) + 1) // 2, 0.8 / 2 ** len(levels)))
+    return np.concatenate(levels, dtype=np.float32)
+
+
 def features_of(shaped: Shaped) -> F32:
     residuals = shaped.residuals
     d = residuals.shape[1]
@@ -132,18 +152,16 @@ def _average_power(features: F32, gain: F32) -> F32:
 
 
 @finite_kernel
-def _refresh(features: F32, channels: F64, centre: F64, tested: F64, spread: F64, floor: F64, unsure: float) -> None:
-    d = len(centre)
+def _refresh(
+    features: F32, least: F32, channels: F64, centre: F64, tested: F64, spread: F64, floor: F64, unsure: float
+) -> None:
     for j in range(features.shape[1]):
-        least = LEAST_CHANNEL_POWER if j < 2 * d else 1e-4
-        features[k.GAIN, j] = 1 / max(
-            np.sqrt(max(features[k.POWER, j], np.float32(least))), features[k.REACH, j] / USUAL_REACH
-        )
+        features[k.GAIN, j] = 1 / max(np.sqrt(max(features[k.POWER, j], least[j])), features[k.REACH, j] / USUAL_REACH)
         # The average of a wandering channel is as free as its level, which the shape has given room.
-        used = min(max(features[k.POWER, j] / np.float32(least), np.float32(1e-3)), np.float32(1))
+        used = min(max(features[k.POWER, j] / least[j], np.float32(1e-3)), np.float32(1))
         power = max(features[k.AVERAGE_POWER, j] / used, np.float32(WHITE_AVERAGE_POWER)) + np.float32(unsure)
         features[k.AVERAGE_GAIN, j] = 1 / np.sqrt(power)
-    for j in range(d):
+    for j in range(len(centre)):
         step = max(np.sqrt(channels[k.STEP_POWER, j]), floor[j], 1e-3 * spread[j])
         channels[k.STEP_GAIN, j] = 1 / step if tested[j] > 0 and step < WANDERING * spread[j] else 0.0
         channels[k.CENTRE, j] = centre[j]

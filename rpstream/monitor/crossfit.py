@@ -15,7 +15,7 @@ from rpstream.monitor.verdict import CHECKS
 from rpstream.monitor.window import robust_spread
 
 FOLDS = 4
-FEWEST_VALUES = 32
+FEWEST_VALUES = 16
 NO_LIMITS = np.full((3, len(CHECKS)), 1e30)
 
 

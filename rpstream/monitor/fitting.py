@@ -139,6 +139,7 @@ def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, 
 def _gains(residual_gain: F32, sums: F32, rows: float) -> F32:
     """Regress each residual on its two neighbours, where they explain more of it than chance would."""
     own, shared, beside = sums + np.float32(1e-12)
+    own = np.maximum(own, np.float32(0.5))  # less means that the noise floor counts, and no neighbour explains that
     explained = shared * shared / (own * beside)
     slope = shared / beside * (explained > max(0.2, 16 / rows))
     gain = 1 / np.sqrt(np.maximum(1 - slope * shared / own, 1e-3))

@@ -1,4 +1,4 @@
-"""Noticing channels that stop moving."""
+"""Noticing channels that stop moving, or stop giving values."""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
@@ -48,7 +48,7 @@ def _advance(rows: F64, state: F64) -> tuple[int, bool]:
             value, before, length = row[j], last[j], run[j]
             moved = (value == value) & (value != before)
             bound = max(allowed[j] * 0.9999, 4 * length, SHORTEST_FLAT) if moved else allowed[j]
-            length = 0.0 if moved else length + (value == before)
+            length = 0.0 if moved else length + 1
             count = moves[j] + moved
             last[j], run[j], allowed[j], moves[j] = value if moved else before, length, bound, count
             flat += (length >= bound) & (count >= LIVELY)

@@ -76,8 +76,8 @@ class Limits:
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[: k.SUSTAINED] = np.minimum(limits, highest)[: k.SUSTAINED]
         # Floors, for a check whose history says little: it was idle, or all rows so far were the same.
-        least = -special.stdtrit(ordered.shape[1], rate / np.array([2, 2, 2, 2, 16, 16 * d, 2 * d, 2]))
-        least[[k.SEQUENTIAL, k.RADIUS, k.CHANNEL]] = b, 1, max(0.9 * least[k.CHANNEL], 1)
+        least = -special.stdtrit(ordered.shape[1], rate / np.array([2, 2, 2 * d, 2, 16, 16 * d, 2 * d, 2]))
+        least[[k.SEQUENTIAL, k.RADIUS]] = b, np.sqrt(special.chdtri(d, rate) / d)
         # An average of the radius varies at least this much, however calm it has been so far.
         scatter = self.typical[k.SCATTER] + 0.2 * (limits[k.RADIUS] - self.typical[k.RADIUS])
         least[k.SCATTER] = min(max(scatter, 1), 1.5)

@@ -17,6 +17,7 @@ from rpstream.monitor.prepare import Preparation
 from rpstream.monitor.rows import as_rows
 from rpstream.monitor.screening import screened_fit
 from rpstream.monitor.shape_kernels import standardise
+from rpstream.monitor.sparse import sparse_floor
 from rpstream.monitor.verdict import data_frame
 from rpstream.monitor.window import robust_spread
 
@@ -105,9 +106,10 @@ def scan(
 def _shaped_votes(rows: F64, repeats: int, options: Options, report: Callable[[float], None]) -> tuple[np.ndarray, F32]:
     rng, counts = np.random.default_rng(options.seed), np.zeros(len(rows), dtype=int)
     options.false_alarm_rate = options.delta / len(rows)
+    floor = sparse_floor(rows, np.zeros(rows.shape[1]), np.zeros(rows.shape[1]))
     for repeat in range(repeats):
         order, options.seed = rng.permutation(len(rows)), int(rng.integers(2**31))
-        setting = setting_for(rows, options, np.zeros(rows.shape[1]))
+        setting = setting_for(rows, options, floor)
         fit, limits = screened_fit(rows[order], setting, forgiving=False)
         counts[order] += limits.exceeded_alone(fit.statistics)
         report((repeat + 1) / repeats)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpstream.monitor.arrays import F64
+from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.window import column_quantiles
 
@@ -25,9 +25,20 @@ def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
     floor[resting] = before[resting]
     blips = np.abs(rows[:, resting] - level[resting])
     real = (blips > 0) & (blips < OVERFLOW_CODE)
+    if (step := _shared_step(blips, real)) > 0:
+        floor[resting] = np.where(floor[resting] > 0, floor[resting], step / 2)
     if (recurring := real.sum(axis=0) >= FEWEST_BLIPS).any():
         floor[resting[recurring]] = column_quantiles(np.where(real, blips, np.nan)[:, recurring], (0.5,))[0] / 2
     return floor
+
+
+def _shared_step(blips: F64, real: Bools) -> float:
+    """The size of blip that many resting channels have made, at different times, or 0. It is one instrument's step."""
+    if real.any(axis=1).sum() < FEWEST_BLIPS:
+        return 0.0
+    smallest = np.sort(blips.min(axis=0, where=real, initial=np.inf)[real.any(axis=0)])
+    step = float(smallest[len(smallest) // 2])
+    return step if np.isclose(smallest, step, rtol=0.01, atol=0).sum() >= max(3, blips.shape[1] / 20) else 0.0
 
 
 @kernel

@@ -39,11 +39,11 @@ class Record:
     def to_json(self) -> str:
         return json.dumps(self, default=vars)
 
-    def hear(self, gap: float, now: float) -> None:
+    def hear(self, gap: float) -> None:
         """Note a message that came `gap` seconds after the last."""
-        if self.tracker.rows:  # capped, so that one long outage does not pass for the stream's pace
-            self.usual_gap = max(min(gap, self.unusual_gap), 0.99 * self.usual_gap)
-        self.last_row_time, self.silent = now, False
+        # Capped, so that one long outage does not pass for the stream's pace.
+        self.usual_gap = max(min(gap, self.unusual_gap), 0.99 * self.usual_gap)
+        self.silent = False
 
     @property
     def unusual_gap(self) -> float:

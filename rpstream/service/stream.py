@@ -104,7 +104,9 @@ class Stream:
             self.resume()
         if now >= falls_silent:
             self.record.silent = True
-            silence = make_event("silence", self.name, time.time(), seconds=round(now - self.last_row_at, 3))
+            silence = make_event(
+                "silence", self.name, time.time(), seconds=round(now - min(self.last_row_at, self.quiet_since), 3)
+            )
             self.announce([*self.record.tracker.close_incident(time.time(), "silence"), silence])
         while now >= self._deadlines()[2]:
             producer = next(iter(self.positions))
@@ -180,8 +182,8 @@ class Stream:
     def _take(self, batch: Batch, skipped: int) -> None:
         durable, reshaped, rows = self._admit(batch, skipped)
         record, now, monitor = self.record, time.time(), durable.monitor
-        record.hear(self._now() - self.quiet_since, now)
-        self.last_row_at = self.quiet_since = self._now()
+        self.last_row_at, record.last_row_time, usable = self._now(), now, True
+        heard_before = record.tracker.rows > 0
         if record.paused_until is not None:
             record.tracker.rows += len(rows)
         else:
@@ -191,10 +193,15 @@ class Stream:
                 verdicts = monitor.update_many(values)
             except InputError as error:  # not a refusal, because the monitor may be half changed
                 raise RuntimeError(str(error)) from error
+            invalid = record.tracker.invalid
             self.announce(record.tracker.observe(monitor, verdicts, now, times, labels))
+            usable = record.tracker.invalid - invalid < len(rows)
             self.tested = partial(TestedBatch, self.name, monitor, first_row, values, verdicts, times=times, time=now)
             share = self._shared.config.settings.retention.log_megabytes * MEGABYTE // self._shared.budget.streams
             durable.log(self.change, rows, record.memory, share)
+        if usable:  # an instrument that sends only NaN is as silent as one that sends nothing
+            record.hear(self.last_row_at - self.quiet_since if heard_before else 0.0)
+            self.quiet_since = self.last_row_at
         if reshaped:
             durable.save(self.change)
 

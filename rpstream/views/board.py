@@ -102,7 +102,7 @@ def _dated(events: Sequence[Event]) -> list[Event]:
 
 def _interruption(status: StreamStatus) -> str:
     if status.state == "silent":
-        return f"no row for {_duration(status.last_row_age)}"
+        return f"nothing to test; last row {_duration(status.last_row_age)} ago"
     if status.pause_left is not None:
         return f"resumes in {_duration(status.pause_left)}"
     return status.failure or ""

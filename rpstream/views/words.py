@@ -74,9 +74,11 @@ def what(event: Event) -> str:
             return f"normal has crept away from its baseline: {culprits(event)}"
         case "flat":
             names = [channel(part["channel"]) for part in event["channels"]]
-            return f"stopped moving: {', '.join(names[:5])}" + (f" and {len(names) - 5:,} more" if names[5:] else "")
+            return f"stopped moving, or missing: {', '.join(names[:5])}" + (
+                f" and {len(names) - 5:,} more" if names[5:] else ""
+            )
         case "silence":
-            return f"no row for {number(event['seconds'])} seconds"
+            return f"no usable row for {number(event['seconds'])} seconds"
         case "invalid":
             return f"not tested: {event['cause']}"
         case "recalibrated":

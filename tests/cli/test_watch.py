@@ -162,3 +162,16 @@ def test_progress_shows_on_a_terminal(table):
     assert b"watching" in os.read(ours, 65536)
     os.close(ours)
     os.close(theirs)
+
+
+def test_a_run_that_could_test_nothing_does_not_pass(rows, table, tmp_path):
+    (tmp_path / "scans").mkdir()
+    for number in range(3):
+        (tmp_path / f"scans/{number}.csv").write_text(as_csv(rows[:20], ("x", "y", "z")))
+    assert watch(tmp_path / "scans", "--reference", table, "--fail-on-outlier").returncode == 2
+
+
+def test_the_summary_names_a_channel_that_was_not_tested(rows, table):
+    rows[5:, 2] = np.nan
+    table.write_text(as_csv(rows))
+    assert "Too few values to be tested: 'heat'." in watch(table).stdout

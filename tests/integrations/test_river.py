@@ -106,3 +106,8 @@ def test_frames_equal_their_rows(frame, rng):
 def test_a_feature_that_is_no_number_is_named():
     with pytest.raises(InputError, match="feature 'shift' is 'night'"):
         RandomProjectionDetector().learn_one({"flow": 1.0, "shift": "night"})
+
+
+def test_an_excluded_feature_may_be_text(rng):
+    rows = [x | {"shift": "night"} for x in as_dicts(rng.standard_normal((200, 2)))]
+    assert taught(RandomProjectionDetector(exclude=["shift"]), rows).score_one(rows[0] | {"a": 20.0}) > 1

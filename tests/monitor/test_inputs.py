@@ -177,3 +177,28 @@ def test_any_stream_and_any_control_give_finite_scores(seed, d, window, kind):
             monitor.resize(int(rng.integers(8, 90)))
         elif control == 2:
             monitor = Monitor.from_bytes(monitor.to_bytes())
+
+
+@pytest.mark.parametrize("given_step", [False, True])
+@pytest.mark.parametrize(
+    ("make", "step"),
+    [
+        (lambda rng: 20 + 0.1 * (rng.random((4000, 1)) < 0.15), 0.1),
+        (lambda rng: 20 + 0.1 * (rng.random((4000, 2)) < 0.05), 0.1),
+        (lambda rng: rng.normal(rng.uniform(0, 5, 150), 0.015, (4000, 150)).round(1), 0.1),
+        (lambda rng: rng.poisson(0.05, (4000, 80)), 1),
+        (lambda rng: rng.poisson(0.005, (4000, 80)), 1),
+    ],
+)
+def test_coarse_and_sparse_channels_do_not_flood(make, step, given_step, rng):
+    rows, monitor = make(rng), Monitor(resolution=step if given_step else None)
+    assert monitor.update_many(rows).outliers.mean() < 0.006
+    assert monitor.test(np.median(rows, axis=0) + 12 * step * np.eye(rows.shape[1])[0]).outlier
+
+
+def test_a_channel_that_is_logged_seldom_is_tested(noise):
+    rows = noise(2000)
+    rows[np.arange(2000) % 10 > 0, 4] = np.nan
+    rows[1500, 4] = 40
+    flagged = Monitor().update_many(rows).outliers
+    assert flagged[1500] and flagged.sum() < 12

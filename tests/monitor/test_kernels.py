@@ -113,7 +113,7 @@ def test_the_fused_checks_and_what_they_learn(seed, d):
     shaped, projected = engine._project(rows[100:], False)
     features, channels, memory = (a.copy() for a in vars(engine.checks).values())
 
-    y = abs(projected[0] - engine.reservoir.median) / np.maximum(engine.reservoir.madn, 0.5)
+    y = abs(projected[0] - engine.reservoir.median) / np.maximum(engine.reservoir.madn, 0.8)
     in_turn = np.roll(y, -(engine.seen * 97 % len(y)))
     used = next((i + 1 for i, size in enumerate(in_turn) if size <= monitor.a), len(y))
     values = features_slowly(shaped.isolated[0], shaped.residuals[0])

@@ -160,3 +160,28 @@ def test_a_stuck_channel_is_announced_and_does_not_latch(warm, noise):
     flat = news(monitor)[0]
     assert (flat.kind, flat.row, flat.details["channels"][0]["channel"]) == ("flat", 732, 7)
     assert is_sharp(monitor, noise, channel=7)
+
+
+def test_a_channel_that_goes_missing_is_announced(warm, noise):
+    monitor, rows = warm(), noise(600)
+    rows[:, 7] = np.nan
+    monitor.update_many(rows)
+    assert [(notice.kind, notice.details["channels"][0]["channel"]) for notice in news(monitor)] == [("flat", 7)]
+    assert monitor._untested() == [7]
+
+
+def test_old_drift_does_not_hide_new_drift(warm, noise):
+    monitor, rows = warm(), noise(8000)
+    rows[:, 7] += np.interp(np.arange(8000), [0, 3000], [0, 5])
+    rows[:, 30] += np.interp(np.arange(8000), [4000, 8000], [0, 7])
+    monitor.update_many(rows)
+    assert [(notice.kind, notice.details["channels"][0]["channel"]) for notice in news(monitor)] == [
+        ("drift", 7),
+        ("drift", 30),
+    ]
+
+
+def test_drift_that_goes_on_in_every_channel_is_announced_once(warm, noise, rng):
+    monitor = warm()
+    monitor.update_many(noise(20_000) + np.outer(np.linspace(0, 40, 20_000), rng.standard_normal(48)))
+    assert [notice.kind for notice in news(monitor)] == ["drift"]

@@ -83,6 +83,16 @@ def test_reset_keeps_positions_and_row_numbers_and_remove_keeps_only_events(peer
     assert peer.ask(frames("s", 200, noise(1)))["next"] == 0
 
 
+def test_rows_that_cannot_be_tested_do_not_break_a_silence(tmp_path, skip):
+    with serving(tmp_path, defaults={"silence_seconds": 1000}) as peer:
+        peer.feed("s", noise(100))
+        skip(600)
+        peer.ask(frames("s", 100, noise(1) * float("nan")))
+        skip(600)
+        eventually(lambda: peer.status("s")["state"] == "silent")
+        assert peer.status("s")["rows"] == 101
+
+
 def test_a_silence_is_one_event_also_across_a_restart(tmp_path, skip):
     settings = {"streams": [{"match": "idle", "silence_seconds": 0}], "defaults": {"silence_seconds": 1000}}
     with serving(tmp_path, **settings) as peer:

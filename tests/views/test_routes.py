@@ -72,7 +72,7 @@ def test_a_thousand_streams_can_be_filtered_and_searched(page, view, visit):
     expect(tiles).to_have_count(1000)
     expect(tiles.first).to_contain_text("unit-007")
     opened.page.locator(".filter.silent").click()
-    expect(tiles).to_have_text(["unit-008no row for 6 minutes"])
+    expect(tiles).to_have_text(["unit-008nothing to test; last row 6 minutes ago"])
     opened.page.locator(".filter.silent").click()
     opened.page.locator("#search").fill("UNIT-99")
     expect(tiles).to_have_count(10)
