@@ -46,10 +46,13 @@ def send(
                     log.warning("skipped", cause=str(item))
                     skipped += 1
                 elif item is not None:
+                    if path == "-" and not sent:  # a pipe may not end for a long time
+                        log.info("reading", input=source.description)
                     client.send(name, item)
                     sent += len(item)
                 advance(source.progress)
         except (InputError, TimeoutError) as error:
             raise InputError(f"{error} (after at least {counted(sent, 'row')})" if sent else str(error)) from None
+    log.info("read", input=source.description)
     with common.ending_at_closed_pipe():
         say(f"Sent {counted(sent, 'row')} to {name}." + f" Skipped {counted(skipped, 'line')}." * bool(skipped))

@@ -1,6 +1,8 @@
 """Columns that say when and which, rather than how much: times and counters."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from rpstream.formats.sample import BLANK, NUMBER, TEXT, TIME, Sample
 _EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2100
 _SPREADSHEET_DAYS = (32874, 73051)  # the same years
 _DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d[0-5]\d([0-5]\d)?)?")
+_SORTABLE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d:\d\d[\d:.,]*")
+_TIMES_COMPARED = 16
 _MOST_OF_A_KIND = 3  # with more clocks or counters than this, they are measurements that happen to look so
 
 
@@ -78,6 +82,22 @@ def number_clock(sample: Sample, column: int) -> str:
         if not has_unit and (is_called_date or is_fine):
             return times.SPREADSHEET
     return times.ELAPSED
+
+
+def runs_backwards(sample: Sample, columns: list[int], clock: times.Clock) -> bool:
+    """Whether the newest row is first, in every reading that the dates still have."""
+    if len(columns) == 1 and sample.kinds[columns[0]] == NUMBER:
+        return _falls(sample.numbers(columns[0]).tolist())
+    cells = list(map(" ".join, zip(*map(sample.cells, columns), strict=True)))[
+        :: 1 + len(sample.rows) // _TIMES_COMPARED
+    ]
+    readings = (replace(clock, orders=(order,)).convert(cells) for order in clock.orders)
+    return all(_falls(list(filter(_SORTABLE.fullmatch, moments))) for moments in readings)
+
+
+def _falls(moments: list[float] | list[str]) -> bool:
+    steps = [after < before for before, after in pairwise(moments) if after != before]  # type: ignore[operator]
+    return sum(steps) >= max(2, 0.8 * len(steps))
 
 
 def find_counters(sample: Sample, columns: list[int]) -> list[int]:

@@ -88,6 +88,10 @@ class NumberStyle:
         return cell.replace(grouped[1], "") if grouped else cell
 
 
+def has_two_readings(cell: str) -> bool:
+    return _TWO_READINGS.fullmatch(cell.strip()) is not None
+
+
 def find_number_style(rows: Iterable[tuple[int, list[str]]], delimiter: str, options: ReadOptions) -> NumberStyle:
     """The style of some rows, each a line number and its cells. Raises if 1,234 could be either of its readings."""
     if options.decimal != "auto":

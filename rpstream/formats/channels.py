@@ -12,6 +12,10 @@ from rpstream.formats.wording import counted, listed
 AXIS_TOLERANCE = 0.01  # of the axis's typical step: room for rounding, none for a recalibration
 
 
+class OtherChannels(InputError):
+    """Not the channels that were expected, nor the same axis slightly moved."""
+
+
 def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] | int | None) -> Floats:
     """`values`, whose columns are `channels`, with its columns in the order of `wanted`.
 
@@ -26,7 +30,7 @@ def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] 
     if channels is None or isinstance(wanted, int):
         width = wanted if isinstance(wanted, int) else len(wanted)
         if values.shape[1] != width:
-            raise InputError(f"it has {counted(values.shape[1], 'channel')}, not the {width:,} expected")
+            raise OtherChannels(f"it has {counted(values.shape[1], 'channel')}, not the {width:,} expected")
         return values
     if list(channels) == list(wanted):
         return values
@@ -65,7 +69,7 @@ def _as_axis(names: Sequence[str]) -> Floats | None:
 
 def _order_by_axis(axis: Floats, wanted: Floats) -> list[int]:
     if len(axis) != len(wanted):
-        raise InputError(f"the axis has changed: {_span(axis)}, not {_span(wanted)}")
+        raise OtherChannels(f"the axis has changed: {_span(axis)}, not {_span(wanted)}")
     order = np.empty(len(axis), dtype=int)
     order[np.argsort(wanted, kind="stable")] = np.argsort(axis, kind="stable")
     shifts = np.abs(axis[order] - wanted)
@@ -80,16 +84,16 @@ def _span(axis: Floats) -> str:
 
 
 def _order_by_name(channels: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    key = _loosely if all(len(set(map(_loosely, names))) == len(names) for names in (channels, wanted)) else str
+    key = loosely if all(len(set(map(loosely, names))) == len(names) for names in (channels, wanted)) else str
     places, wanted_keys = {key(name): index for index, name in enumerate(channels)}, set(map(key, wanted))
     absent = [name for name in wanted if key(name) not in places]
     extra = [name for name in channels if key(name) not in wanted_keys]
     if absent or extra or len(channels) != len(wanted):
         lacks = [f"lacks {listed(absent)}"] if absent else []
         adds = [f"adds {listed(extra)} (--exclude leaves a column out)"] if extra else []
-        raise InputError(f"the channels have changed: it {' and '.join(lacks + adds) or 'repeats a name'}")
+        raise OtherChannels(f"the channels have changed: it {' and '.join(lacks + adds) or 'repeats a name'}")
     return [places[key(name)] for name in wanted]
 
 
-def _loosely(name: str) -> str:
+def loosely(name: str) -> str:
     return " ".join(name.replace("_", " ").casefold().split())

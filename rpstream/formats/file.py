@@ -21,6 +21,7 @@ from rpstream.formats.records import Block, Item, NoRows, Position
 from rpstream.formats.streams import ByteStream
 
 SETTLE_SECONDS = 1.0  # a file that has stood still this long has a writer that has paused
+LIVE_SECONDS = 300  # a writer that buffers may leave half a line for minutes
 _MOST_ROTATED = 8
 
 
@@ -44,6 +45,10 @@ class Expected:
 
     channels: Sequence[str] | int | None
 
+    @property
+    def names(self) -> Sequence[str]:
+        return () if self.channels is None or isinstance(self.channels, int) else self.channels
+
     def fit(self, block: Block) -> Block:
         if self.channels is None or (isinstance(self.channels, int) and block.channels):
             align(block.values, block.channels, self.channels)
@@ -65,9 +70,14 @@ class FileReader:
         self.failure: InputError | None = None  # of the last poll
         self.rotated: Path | None = None  # where the file went when another took its name
         self.drained: deque[Signature] = deque(maxlen=4 * _MOST_ROTATED)  # the rotated files that were read
+        self.read_as: Signature | None = None  # the file as the last pass found it
         self._seen: tuple[Signature | None, ...] = ()
         self._seen_at = 0.0
         self._polled_as: Writing | None = None
+
+    @property
+    def held_line(self) -> int | None:
+        return self.findings.held_line
 
     def notice(self, signature: Signature | None, moment: float) -> None:
         """Count the time that the file has stood still from an earlier look at it."""
@@ -85,22 +95,23 @@ class FileReader:
         writing = Writing.PAUSED if self.still_for() >= patience * SETTLE_SECONDS else Writing.ACTIVE
         if writing is self._polled_as:
             return
-        self._polled_as, self.failure = writing, None
+        self._polled_as, self.failure, read_as = writing, None, self.read_as
         try:
             yield from self.read(writing)
         except Unfinished:
-            pass
+            self.read_as = read_as
         except InputError as error:
             self.failure = error
             if isinstance(error.__cause__, PermissionError):  # Windows: the writer has it locked for now
                 self._polled_as = None
 
-    def read(self, writing: Writing = Writing.DONE) -> Iterator[Item]:
+    def read(self, writing: Writing = Writing.DONE, *, resumable: bool = False) -> Iterator[Item]:
         """The items after `position`, which advances with them. An `InputError` does not name the file."""
-        is_present = signature_of(self.path)
+        self.read_as = is_present = signature_of(self.path)
+        is_live = resumable and is_present is not None and abs(time.time() - is_present.time / 1e9) < LIVE_SECONDS
         try:
             if is_present:
-                yield from self._read(self.path, writing, self.position)
+                yield from self._read(self.path, writing, self.position, is_live)
                 self.rotated = None
                 return
         except Replaced:
@@ -109,7 +120,7 @@ class FileReader:
             has_successor = bool(is_present and is_present.size)
             yield from self._read_rotated(Writing.DONE if has_successor else writing)
         if is_present or writing is Writing.DONE:
-            yield from self._read(self.path, writing, {})
+            yield from self._read(self.path, writing, {}, is_live)
 
     def _read_rotated(self, writing: Writing) -> Iterator[Item]:
         """The rest of the old file, if it is still in the folder as log.csv.1, log-0412.csv, log.1.gz or the like."""
@@ -129,11 +140,13 @@ class FileReader:
             self.drained.append(signatures[path])
             return
 
-    def _read(self, path: Path, writing: Writing, position: Position) -> Iterator[Item]:
-        job = Job(self._options, self.findings, writing, position.get("lines"))
+    def _read(self, path: Path, writing: Writing, position: Position, is_live: bool = False) -> Iterator[Item]:
+        self.findings.held_line = None
         try:
             with path.open("rb", buffering=0) as file:
                 stream = ByteStream(file)
+                holds = is_live and not stream.is_packed
+                job = Job(self._options, self.findings, writing, position.get("lines"), self._expected.names, holds)
                 for item in count_rows(read_stream(stream, job), position.get("rows")):
                     assert item is not None  # only a pipe pauses
                     fitted = self._expected.fit(item) if isinstance(item, Block) else item

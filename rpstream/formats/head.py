@@ -144,7 +144,7 @@ class Head:
     def _layout(self, length: int) -> Layout:
         self.sample, findings = self._lines[:length], self._job.findings
         if findings.layout is None or findings.layout[0] != self.sample:
-            findings.layout = self.sample, find_layout(self.sample, self._job.options)
+            findings.layout = self.sample, find_layout(self.sample, self._job.options, self._job.expected)
         return findings.layout[1]
 
     def _with_dates_settled(self, layout: Layout) -> Layout:

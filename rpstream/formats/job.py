@@ -1,5 +1,6 @@
 """One pass over one file: what it is asked, and what it finds out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -27,6 +28,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     afterthoughts: dict[str, str] = field(default_factory=dict)  # notes that reading on may change, by topic
     axis_name: str | None = None
+    held_line: int | None = None  # a last line that was left for the next run
     layout: tuple[list[str], Any] | None = None  # the sample's lines, and what was found from them
 
     def __str__(self) -> str:
@@ -39,6 +41,8 @@ class Job:
     findings: Findings
     writing: Writing = Writing.DONE
     done: LinesRead | None = None
+    expected: Sequence[str] = ()  # the names of the channels, where they are already fixed
+    holds_last_line: bool = False  # if it has no line end
 
     def need_whole_file(self) -> None:
         if self.writing is Writing.ACTIVE:

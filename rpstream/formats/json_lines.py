@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ def is_json_lines(lines: list[str]) -> bool:
 class JsonParser:
     """The first lines fix the columns. A key that is absent later is a missing value."""
 
-    def __init__(self, lines: list[str], options: ReadOptions) -> None:
+    def __init__(self, lines: list[str], options: ReadOptions, expected: Sequence[str] = ()) -> None:
         self.order = None
         self.late_keys: dict[str, None] = {}
         self._style = NumberStyle("," if options.decimal == "comma" else ".", missing=options.missing)
@@ -62,7 +62,7 @@ class JsonParser:
             raise NoRows("it has names but no rows")
         check_channels(len(rows[0]))
         self.sample = Sample([Row.of(list(map(_text, row)), self._style) for row in rows], len(rows[0]), names)
-        self.roles = assign_roles(self.sample, options)
+        self.roles = assign_roles(self.sample, options, expected)
 
     def _cells(self, record: list[Any] | dict[str, Any]) -> list[Any] | str:
         if isinstance(record, list):
@@ -113,7 +113,7 @@ class JsonParser:
             for place, value in enumerate(values):
                 if type(value) not in _PLAIN:
                     values[place] = self._style.parse(_text(value))
-                    if values[place] is None:
+                    if values[place] is None and not self.roles.is_status(self.roles.numbers[place], _text(value)):
                         return f"{quoted(_text(value))} is not a number"
         return values
 

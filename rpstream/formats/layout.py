@@ -1,6 +1,7 @@
 """Everything that has to be known of a text before its lines can be parsed, found from its first lines."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rpstream.formats import series
@@ -27,16 +28,16 @@ class Layout:
     could_be_settings: bool = False  # a word and a number on each line
 
 
-def find_layout(lines: list[str], options: ReadOptions) -> Layout:
+def find_layout(lines: list[str], options: ReadOptions, expected: Sequence[str] = ()) -> Layout:
     lines = [""] * min(options.skip_lines, len(lines)) + lines[options.skip_lines :]
     if is_json_lines(lines):
-        parser = JsonParser(lines, options)
+        parser = JsonParser(lines, options, expected)
         start, notes = max(options.skip_lines, parser.header_lines), ["JSON Lines", *parser.roles.notes]
         return Layout(parser, start, notes, parser.roles.axis_name, len(parser.sample.rows), True, True)
     lines = join_quoted_lines(lines)
     dialect = find_dialect(lines, options)
     outline = find_outline(lines, dialect, options)
-    roles = assign_roles(outline.sample, options)
+    roles = assign_roles(outline.sample, options, expected)
     notes = [str(dialect), "no header" if outline.header is None else f"header on line {outline.header + 1}"]
     notes += roles.notes
     if outline.lines_above:

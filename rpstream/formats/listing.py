@@ -4,13 +4,16 @@ import os
 import re
 import stat
 import time
-from collections import deque
+import zlib
+from collections import OrderedDict, deque
+from collections.abc import Collection
 from fnmatch import fnmatch
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from rpstream.errors import InputError
-from rpstream.formats.file import Signature
+from rpstream.formats.file import Signature, signature_of
 from rpstream.formats.positions import FilesRead
 
 _NOT_DATA = re.compile(
@@ -19,6 +22,9 @@ _NOT_DATA = re.compile(
 _COARSE_TIME_SECONDS = 2.5  # FAT keeps times to 2 s, so a change this soon after another may leave no trace
 _LONGEST_TRUST_SECONDS = 30  # some network shares never update a folder's time
 _REST_FOR_EACH_SECOND_LISTING = 20
+_SWEEP_SECONDS = 0.5
+_OLDEST_SWEPT, _OTHERS_SWEPT = 16, 256
+_CHECKED_BYTES = 2**16
 
 
 class Arrival(NamedTuple):
@@ -44,25 +50,44 @@ class Listing:
         self._folder, self._pattern, self.marks = folder, pattern, marks
         self.waiting: deque[Arrival] = deque()
         self._known: set[str] = set()
+        self._read = OrderedDict[str, Signature]()  # each file as it was when read, the oldest first
+        self._unswept: list[str] = []
+        self._newest = marks["newest"] if marks else None
         self._folder_time: int | None = None
-        self._changed_at = self._listed_at = self._rest_until = 0.0
+        self._changed_at = self._listed_at = self._rest_until = self._sweep_at = 0.0
         try:
             arrivals = [arrival for arrival in self._list() if arrival.name != current]
         except OSError as error:
             raise InputError(error.strerror or str(error)) from None
         self._queue(self._unread(arrivals, marks) if marks else arrivals)
+        unread = {arrival.name for arrival in self.waiting}
+        arrivals.sort(key=lambda arrival: arrival.signature.time)
+        self._read.update((arrival.name, arrival.signature) for arrival in arrivals if arrival.name not in unread)
 
     def _unread(self, arrivals: list[Arrival], marks: FilesRead) -> list[Arrival]:
         last, witness = natural_key(marks["last"]), marks.get("witness")
         ahead = {arrival.name for arrival in arrivals if natural_key(arrival.name) > last}
         stamps = {arrival.name: (arrival.signature.time, arrival.name) for arrival in arrivals}
-        if witness and stamps.get(witness[1], witness) != witness:
-            newest = max(stamp for name, stamp in stamps.items() if name not in ahead)
-            self.marks = marks = {"last": marks["last"], "newest": newest, "witness": stamps[witness[1]]}
+        if witness and (now := stamps.get(witness[1])) and now != witness[:2] and self._checksum(now[1]) == witness[2]:
+            self._newest = max(stamp for name, stamp in stamps.items() if name not in ahead)
+            self.marks = marks = {"last": marks["last"], "newest": self._newest, "witness": (*now, witness[2])}
         return [arrival for arrival in arrivals if arrival.name in ahead or stamps[arrival.name] > marks["newest"]]
 
-    def refresh(self) -> None:
-        """Look for new files. Mostly this is one `stat`, and listing takes a twentieth of the time at most."""
+    def _checksum(self, name: str) -> int | None:
+        """Of the file's two ends."""
+        try:
+            with (self._folder / name).open("rb") as file:
+                start = file.read(_CHECKED_BYTES)
+                file.seek(max(len(start), file.seek(0, os.SEEK_END) - _CHECKED_BYTES))
+                return zlib.crc32(start + file.read(_CHECKED_BYTES))
+        except OSError:
+            return None
+
+    def refresh(self, watched: Collection[str]) -> None:
+        """Look for new and rewritten files, other than those `watched` by the caller.
+
+        Mostly this is one `stat`, and looking takes a twentieth of the time at most.
+        """
         now = time.monotonic()
         if now < self._rest_until:
             return
@@ -70,9 +95,36 @@ class Listing:
             is_unchanged = self._folder.stat().st_mtime_ns == self._folder_time
             is_sure = self._listed_at - self._changed_at > _COARSE_TIME_SECONDS
             if not (is_unchanged and is_sure and now - self._listed_at < _LONGEST_TRUST_SECONDS):
-                self._queue(self._list())
+                self._queue([arrival for arrival in self._list() if arrival.name not in watched])
         except OSError:
-            pass  # a share that has dropped out comes back with the same files
+            return  # a share that has dropped out comes back with the same files
+        if now >= self._sweep_at:
+            self._sweep(watched)
+            self._sweep_at = now + max(_SWEEP_SECONDS, _REST_FOR_EACH_SECOND_LISTING * (time.monotonic() - now))
+
+    def _sweep(self, watched: Collection[str]) -> None:
+        """Rewriting a file leaves the folder's time alone, so a few files are looked at in each turn.
+
+        The oldest always are, since a ring of names comes to them next. One change is cause to look at all.
+        """
+        self._unswept = self._unswept or list(self._read)
+        some = {*islice(self._read, _OLDEST_SWEPT), *self._unswept[-_OTHERS_SWEPT:]}
+        del self._unswept[-_OTHERS_SWEPT:]
+        if not any(self._has_changed(name) for name in some if name not in watched):
+            return
+        changed = [self.arrival(name) for name in self._read if name not in watched and self._has_changed(name)]
+        known, rewritten = set(self._read.values()), []
+        for arrival in filter(None, changed):
+            if arrival.signature.inode and arrival.signature in known:  # renamed, as rotated logs are
+                self._read[arrival.name] = arrival.signature
+            else:
+                del self._read[arrival.name]
+                rewritten.append(arrival)
+        self._queue(rewritten)
+
+    def _has_changed(self, name: str) -> bool:
+        before, now = self._read.get(name), signature_of(self._folder / name)
+        return bool(before and now and before[:2] != now[:2])  # inodes may change when a share is mounted again
 
     def _list(self) -> list[Arrival]:
         started, folder_time = time.monotonic(), self._folder.stat().st_mtime_ns
@@ -80,6 +132,8 @@ class Listing:
         if folder_time != self._folder_time:
             self._folder_time, self._changed_at = folder_time, started
         new = names - self._known
+        for name in names ^ self._known if names else ():
+            self._read.pop(name, None)
         # An empty listing may be a share that is not mounted, and its files must not count as new when it returns.
         self._known, self._listed_at = names or self._known, started
         self._rest_until = started + _REST_FOR_EACH_SECOND_LISTING * (time.monotonic() - started)
@@ -111,10 +165,20 @@ class Listing:
         else:
             self.waiting += arrivals
 
-    def mark(self, name: str, file_time: int, *, is_finished: bool = False) -> None:
-        stamp = (file_time, name)
+    def mark(self, name: str, signature: Signature, *, is_finished: bool = False) -> None:
+        """Count the file as read, in the state that `signature` gives."""
+        self._read[name] = signature
+        self._read.move_to_end(name)
+        stamp = (signature.time, name)
+        self._newest = max(self._newest or stamp, stamp)
         marks: FilesRead = self.marks.copy() if self.marks else {"last": name, "newest": stamp}
-        marks["last"], marks["newest"] = max(marks["last"], name, key=natural_key), max(marks["newest"], stamp)
-        if is_finished:
-            marks["witness"] = stamp
+        marks["last"] = max(marks["last"], name, key=natural_key)
+        head = self.waiting[0] if self.waiting else None
+        if head is None or natural_key(head.name) > natural_key(marks["last"]):
+            marks["newest"] = self._newest
+        elif stamp <= (head.signature.time, head.name):  # only its time tells a restart that the next file is unread
+            marks["newest"] = max(marks["newest"], stamp)
+        checksum = self._checksum(name) if is_finished else None
+        if checksum is not None and signature_of(self._folder / name) == signature:
+            marks["witness"] = (*stamp, checksum)
         self.marks = marks

@@ -48,7 +48,7 @@ class FilesRead(TypedDict):
 
     last: str
     newest: tuple[int, str]
-    witness: NotRequired[tuple[int, str]]  # a finished file; if its time has changed, the folder was copied
+    witness: NotRequired[tuple[int, str, int]]  # a finished file: a new time but the old checksum means a copied folder
 
 
 class _Position(TypedDict):

@@ -7,8 +7,8 @@ from itertools import dropwhile
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.formats import series, times, vocabulary
-from rpstream.formats.bookkeeping import find_counters, find_elapsed_time, find_times, number_clock
+from rpstream.formats import series, statuses, times, vocabulary
+from rpstream.formats.bookkeeping import find_counters, find_elapsed_time, find_times, number_clock, runs_backwards
 from rpstream.formats.cells import NumberStyle
 from rpstream.formats.channels import distinct
 from rpstream.formats.options import ReadOptions
@@ -16,19 +16,28 @@ from rpstream.formats.records import Block, Floats, NoRows
 from rpstream.formats.sample import BLANK, MISSING, NUMBER, TEXT, TIME, Sample
 from rpstream.formats.selection import call, call_all, select_column, select_columns
 from rpstream.formats.spectra import Upright, find_upright
+from rpstream.formats.split_times import find_parts
 from rpstream.formats.times import Clock
+from rpstream.formats.wording import counted, listed
 
 
 @dataclass
 class Roles:
     numbers: list[int]  # the columns to parse: channels or, when upright, the axis and the spectra
     names: list[str] | None  # theirs
-    time: list[int] = field(default_factory=list)  # one column, or a date and a clock time
+    time: list[int] = field(default_factory=list)  # one column, or the parts of a date and time
     clock: Clock = field(default_factory=Clock)
     label: int | None = None
     upright: Upright | None = None
     axis_name: str | None = None
     notes: list[str] = field(default_factory=list)
+    afterthoughts: dict[str, str] = field(default_factory=dict)  # what later rows have shown, by topic
+    statuses: dict[int, list[str]] = field(default_factory=dict)  # the channels that hold words too, and those seen
+    doubtful_label: str | None = None  # its name, if its few words could be those of a sensor that is down
+
+    def is_status(self, column: int, cell: str) -> bool:
+        """Whether this cell, which is no number, counts as missing."""
+        return column in self.statuses and (cell.strip() in self.statuses[column] or statuses.is_word(cell))
 
     @property
     def texts(self) -> list[int]:
@@ -45,21 +54,32 @@ class Roles:
         if self.time:
             parts = texts[: len(self.time)]
             moments = self.clock.convert(parts[0] if len(parts) == 1 else list(map(" ".join, zip(*parts, strict=True))))
+        if (
+            self.doubtful_label
+            and texts[-1]
+            and texts[-1][-1][-1:].isdigit()
+            and style.parse(texts[-1][-1]) is not None
+        ):
+            self.afterthoughts["label"] = f"{self.doubtful_label} holds numbers further down, untested (--columns)"
         return Block(values, self.names, moments, None if self.label is None else texts[-1], lines)
 
 
-def assign_roles(sample: Sample, options: ReadOptions) -> Roles:
+def assign_roles(sample: Sample, options: ReadOptions, expected: Sequence[str] = ()) -> Roles:
     excluded = set(select_columns(sample, options.exclude, "--exclude"))
     chosen = [column for column in select_columns(sample, options.columns, "--columns") if column not in excluded]
     time = select_column(sample, options.time_column, "--time-column")
     label = select_column(sample, options.label_column, "--label-column")
     chosen = [column for column in chosen if column not in (time, label)]
+    words = statuses.admit_statuses(sample, chosen, expected)
     if wordy := [column for column in chosen if sample.kinds[column] in (TEXT, TIME)]:
-        raise InputError(f"--columns takes {call_all(sample, wordy)}, which holds no numbers")
+        first_rows = counted(len(sample.rows), "row")
+        raise InputError(f"--columns takes {call_all(sample, wordy)}, which holds no numbers in the first {first_rows}")
     taken = excluded | {time, label}
     free = [column for column in range(sample.width) if column not in taken]
     unclaimed = sorted(set(free) - set(chosen))
     clocks = find_times(sample, unclaimed)
+    parts = find_parts(sample, unclaimed, [*clocks, *([] if time is None else [time])])
+    clocks = _with_parts(sample, clocks, parts)
     if options.time_column is not None and time is None:
         clocks = {}
     measured = [column for column in free if column not in clocks and _may_measure(sample, column)]
@@ -74,17 +94,33 @@ def assign_roles(sample: Sample, options: ReadOptions) -> Roles:
         if time is not None:
             is_number = sample.kinds[time] == NUMBER
             clocks = {time: number_clock(sample, time) if is_number else times.WRITTEN, **clocks}
-        roles = _row_roles(sample, options, sorted(set(measured) - set(chosen)), chosen, clocks)
+        roles = _row_roles(sample, options, sorted(set(measured) - set(chosen)), chosen, clocks, parts)
         roles.label = label if options.label_column is not None else _find_label(sample, unclaimed, roles, clocks)
         if roles.label is not None:
             roles.notes.append(f"labels from {call(sample, roles.label)}")
+            if label is None and statuses.could_be_down(sample, roles.label):
+                roles.doubtful_label = call(sample, roles.label)
     if not (upright.spectra if upright else roles.numbers):
         raise NoRows("no column of measurements was found; name them with --columns")
+    axis = upright.axis if upright else None
+    roles.statuses = {column: words[column] for column in roles.numbers if column in words and column != axis}
+    if roles.statuses:
+        seen = list(dict.fromkeys(word for found in roles.statuses.values() for word in found))
+        roles.notes.append(f"words in {call_all(sample, list(roles.statuses))} ({listed(seen)}) taken as missing")
     used = {*roles.numbers, *roles.time, roles.label}
     unused = [column for column in range(sample.width) if column not in used]
     if left_out := [column for column in unused if sample.names[column] or sample.kinds[column] != BLANK]:
         roles.notes.append(f"left out {call_all(sample, left_out)}")
     return roles
+
+
+def _with_parts(sample: Sample, clocks: dict[int, str], parts: dict[int, str]) -> dict[int, str]:
+    """Parts come before the other clocks only if they give a date and those do not."""
+    split = dict.fromkeys(parts, times.SPLIT)
+    whole = {column: kind for column, kind in clocks.items() if column not in parts}
+    if times.makes_date(parts.values()) and not any(any(map(times.has_date, sample.cells(column))) for column in whole):
+        return split | whole
+    return whole | split
 
 
 def _may_measure(sample: Sample, column: int) -> bool:
@@ -99,7 +135,12 @@ def _may_measure(sample: Sample, column: int) -> bool:
 
 
 def _row_roles(
-    sample: Sample, options: ReadOptions, guessed: list[int], chosen: list[int], clocks: dict[int, str]
+    sample: Sample,
+    options: ReadOptions,
+    guessed: list[int],
+    chosen: list[int],
+    clocks: dict[int, str],
+    parts: dict[int, str],
 ) -> Roles:
     counters = find_counters(sample, guessed)
     if not clocks and options.time_column is None and 0 not in counters:
@@ -113,7 +154,7 @@ def _row_roles(
         channels = list(dropwhile(lambda column: not sample.names[column], channels))  # a map's x and y
     roles = Roles(channels, _names(sample, channels))
     if clocks := {column: kind for column, kind in clocks.items() if sample.kinds[column] != BLANK}:
-        _take_time(sample, options, roles, clocks)
+        _take_time(sample, options, roles, clocks, parts)
     elif len(channels) > 1 and not chosen:
         first = sample.numbers(channels[0])
         if len(first) >= series.LONG and series.is_monotonic(first):
@@ -123,7 +164,9 @@ def _row_roles(
     return roles
 
 
-def _take_time(sample: Sample, options: ReadOptions, roles: Roles, clocks: dict[int, str]) -> None:
+def _take_time(
+    sample: Sample, options: ReadOptions, roles: Roles, clocks: dict[int, str], parts: dict[int, str]
+) -> None:
     column, kind = next(iter(clocks.items()))
     roles.time = [column]
     if kind == times.WRITTEN and not any(":" in cell for cell in sample.cells(column)):
@@ -133,8 +176,15 @@ def _take_time(sample: Sample, options: ReadOptions, roles: Roles, clocks: dict[
                 break
     roles.clock = Clock(kind, times.DATE_ORDERS if options.date_order == "auto" else (options.date_order,))
     roles.clock.learn(sample.cells(column))
-    reading = "" if kind in (times.WRITTEN, times.ELAPSED) else f" ({kind})"
-    roles.notes.append(f"times from {' and '.join(call(sample, column) for column in roles.time)}{reading}")
+    if kind == times.SPLIT:
+        if not {"hour", "hhmm"} & set(parts.values()):
+            parts = parts | dict.fromkeys([other for other in clocks if clocks[other] == times.WRITTEN][:1], "clock")
+        roles.time, roles.clock.parts = list(parts), tuple(parts.values())
+    reading = "" if kind in (times.WRITTEN, times.ELAPSED, times.SPLIT) else f" ({kind})"
+    names = [call(sample, column) for column in roles.time]
+    roles.notes.append(f"times from {(', ' if len(names) > 2 else ' and ').join(names)}{reading}")
+    if runs_backwards(sample, roles.time, roles.clock):
+        roles.notes.append("the times run backwards, so the newest row is taken first")
 
 
 def _find_label(sample: Sample, columns: list[int], roles: Roles, clocks: dict[int, str]) -> int | None:

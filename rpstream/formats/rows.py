@@ -1,15 +1,19 @@
 """Lines of a known layout to rows. numpy parses a clean chunk; any other is taken line by line."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from rpstream.errors import InputError
 from rpstream.formats import vocabulary
+from rpstream.formats.cells import find_number_style, has_two_readings
 from rpstream.formats.dialect import COMMENT, Dialect, join_quoted_lines
+from rpstream.formats.options import ReadOptions
 from rpstream.formats.outline import Outline
 from rpstream.formats.records import BadLine, Block, Floats, Item
 from rpstream.formats.roles import Roles
@@ -19,6 +23,8 @@ from rpstream.formats.times import has_date
 from rpstream.formats.wording import counted, quoted
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
+_COMMA_AND_THREE = re.compile(r"\d,\d{3}(?!\d)")
+_TWO_READINGS = "could have decimals or thousands; say --decimal comma or --decimal point"
 _GAP = "-nAn"  # a NaN to numpy, in a spelling that can be taken out of a label again
 
 
@@ -63,7 +69,26 @@ class RowParser:
         if lines and (block := self._parse_clean(lines, numbers)):
             yield block
         else:
+            self._settle_commas(lines)
             yield from self._parse_one_by_one(lines, numbers)
+
+    def _settle_commas(self, lines: list[str]) -> None:
+        """If the first lines held only whole numbers, these may show what the comma in 1,234 is."""
+        style, delimiter = self._dialect.numbers, self._dialect.delimiter
+        is_open = style.decimal == "." and style.other_mark is None
+        if not is_open or not any(_COMMA_AND_THREE.search(line) for line in lines if delimiter != "," or '"' in line):
+            return
+        rows = [*(row.cells for row in self._sample.rows), *map(self._dialect.split, lines)]
+        measured = ((0, [cells[at] for at in self.roles.numbers]) for cells in rows if len(cells) >= self._least_width)
+        try:
+            found = find_number_style(measured, delimiter, ReadOptions(missing=style.missing))
+        except InputError:
+            return
+        # With no cell that has only one reading, it takes semicolons to vouch for decimal commas.
+        if found.other_mark or (found.decimal == "," and delimiter == ";"):
+            self._dialect = replace(self._dialect, numbers=found)
+            mark = "commas" if found.decimal == "," else "points"
+            self.roles.afterthoughts["decimal"] = f"decimal {mark} further down (--decimal)"
 
     def _has_only_numbers(self, line: str) -> bool:
         cells = self._dialect.split(line)[: self._usual_width]
@@ -154,10 +179,17 @@ class RowParser:
         values = self._dialect.numbers.parse_all([cells[column] for column in self.roles.numbers])
         if None in values:
             for place, column in enumerate(self.roles.numbers):
-                if values[place] is None and (place not in self._unproven or any(map(str.isdigit, cells[column][:1]))):
-                    cause = f"{quoted(cells[column].strip())} in {call(self._sample, column)} is not a number"
+                if values[place] is None and not self._is_gap(place, cells[column], values):
+                    fault = _TWO_READINGS if has_two_readings(cells[column]) else "is not a number"
+                    cause = f"{quoted(cells[column].strip())} in {call(self._sample, column)} {fault}"
                     return self._bad(cells, number, cause)
         return values
+
+    def _is_gap(self, place: int, cell: str, values: list[float | None]) -> bool:
+        column = self.roles.numbers[place]
+        if self.roles.is_status(column, cell):  # a line of nothing but new words is a remark or a header
+            return cell.strip() in self.roles.statuses[column] or any(value is not None for value in values)
+        return place in self._unproven and not cell[:1].isdigit()
 
     def _bad(self, cells: list[str], number: int, cause: str) -> BadLine:
         parse, upright = self._dialect.numbers.parse, self.roles.upright

@@ -29,6 +29,9 @@ class Source:
     Every block has the same channels in the same order: `channels` (names, or a number of unnamed ones) if given, else
     the first block's. A file that differs raises `InputError`, or is a `BadLine` if it is in a folder or replaces a
     followed file.
+
+    `resumable` says that a later run will go on from the last position. A last line with no line end is then left for
+    that run, if the file was modified in the last few minutes.
     """
 
     def __init__(
@@ -76,8 +79,10 @@ class Source:
     @property
     def description(self) -> str:
         """How the input was understood, in one line. Once it has all been read, this counts rows and bad lines too."""
+        line = self._reader.held_line if self._reader else None
+        held = f"; the last line ({line:,}) has no line end yet, and is left for the next run" if line else ""
         if not self._rows:
-            return f"{self._name}: {'no new rows' if self._has_ended else 'waiting for rows'}"
+            return f"{self._name}: {'no new rows' if self._has_ended else 'waiting for rows'}{held}"
         parts = [counted(self._width, "channel"), str(self._findings)]
         if self._has_ended:
             parts[0] = f"{counted(self._rows, 'row')} of {parts[0]}"
@@ -86,7 +91,7 @@ class Source:
             parts[1] = f"in the first: {parts[1]}"
         if self._has_ended and self._bad_lines:
             parts.append(f"{self._bad_lines:,} unreadable and skipped")
-        return f"{self._name}: {'; '.join(parts)}"
+        return f"{self._name}: {'; '.join(parts)}{held}"
 
     @property
     def axis_name(self) -> str | None:
@@ -126,7 +131,7 @@ class Source:
         kind = FolderReader if path.is_dir() else FileReader
         self._reader = reader = kind(path, self._options, self._expected, self._position)
         if not self._follow:
-            yield from reader.read()
+            yield from reader.read(resumable=self._resumable)
             return
         reported = None
         while True:
@@ -144,6 +149,7 @@ class Source:
     def _read_pipe(self, pipe: Pipe) -> Iterator[Item | None]:
         while not pipe.ready():
             yield None
-        for item in read_stream(ByteStream(pipe), Job(self._options, self._pipe_findings)):
+        job = Job(self._options, self._pipe_findings, expected=self._expected.names)
+        for item in read_stream(ByteStream(pipe), job):
             fitted = self._expected.fit(item) if isinstance(item, Block) else item
             yield None if fitted is None else replace(fitted, file=self._name, position={"version": VERSION})

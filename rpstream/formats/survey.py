@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,7 @@ _COMMENT_MARK = re.compile(r"^ *(#+|//|[%!](?= )) *")
 MOST_HEADER_LINES = 5
 _MOST_DAMAGED_FIRST_LINES = 3
 _MOST_UNNAMED_COLUMNS = 3
+_STATUS_RUN, _FIRST_COLUMN_STATUS_RUN = 3, 8  # a setting's name may repeat a few times
 
 
 class Survey:
@@ -65,6 +67,26 @@ class Survey:
                 return index
         return indexes[0]
 
+    def _odd_words(self, row: Row) -> set[tuple[int, str]]:
+        """The words, with their columns, that a row otherwise like the model has in place of numbers."""
+        assert self.model is not None
+        model = self.rows[self.model]
+        columns = row.texts - model.texts
+        is_alike = row.width == model.width and row.times == model.times and row.count + len(columns) >= model.count
+        return {(column, row.cells[column].strip()) for column in columns} if is_alike else set()
+
+    @cached_property
+    def _statuses(self) -> set[tuple[int, str]]:
+        """Odd words that come line after line, as names do not."""
+        runs: dict[tuple[int, str], int] = {}
+        found = set()
+        for row in self.rows:
+            runs = {word: runs.get(word, 0) + 1 for word in self._odd_words(row)}
+            found |= {
+                word for word, run in runs.items() if run >= (_STATUS_RUN if word[0] else _FIRST_COLUMN_STATUS_RUN)
+            }
+        return found
+
     def _is_data(self, index: int) -> bool:
         """Whether the line is a row of the table, sound or damaged."""
         assert self.model is not None
@@ -73,6 +95,8 @@ class Survey:
             return False
         if row.width == model.width and row.texts <= model.texts and row.times <= model.times:
             return bool(row.count or not row.texts) and not (row.texts and row.count <= model.count / 2)
+        if (words := self._odd_words(row)) and words <= self._statuses:
+            return True
         if 0 in row.texts and 0 not in model.texts and (row.filled_width <= 2 or row.count < model.count - 1):
             return row.count > 0.75 * model.count and row.filled_width > 2
         return (

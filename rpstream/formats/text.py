@@ -47,7 +47,7 @@ def _without_footer(items: Iterator[Item | None], layout: Layout, job: Job) -> I
         if item is not None or not parser.roles.upright:
             yield from remarks
             remarks.clear()
-        afterthoughts.update(dates=parser.roles.clock.note, footer="")
+        afterthoughts.update(parser.roles.afterthoughts, dates=parser.roles.clock.note, footer="")
         if isinstance(parser, JsonParser) and parser.late_keys:
             afterthoughts["keys"] = f"left out {listed(list(parser.late_keys))}, absent from the first lines"
         yield item
@@ -75,6 +75,9 @@ def _parse(head: Head, layout: Layout, job: Job) -> Iterator[Item | None]:
                     break
                 unverified = None
             if chunk.is_unterminated and may_grow:
+                break
+            if chunk.is_unterminated and job.holds_last_line and not parser.roles.upright and not skip:
+                job.findings.held_line = chunk.first_line if chunk.lines[0].strip() else None
                 break
             items = parser.parse(chunk.lines[skip:] if skip else chunk.lines, chunk.first_line + skip)
             for item in [BadLine(chunk.first_line, TOO_LONG)] if chunk.is_too_long and not skip else items:

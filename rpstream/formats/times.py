@@ -1,7 +1,7 @@
 """Dates and times to ISO 8601. One that cannot be converted with certainty stays as it was written."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 
@@ -28,6 +28,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 EPOCH_UNITS = {"epoch seconds": 1.0, "epoch milliseconds": 1e3, "epoch microseconds": 1e6, "epoch nanoseconds": 1e9}
 WRITTEN, ELAPSED, SPREADSHEET, DIGITS = "written", "elapsed", "spreadsheet dates", "dates in digits"
+SPLIT = "split over columns"
 
 
 def has_date(cell: str) -> bool:
@@ -35,6 +36,10 @@ def has_date(cell: str) -> bool:
     if numeric:
         return len(numeric[1]) == 4 or len(numeric[4]) > 1
     return bool(_ISO.match(cell)) or any(pattern.match(cell) for pattern in _NAMED_DATES)
+
+
+def makes_date(parts: Collection[str]) -> bool:
+    return "year" in parts and ("day of year" in parts or ("month" in parts and "day" in parts))
 
 
 def looks_like_time(cell: str) -> bool:
@@ -51,6 +56,7 @@ class Clock:
 
     kind: str = WRITTEN
     orders: tuple[str, ...] = DATE_ORDERS
+    parts: tuple[str, ...] = ()  # of a time that is split over columns, whose cells come joined by spaces
     doubt: str | None = field(default=None, init=False)  # a date that still has two readings
 
     @property
@@ -76,9 +82,28 @@ class Clock:
 
     def _convert(self, cell: str) -> str:
         try:
+            if self.kind == SPLIT:
+                return self._from_parts(cell)
             return self._from_text(cell) if self.kind == WRITTEN else self._from_number(cell)
         except (ValueError, OverflowError):
             return cell
+
+    def _from_parts(self, cell: str) -> str:
+        texts = dict(zip(self.parts, cell.split(" ", len(self.parts) - 1), strict=True))
+        clock = texts.pop("clock", "")
+        part = {name: float(text.replace(",", ".")) for name, text in texts.items()}
+        if not makes_date(part):
+            return cell
+        day = datetime(_year(str(int(part["year"]))), 1, 1)
+        if "day of year" in part:
+            day += timedelta(part["day of year"] - 1)
+        else:
+            day = day.replace(month=int(part["month"]), day=int(part["day"]))
+        if "hour" not in part and "hhmm" not in part:
+            return self._from_text(f"{day.date()} {clock}") if clock else day.date().isoformat()
+        hours, minutes = divmod(part["hhmm"], 100) if "hhmm" in part else (part["hour"], part.get("minute", 0))
+        seconds = part.get("second", 0) + part.get("millisecond", 0) / 1000
+        return (day + timedelta(hours=hours, minutes=minutes, seconds=seconds)).isoformat()
 
     def _from_number(self, cell: str) -> str:
         if self.kind == DIGITS:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rpstream.formats.cells import NumberStyle
 from rpstream.formats.job import Job
 from rpstream.formats.limits import check_channels
-from rpstream.formats.records import BadLine, Block, Item, NoRows
+from rpstream.formats.records import BadLine, Block, Floats, Item, NoRows
 from rpstream.formats.roles import Roles, assign_roles
 from rpstream.formats.sample import Row, Sample
 from rpstream.formats.upright import lay_flat
@@ -32,7 +32,7 @@ def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job
         rows = [list(map(_text, row)) for row in first[:, :count].T.tolist()]
     else:
         rows = list(map(list, zip(*(_texts(column[:count]) for column in first), strict=True)))
-    roles = assign_roles(Sample([Row.of(row, style) for row in rows], len(first), names), job.options)
+    roles = assign_roles(Sample([Row.of(row, style) for row in rows], len(first), names), job.options, job.expected)
     job.findings.notes, job.findings.axis_name = [form, *roles.notes], roles.axis_name
     items = _items(chain([first], batches), roles, style, job)
     yield from lay_flat(items, roles) if roles.upright else items
@@ -46,9 +46,9 @@ def _items(batches: Iterable[Batch], roles: Roles, style: NumberStyle, job: Job)
             if isinstance(batch, np.ndarray):
                 values = batch.T[:, roles.numbers].astype(float, order="C")
             else:
-                values = np.column_stack([_numbers(batch[column], style, faults) for column in roles.numbers])
+                values = np.column_stack([_numbers(batch, column, roles, style, faults) for column in roles.numbers])
         block: Block = roles.block(values, [_texts(batch[column]) for column in roles.texts], style, None)
-        job.findings.afterthoughts["dates"] = roles.clock.note
+        job.findings.afterthoughts.update(roles.afterthoughts, dates=roles.clock.note)
         start = 0
         for row in sorted(faults):
             if row > start:
@@ -60,12 +60,13 @@ def _items(batches: Iterable[Batch], roles: Roles, style: NumberStyle, job: Job)
         count += len(block)
 
 
-def _numbers(column: NDArray[Any], style: NumberStyle, faults: dict[int, str]) -> NDArray[np.float64]:
-    if column.dtype.kind in "fiub":
-        return column.astype(float)
-    cells = _texts(column)
+def _numbers(batch: Batch, column: int, roles: Roles, style: NumberStyle, faults: dict[int, str]) -> Floats:
+    if batch[column].dtype.kind in "fiub":
+        return batch[column].astype(float)
+    cells = _texts(batch[column])
     numbers = style.parse_all(cells)
-    faults.update({row: cells[row] for row, number in enumerate(numbers) if number is None})
+    words = {row: cells[row] for row, number in enumerate(numbers) if number is None}
+    faults.update({row: word for row, word in words.items() if not roles.is_status(column, word)})
     return np.array(numbers, dtype=float)
 
 

@@ -15,6 +15,22 @@ TIME = _words(
     r"|elapsed|seconds|millis|zeit(?:stempel)?|datum|uhrzeit|temps|heure|tiempo|fecha|hora|tempo|tijd|tid|czas|aika"
     rf"|время|дата|时间|時間|時刻|日時){_UNIT}"
 )
+TIME_PARTS = {
+    part: _words(rf"(?:{names})(?:_rtm|[ _]?\(?utc\)?)?")
+    for part, names in {
+        "year": r"year|yr|yy|yyyy|jahr|ann[ée]e|año",
+        "month": r"month|mon?|mm|monat|mois|mes",
+        "day": r"day|dd|dy|tag|jour|d[ií]a",
+        "day of year": r"doy|day(?:[ _]?of[ _]?year)?|j(?:ulian)?[ _]?day",
+        "hour": r"hour|hr|hh|stunde|heure|hora",
+        "hhmm": r"hh:?mm|h(?:ou)?r[ _/]?min(?:ute)?",
+        "minute": r"minute|min|mn|mm|minuto",
+        "second": r"seconds?|sec|ss|sekunde|seconde|segundo",
+        "millisecond": r"millitm|millisec(?:ond)?",
+    }.items()
+}
+ANY_TIME_PART = _words("|".join(names.pattern for names in TIME_PARTS.values()))
+DOUBTFUL_TIME_PART = _words(r"(?!day|doy).{2,3}|seconds")
 COUNTER = _words(
     r"|#|n|i|(?:(?:record|rec|row|line|sample|scan|frame|spectrum|obs(?:ervation)?|seq(?:uence)?|run|step)[ _]?)?"
     r"(?:no\.?|nr\.?|num(?:ber)?|#|id|index|idx)?|counter|unnamed: 0|__index_level_\d+__|nummer|probe"

@@ -28,6 +28,7 @@ class Follower:
         self._key = follow.path  # as written, so that the whole installation may move
         self._stopping = threading.Event()
         self._complaint: str | None = None
+        self._description: str | None = None
         self._monitor: Durable | None = None  # the one whose channels the open source was given
         self._thread = threading.Thread(target=self._run, name="follower", daemon=True)
         self._thread.start()
@@ -52,11 +53,18 @@ class Follower:
         start = self._ask(self._start)
         position, fault = start["place"]
         with Source(self._path, self._reading, follow=True, position=position, channels=start["layout"]) as source:
+            if not self._path.exists():
+                log.write(
+                    "warning", "no such file or folder yet; waiting for it", stream=self._stream, path=str(self._path)
+                )
             for item in source:
                 if self._stopping.wait(POLL_SECONDS if item is None else 0):
                     return
                 if item is None or (isinstance(item, BadLine) and (item.position, str(item)) == (position, fault)):
                     continue  # a reader that starts at a fault reports it again
+                if isinstance(item, Block) and source.description != self._description:
+                    self._description = source.description
+                    log.write("info", "following", stream=self._stream, input=self._description)
                 if not self._ask(partial(self._take, item)):
                     return
                 position, fault, self._complaint = None, None, None

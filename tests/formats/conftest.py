@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 
@@ -41,6 +43,8 @@ class StoppedClock:
 
     def monotonic(self):
         return self.now
+
+    time = staticmethod(time.time)
 
 
 @pytest.fixture

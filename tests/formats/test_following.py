@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 from rpstream import InputError, read
 from rpstream.formats import BadLine, Block, ReadOptions, Source, read_table
+from rpstream.formats.file import signature_of
 
 
 def log(start, stop, header="a,b\n"):
@@ -167,7 +168,7 @@ def test_a_folder_that_is_empty_or_mostly_unlike_its_first_file_is_refused(write
     with pytest.raises(InputError, match="the folder has no files"):
         read(tmp_path)
     for number in range(3):
-        write(spectrum(number, start=400 if number else 300), f"scan{number}.txt")
+        write(spectrum(number, start=400 + 100 * number), f"scan{number}.txt")
     with pytest.raises(InputError, match="choose with --pattern"):
         read(tmp_path)
 
@@ -187,7 +188,8 @@ def test_a_file_given_up_on_is_read_when_its_writer_finishes(write, tmp_path, po
     write(spectrum(1), "scan1.txt")
     path = write(spectrum(2)[:-16], "scan2.txt")
     items = poll(source := Source(tmp_path, follow=True))
-    assert causes_of(items) == ["the axis has changed: 18 points from 400 to 408.5, not 20 points from 400 to 409.5"]
+    (cause,) = causes_of(items)
+    assert cause.startswith("the axis has changed: 18 points from 400 to 408.5, not 20 points from 400 to 409.5")
     append(path, spectrum(2)[-16:])
     assert rows_of(items + poll(source)) == [1, 2]
 
@@ -265,3 +267,92 @@ def test_rows_come_out_of_a_pipe_that_is_still_open(monkeypatch):
         writer.write(b"4")
         writer.close()
         assert rows_of(source) == [2]
+
+
+def drop(write, name, number):
+    """A spectrum whose time is its number."""
+    os.utime(write(spectrum(number), f"scan{name}.txt"), (number, number))
+
+
+def test_a_ring_of_names_is_followed(write, tmp_path, poll):
+    for number in range(4):
+        drop(write, number, number)
+    items = poll(source := Source(tmp_path, follow=True))
+    for number in range(4, 14):
+        drop(write, number % 4, number)
+        items += poll(source, [1, 3, 9])
+    assert (rows_of(items), causes_of(items)) == (list(range(14)), [])
+    assert list(Source(tmp_path, position=saved(items))) == []
+
+
+@pytest.mark.parametrize("count", [1, 3, 5])
+def test_files_rewritten_between_runs_are_read_in_their_order(count, write, tmp_path):
+    for number in range(5):
+        drop(write, number, number)
+    position = saved(list(Source(tmp_path)))
+    for number in range(5 - count, 5):
+        drop(write, number, 10 + number)
+    items = list(source := Source(tmp_path, position=position))
+    assert rows_of(items) == list(range(15 - count, 15))
+    assert f"from {count} file" in source.description and "in the first: comma-separated" in source.description
+    for done in range(1, count + 1):
+        assert rows_of(Source(tmp_path, position=saved(items[:done]))) == rows_of(items[done:])
+
+
+def test_an_earlier_log_that_grows_or_is_touched_is_not_repeated(write, tmp_path, poll):
+    first, second = write(log(0, 5), "a.csv"), write(log(5, 10), "b.csv")
+    items = poll(source := Source(tmp_path, follow=True), [0, 2, 4, 9])
+    append(first, log(10, 12, ""))
+    items += poll(source, [1, 3, 9])
+    os.utime(second, (5, 5))
+    items += poll(source, [1, 3, 9])
+    assert (rows_of(items), causes_of(items)) == (list(range(12)), [])
+
+
+def test_a_large_folder_is_checked_for_rewriting_a_part_at_a_time(write, tmp_path, poll, monkeypatch):
+    monkeypatch.setattr("rpstream.formats.listing._OLDEST_SWEPT", 1)
+    monkeypatch.setattr("rpstream.formats.listing._OTHERS_SWEPT", 4)
+    for number in range(40):
+        drop(write, number, number)
+    source = Source(tmp_path, follow=True, position=saved(list(Source(tmp_path))))
+    looks = []
+    monkeypatch.setattr("rpstream.formats.listing.signature_of", lambda path: looks.append(path) or signature_of(path))
+    assert poll(source, [0]) == [] and len(looks) <= 5
+    drop(write, 17, 50)
+    assert rows_of(poll(source, range(20))) == [50]
+
+
+@pytest.mark.parametrize("in_folder", [False, True])
+def test_a_run_that_will_be_resumed_leaves_an_unfinished_line(in_folder, write, tmp_path):
+    path = write(log(0, 5) + "0.5,2")
+    target = tmp_path if in_folder else path
+    items = list(source := Source(target, resumable=True))
+    assert rows_of(items) == list(range(5)) and "left for the next run" in source.description
+    assert list(source := Source(target, resumable=True, position=saved(items))) == []
+    assert "left for the next run" in source.description
+    append(path, "5\n0.5,36")
+    assert rows_of(items := list(Source(target, resumable=True, position=saved(items)))) == [5]
+    os.utime(path, (5, 5))
+    assert rows_of(source := Source(target, resumable=True, position=saved(items))) == [6]
+    assert "next run" not in source.description
+
+
+def test_finished_files_need_no_last_line_end(write, tmp_path):
+    write(log(0, 5).rstrip(), "day1.csv")
+    write(gzip.compress(log(5, 10).rstrip().encode()), "day2.csv.gz")
+    assert rows_of(Source(tmp_path, resumable=True)) == list(range(10))
+    (block,) = Source(write(spectrum(1).rstrip()), resumable=True)
+    assert block.values.shape == (1, 20)
+
+
+@pytest.mark.parametrize("follow", [False, True])
+@pytest.mark.parametrize("odd", ["lamp,hours\n1.5,200\n2.5,300\n", spectrum(0)[:-16]])
+def test_an_odd_first_file_is_the_one_reported(odd, follow, write, tmp_path, poll):
+    write(odd, "scan0.txt")
+    for number in range(1, 5):
+        drop(write, number, number)
+    source = Source(tmp_path, follow=follow)
+    items = poll(source) if follow else list(source)
+    (bad,) = [item for item in items if isinstance(item, BadLine)]
+    assert rows_of(items) == [1, 2, 3, 4]
+    assert Path(bad.file).name == "scan0.txt" and "--pattern" in bad.cause

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import zmq
+from structlog.testing import capture_logs
 
 from rpstream.service.config import load_config
 from tests.service.harness import PATIENCE, Process, eventually, flagged, journal, noise, serving
@@ -53,6 +54,18 @@ def test_a_followed_file_goes_on_after_a_kill(tmp_path):
     found = [row for row, _ in flagged(daemon.state_dir)]
     assert found.count(100) == found.count(250) == 1
     assert [event["line"] for event in journal(daemon.state_dir, "invalid")] == [152]
+
+
+def test_the_log_says_that_a_followed_file_is_awaited_and_how_it_was_read(tmp_path):
+    path = tmp_path / "log.csv"
+    with capture_logs() as logs, serving(tmp_path / "state", follow=[{"path": str(path), "stream": "s"}]) as peer:
+        eventually(lambda: any("waiting for it" in entry["event"] for entry in logs))
+        append(path, noise(40, 3), "a,b,c\n")
+        has_rows(peer, 40)
+        append(path, noise(10, 3))
+        has_rows(peer, 50)
+    (description,) = [entry["input"] for entry in logs if entry["event"] == "following"]
+    assert "3 channels; comma-separated" in description
 
 
 def test_a_followed_folder_may_appear_late_and_change_its_channels_after_a_reset(tmp_path, monkeypatch):
