@@ -182,5 +182,5 @@ def _pump(
                     place.save(state)
                     saved_at, saved_position = time.monotonic(), place.position
             advance(source.progress)
-    if described and source.description != described:  # the count of rows, and any footer, are known only now
+    if source.description not in (described, ""):  # the count of rows, and any footer, are known only now
         tell(source.description)

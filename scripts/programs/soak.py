@@ -133,9 +133,9 @@ def cores() -> Iterator[Figure]:
         for daemon, allowed in ((one, {first}), (two, {first, second})):
             for thread in Path(f"/proc/{daemon.process.pid}/task").iterdir():
                 os.sched_setaffinity(int(thread.name), allowed)
-        for width, batches in ((1047, 40), (4000, 10)):
+        for width, batches in ((50, 200), (1047, 80), (4000, 20)):
             names, rows = [f"{name}{width}" for name in streams], noise(batches * BATCH, width)
-            rates = [[pour(daemon, names, rows, in_flight=12) for daemon in (one, two)] for _ in range(5)]
+            rates = [[pour(daemon, names, rows, in_flight=48) for daemon in (one, two)] for _ in range(5)]
             single, double = np.median(rates[1:], axis=0)
             value = f"{double:,.0f} rows/s, {double / single:.2f} times one core's"
             yield Figure(f"Four streams of {width:,} channels on two cores", value, double >= 1.5 * single)
