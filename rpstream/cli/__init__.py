@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` answers at once."""
 
+import gc
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -54,6 +55,7 @@ def main() -> None:
         if not hasattr(error, "format_message"):  # typer's versions differ in where a usage error's class lives
             raise
         _refuse(" ".join(error.format_message().split()))
+    gc.freeze()  # sweeping all that numba has loaded would only delay the exit
     sys.exit(status)
 
 

@@ -124,7 +124,7 @@ def profile() -> Iterator[list[object]]:
     }
     parts["Storing rows, drift, flat channels and Python"] = spent["monitor", "update_many"] - sum(parts.values())
     for part, seconds in parts.items():
-        yield [part, f"{1e6 * seconds / (len(rows) - WARM):.1f}"]
+        yield [part, f"{seconds / sum(parts.values()):.0%}"]
 
 
 def main() -> None:
@@ -132,7 +132,7 @@ def main() -> None:
     parser.add_argument("channels", nargs="*", type=int, default=[10, 100, 1000, 10_000])
     header = ["Channels", "Detector", "Rows a second", "Median µs", "99th", "Worst", "MB", "Share of the limit"]
     print_table("Speed and memory", header, table_rows(parser.parse_args().channels))
-    print_table("Where the time goes", ["Part", "µs a row"], profile())
+    print_table("Where the time goes", ["Part", "Share"], profile())
 
 
 if __name__ == "__main__":
