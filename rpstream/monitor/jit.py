@@ -15,11 +15,14 @@ def kernel(function: Function) -> Function:
 
 
 def finite_kernel(function: Function) -> Function:
-    """Compile for finite numbers only, which lets sums and maxima vectorise."""
-    return _compile(function, fastmath=True)
+    """Compile for finite numbers only, which lets minima and maxima vectorise.
+
+    Arithmetic is not reordered or fused: a kernel would round one way when just compiled, another when cached.
+    """
+    return _compile(function, fastmath={"nnan", "ninf", "nsz"})
 
 
-def _compile(function: Function, fastmath: bool) -> Function:
+def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

@@ -8,7 +8,7 @@ from scipy import special
 
 from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, kernel
+from rpstream.monitor.jit import kernel
 from rpstream.monitor.verdict import CHECKS
 
 HISTORY = 4096
@@ -107,7 +107,7 @@ def _push(history: F32, count: int, statistics: F32, weights: F64) -> int:
     return count
 
 
-@finite_kernel
+@kernel
 def _fit_tail(ordered: F32, count: int) -> tuple[float, float, float]:
     """Model the top `count` values as exponential after a Box-Cox transform of their ratio to the next one down.
 
@@ -130,7 +130,7 @@ def _fit_tail(ordered: F32, count: int) -> tuple[float, float, float]:
     return threshold, power, max(excess, 0.25 * (1 - ordered[n // 2] / threshold), 1e-3)
 
 
-@finite_kernel
+@kernel
 def _count_excursions(values: F32, threshold: float) -> int:
     """Rows over the threshold that closely follow another say little that is new."""
     count, last = 0, -9
@@ -140,7 +140,7 @@ def _count_excursions(values: F32, threshold: float) -> int:
     return max(count, 1)
 
 
-@finite_kernel
+@kernel
 def _fit_limits(history: F32, ordered: F32, rate: float, handicaps: F64) -> F64:
     """Put all checks on one scale of surprise, and find the surprise that `rate` of the rows exceed in any of them."""
     checks, n = history.shape

@@ -4,6 +4,8 @@ import copy
 import json
 import os
 import pickle
+import subprocess
+import sys
 import zlib
 
 import numpy as np
@@ -130,3 +132,15 @@ def test_a_pickle_is_not_opened(tmp_path):
     (tmp_path / "line.rps").write_bytes(pickle.dumps(Monitor()))
     with pytest.raises(InputError, match=r"line\.rps: not an rpstream snapshot"):
         Monitor.load(tmp_path / "line.rps")
+
+
+def test_kernels_just_compiled_and_from_the_cache_agree_exactly(tmp_path):
+    program = """
+import sys, numpy, rpstream
+for d in (8, 300):
+    rows = numpy.random.default_rng(0).standard_normal((1000, d))
+    sys.stdout.buffer.write(rpstream.Monitor().update_many(rows).scores.tobytes())
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output([sys.executable, "-c", program], env=environment) for _ in range(2))
+    assert first == second and len(first) == 16_000
