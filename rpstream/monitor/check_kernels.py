@@ -67,7 +67,7 @@ def fill_features(isolated: F32, residuals: F32, features: F32, padded: F32) -> 
 @finite_kernel
 def _standing_out(values: F32, gains: F32, scratch: F32) -> float:
     """The largest feature. Among many, it is set against the rest, since some rows are just noisier all over."""
-    total = 0  # in fixed point, since a sum of integers vectorises without changing its rounding
+    total = np.int64(0)  # in fixed point, since a sum of integers vectorises without changing its rounding
     for j in range(len(values)):
         scratch[j] = abs(values[j] * gains[j])
         total += np.int32(min(scratch[j], np.float32(CLIP)) * np.float32(2**20))
