@@ -8,6 +8,7 @@ from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks import Checks, features_of
 from rpstream.monitor.fitting import Sample, fit_shape, whitens_fully
+from rpstream.monitor.limits import Limits
 from rpstream.monitor.options import Options
 from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
 from rpstream.monitor.shape import FullShape, Shape, Shaped
@@ -30,6 +31,9 @@ class Setting(NamedTuple):
     rate: float
     seed: int
     stretches: int
+
+    def limits_of(self, statistics: F32) -> Limits:
+        return Limits.of(statistics, self.rate, self.b, len(self.floor))
 
 
 class CrossFit(NamedTuple):

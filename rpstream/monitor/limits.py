@@ -67,7 +67,7 @@ class Limits:
         )
 
     def fit(self, rate: float, b: float, d: int) -> None:
-        """Set limits that together flag `rate` of normal rows, with each check equally hard to trip."""
+        """Set limits that together flag `rate` of normal rows, shared out by HANDICAPS."""
         history = self._entries(self.count - min(self.seeds, self.count - self.seeds))
         ordered = np.sort(history)
         self.typical = np.maximum(ordered[:, ordered.shape[1] // 2], 1e-3, dtype=np.float64)

@@ -22,8 +22,10 @@ def screened_fit(
     while True:
         fit = cross_fit(rows, weights, setting)
         limits = _limits_of_the_normal(fit.statistics, weights == 1, setting)
+        if settled:
+            return fit, limits
         earned = _unless_too_few(_weights_earned(fit.statistics, limits, forgiving), weights)
-        if settled or np.abs(earned - weights).max() < 0.5:
+        if np.abs(earned - weights).max() < 0.5:
             return fit, limits
         settled, weights = True, earned
 
@@ -68,8 +70,8 @@ def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> 
     bulk = trusted if trusted.sum() >= 4 else np.ones_like(trusted)
     near = np.flatnonzero(bulk)[~_far(statistics[bulk, : k.SUSTAINED], 14)]
     bulk = np.isin(np.arange(len(bulk)), near) if len(near) >= 4 else bulk
-    limits = Limits.of(statistics[bulk], setting.rate, setting.b, len(setting.floor))
+    limits = setting.limits_of(statistics[bulk])
     strays = ~bulk & (statistics <= limits.bounds[k.CEILING]).all(axis=1)
     if (statistics[strays] > limits.bounds[k.LIMIT]).any(axis=1).sum() > STRAY_SHARE * len(bulk):
         return limits
-    return Limits.of(statistics[bulk | strays], setting.rate, setting.b, len(setting.floor))
+    return setting.limits_of(statistics[bulk | strays])

@@ -48,7 +48,7 @@ def seed_from(rows: F64, weights: F64 | None, options: Options, floor: F64, befo
             judged = trial.run(part, shaped, projected, reservoir, limits.bounds, setting.a, len(earlier), k.TIME_ORDER)
             found.append(judged.statistics[judged.weights > 0])
             earlier = earlier[len(judged.weights) :]
-        limits = Limits.of(np.concatenate(found), setting.rate, setting.b, len(setting.floor))
+        limits = setting.limits_of(np.concatenate(found))
     if checks.white and normal.sum() >= 128:
         limits.assume_white(setting.rate, rows.shape[1])
     return Seed(window, reservoir, Constants(setting.a, setting.b), fit.shape, checks, limits)
