@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rpstream.integrations.river import RandomProjectionDetector, RandomProjectionFilter
     from rpstream.method.calibration import calibrate, outlier_radius
     from rpstream.monitor.monitor import Monitor
-    from rpstream.monitor.sample import scan
+    from rpstream.monitor.scan import scan
     from rpstream.service.client import Client
     from rpstream.views.plot import plot_row
 
@@ -41,7 +41,7 @@ _HOMES = {
     "outlier_radius": "method.calibration",
     "plot_row": "views.plot",
     "read": "formats",
-    "scan": "monitor.sample",
+    "scan": "monitor.scan",
 }
 
 

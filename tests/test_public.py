@@ -12,7 +12,7 @@ from rpstream.formats import Table
 from rpstream.integrations.sklearn import RandomProjectionOutlierDetector
 from rpstream.method.calibration import Constants
 from rpstream.monitor.monitor import Reference
-from rpstream.monitor.sample import ScanResult
+from rpstream.monitor.scan import ScanResult
 from rpstream.monitor.verdict import Deviation, Notice, Verdict, Verdicts
 
 PINNED = Path(__file__).parent / "fixtures/public.txt"

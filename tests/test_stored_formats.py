@@ -14,7 +14,7 @@ from rpstream import Monitor, calibrate
 from rpstream.cli import resume
 from rpstream.integrations import ordering
 from rpstream.method import table
-from rpstream.monitor import snapshot
+from rpstream.monitor.stored import snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures/stored"
 KINDS = {  # how to make each, its width and how many rows it has seen

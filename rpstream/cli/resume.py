@@ -8,6 +8,7 @@ from typing import Any, Self
 from rpstream.errors import InputError
 from rpstream.events.tracker import Tracker
 from rpstream.formats import Position, ReadOptions, read_table
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 
 VERSION = 1
@@ -46,7 +47,7 @@ class Progress:
         """Go on from a state file, or from any snapshot. Its place in the input counts only for the same input."""
         monitor = Monitor.load(path)
         _match_options(monitor, options, path)
-        stored = monitor._state.attachment.get("watch")
+        stored = Inside(monitor).attachment.get("watch")
         if stored is None:
             return cls(monitor, Tracker(stream), _identity(source))
         if stored["version"] > VERSION:
@@ -57,16 +58,15 @@ class Progress:
     @property
     def layout(self) -> list[str] | int | None:
         """The channels that the input must have: their names, their number, or None for any."""
-        names = self.monitor.channels
-        return [str(name) for name in names] if names else self.monitor._state.width or None
+        return Inside(self.monitor).layout
 
     def name_channels(self, names: list[str] | None) -> None:
         if names and not self.monitor.channels:
-            self.monitor._state.set_layout(len(names), list(names))
+            Inside(self.monitor).lay_out(len(names), list(names))
 
     def save(self, path: Path) -> None:
         place = {"source": self.source, "position": self.position, "tracker": self.tracker.to_dict()}
-        self.monitor._state.attachment["watch"] = {"version": VERSION, **place}
+        Inside(self.monitor).attachment["watch"] = {"version": VERSION, **place}
         self.monitor.save(path)
 
 
@@ -76,7 +76,7 @@ def _identity(source: str) -> str:
 
 def _match_options(monitor: Monitor, given: dict[str, Any], path: Path) -> None:
     """A new window is applied. Any other change would not be, so it is refused rather than ignored."""
-    wanted, stored = Monitor(**given)._state.options, monitor._state.options
+    wanted, stored = Inside(Monitor(**given)).options, Inside(monitor).options
     for name in given.keys() - {"window"}:
         field = "table" if name == "calibration" else name
         if getattr(wanted, field) != getattr(stored, field):

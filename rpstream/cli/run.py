@@ -11,6 +11,7 @@ from rpstream.events.event import Event, make_event
 from rpstream.events.tracker import Tracker
 from rpstream.formats import BadLine, Block
 from rpstream.formats.wording import listed
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
 from rpstream.views.terminal import printable
@@ -75,7 +76,7 @@ class Run:
             self.report.write(self.tracker.stream, [headline, " ".join(counts), *filter(None, about)])
 
     def _sentences(self) -> list[str]:
-        counts, options = self.counts, self.monitor._state.options
+        counts, options = self.counts, Inside(self.monitor).options
         if counts["tested"]:
             sentences = [words.against_chance(counts["outlier"], counts["tested"], options.false_alarm_rate)]
         elif counts["rows"] > counts["unusable"]:
@@ -92,7 +93,7 @@ class Run:
         nouns |= {"unusable": "invalid row", "unreadable": "unreadable line"}
         if others := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
             sentences.append(f"Also: {', '.join(others)}.")
-        if untested := [words.channel(name) for name in self.monitor._untested()]:
+        if untested := [words.channel(name) for name in Inside(self.monitor).untested]:
             sentences.append(f"Too few values to be tested: {listed(untested)}.")
         return sentences
 

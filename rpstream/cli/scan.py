@@ -15,7 +15,7 @@ from rpstream.views.terminal import progress, say, say_events
 
 if TYPE_CHECKING:
     from rpstream.formats import Table
-    from rpstream.monitor.sample import ScanResult
+    from rpstream.monitor.scan import ScanResult
 
 
 @with_reading_options
@@ -42,7 +42,7 @@ def scan(
     """Find the outliers of a whole sample, whose order does not matter, with each row's votes."""
     from rpstream.cli.run import bad_line_event, stream_name
     from rpstream.formats import read_table
-    from rpstream.monitor import sample
+    from rpstream.monitor import scan as sample
 
     reporting.check_report(report, path)
     log = common.start_log(log_json)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpstream.events.event import Event, make_event
 from rpstream.events.incidents import Incidents
+from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import INVALID, WARMING_UP, Verdicts
 
@@ -48,7 +49,7 @@ class Tracker:
         labels: Sequence[str] | None = None,
     ) -> list[Event]:
         """The events, in row order, of the batch that `monitor.update_many` has just judged."""
-        first, codes = self.rows, verdicts._outcome.codes[:, 0]
+        first, codes = self.rows, codes_of(verdicts)
         self.rows += len(verdicts)
         self.tested += int(np.count_nonzero((codes != WARMING_UP) & (codes != INVALID)))
         events = self.notices(monitor, now)
@@ -61,7 +62,7 @@ class Tracker:
             self.outliers += 1
             events += self._close_before(row, now)
             found = {"row": row, "score": verdict.score, "reasons": list(verdict.reasons)}
-            found |= {"projections": verdict.projections, **monitor._blame(verdicts.deviations[index])}
+            found |= {"projections": verdict.projections, **Inside(monitor).blame(verdicts.deviations[index])}
             events.append(make_event("outlier", self.stream, now, **found))
             if opened := self.incidents.add(found):
                 events.append(make_event("incident", self.stream, now, row=row, **opened))

@@ -8,9 +8,10 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.inside import Inside
+from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import WARM_UP, channel_name
-from rpstream.monitor.rows import as_rows
 
 
 class FeatureMonitor:
@@ -48,11 +49,11 @@ class FeatureMonitor:
             len(x) == len(row) and not (self._late or self._absent_since or np.isnan(row).any())
         )
         late = {} if steady else {key: self._number(key, x[key]) for key in x.keys() - self._keys}
-        before = self._window_count()
+        before = Inside(self.monitor).rows_learned
         self.monitor.update(row)
         self._rows += 1
         if not steady:
-            self._track(x, late, entered=self._window_count() != before)
+            self._track(x, late, entered=Inside(self.monitor).rows_learned != before)
 
     def score_frame(self, frame: Any) -> F64:
         values, keys = as_rows(frame, None)[0], list(frame.columns)
@@ -90,10 +91,6 @@ class FeatureMonitor:
         places = {key: place for place, key in enumerate(keys)}
         return np.c_[values, np.full(len(values), np.nan)][:, [places.get(key, -1) for key in self._keys]]
 
-    def _window_count(self) -> int:
-        window = self.monitor._state.window
-        return window.count if window else 0
-
     def _track(self, x: Mapping[Any, Any], late: dict[Any, float], entered: bool) -> None:
         """Note the features that are new or absent, and change the layout when one has waited long enough."""
         now, patience = self._rows, max(self._options["window"], WARM_UP)
@@ -114,16 +111,16 @@ class FeatureMonitor:
 
     def _change_layout(self, joining: list[Any], gone: set[Any]) -> None:
         keys = _in_order([key for key in self._keys if key not in gone] + joining)
-        state, was_ready = self.monitor._state, self.monitor.ready
-        if not keys or state.options.snv or state.options.derivative:
+        inside, was_ready = Inside(self.monitor), self.monitor.ready
+        if not keys or inside.options.snv or inside.options.derivative:
             return  # a preprocessed window cannot be cut or widened
-        rows = state.window.rows() if state.window else np.empty((0, len(state.preparation.names)))
+        rows = inside.window_rows()
         numbers = ([0] * len(rows) + self._learned)[len(self._learned) :]
         new = [[self._late[key].get(number, np.nan) for key in joining] for number in numbers]
-        tested = [key for key in self._keys if channel_name(key) in set(state.preparation.names)]
+        tested = [key for key in self._keys if channel_name(key) in set(inside.tested)]
         self._lay_out(keys)
         rows = self._arranged(np.c_[rows, np.reshape(new, (len(rows), len(joining)))], tested + joining)
-        if was_ready and (2 * np.isnan(rows).sum(axis=1) <= len(keys)).sum() >= state.options.warm_up:
+        if was_ready and (2 * np.isnan(rows).sum(axis=1) <= len(keys)).sum() >= inside.options.warm_up:
             self.monitor.fit(rows)
         else:
             self.monitor.update_many(rows)

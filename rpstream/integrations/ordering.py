@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.errors import InputError
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 
 VERSION = 1
@@ -25,12 +26,12 @@ class Result(NamedTuple):
 
 def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> Iterator[Result]:
     """One result for each (seq, values). The numbers already used are kept with the monitor, in its snapshot."""
-    order = monitor._state.attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
+    order = Inside(monitor).attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
     if order["version"] > VERSION:
         raise InputError(f"a version {order['version']} stream state needs a newer rpstream")
     # A new stream takes the commonest width, so that one short first row does not make all the others malformed.
     widths = Counter(len(values) for _, values in rows if values is not None and len(values))
-    width = monitor._state.width or max(widths, key=widths.__getitem__, default=0)
+    width = Inside(monitor).width or max(widths, key=widths.__getitem__, default=0)
     fresh = []
     for seq, values in sorted(rows, key=lambda row: row[0] or 0):
         if seq is None or values is None or not len(values):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.intake.rows import axis_of
 from rpstream.monitor.jit import finite_kernel
-from rpstream.monitor.rows import axis_of
 from rpstream.monitor.verdict import Channel
 
 MOST_CHANNELS = 5

@@ -10,16 +10,14 @@ import numpy as np
 
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
-from rpstream.monitor import snapshot
-from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.blame import blame
+from rpstream.monitor.arrays import F64
 from rpstream.monitor.engine import News
+from rpstream.monitor.intake.rows import Names, as_row, as_rows
+from rpstream.monitor.normal.window import column_quantiles
 from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
-from rpstream.monitor.rows import Names, as_row, as_rows
-from rpstream.monitor.shaped import ShapedTest
 from rpstream.monitor.state import State
+from rpstream.monitor.stored import snapshot
 from rpstream.monitor.verdict import Channel, Deviation, Notice, Outcome, Verdict, Verdicts
-from rpstream.monitor.window import column_quantiles
 
 
 @dataclass(eq=False)
@@ -246,23 +244,6 @@ class Monitor:
 
     def __setstate__(self, content: bytes) -> None:
         self._state = snapshot.loads(content, State, "pickled monitor")
-
-    # The rest is for rpstream's own front ends.
-
-    def _blame(self, deviations: F32) -> dict[str, Any]:
-        """The `channels` and `bands` of an event, from one row of `Verdicts.deviations`."""
-        return blame(deviations, self._state.preparation.names, self._state.preparation.on_axis)
-
-    def _untested(self) -> list[Channel]:
-        """The channels that have too few values in the window to be tested."""
-        engine = self._state.engine
-        if not isinstance(engine, ShapedTest):
-            return []
-        return [self._state.preparation.names[j] for j in np.flatnonzero(engine.shape.scales.gain == 0)]
-
-    def _as_tested(self, rows: F64) -> F64:
-        """Rows in the terms of `reference`: only the tested channels, after any preprocessing."""
-        return self._state.preparation(np.array(rows, dtype=np.float64)).rows
 
     @classmethod
     def _restore(cls, content: bytes, place: str) -> Self:

@@ -9,12 +9,12 @@ from rpstream.method.calibration import Constants
 from rpstream.method.sequential import MOST_PROJECTIONS, run_sequence
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.engine import Engine, News
+from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
+from rpstream.monitor.normal.rolling import COLUMNS, empty_columns, run_published, summarise_columns
+from rpstream.monitor.normal.shape_kernels import standardise
+from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import Options
-from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.rolling import COLUMNS, empty_columns, run_published, summarise_columns
-from rpstream.monitor.shape_kernels import standardise
 from rpstream.monitor.verdict import UNDECIDED, Outcome
-from rpstream.monitor.window import Window, robust_spread
 
 BLOCK = 16  # rows between looks at the size of a growing window
 RENEW_EVERY, RENEWED = 128, 2

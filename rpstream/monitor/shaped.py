@@ -9,20 +9,20 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.checks import Checks, Judged, features_of
-from rpstream.monitor.crossfit import observed_shares
-from rpstream.monitor.drift import Baseline
+from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.checks import Checks, Judged, features_of
+from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.engine import Engine, News
-from rpstream.monitor.fitting import Sample, fit_shape
-from rpstream.monitor.limits import Limits
+from rpstream.monitor.learning.crossfit import observed_shares
+from rpstream.monitor.learning.seeding import seed_from
+from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.normal.fitting import Sample, fit_shape
+from rpstream.monitor.normal.shape import FullShape, Shape, Shaped
+from rpstream.monitor.normal.sparse import sparse_floor
+from rpstream.monitor.normal.window import Window, column_quantiles, robust_spread
 from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
-from rpstream.monitor.seeding import seed_from
-from rpstream.monitor.shape import FullShape, Shape, Shaped
-from rpstream.monitor.sparse import sparse_floor
 from rpstream.monitor.verdict import Outcome
-from rpstream.monitor.window import Window, column_quantiles, robust_spread
 
 NEVER = -(2**62)
 RENEWED, ROWS_A_RENEWAL = 8, 64

@@ -11,14 +11,14 @@ from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.blame import blame
 from rpstream.monitor.engine import News
-from rpstream.monitor.flat import FlatWatch
+from rpstream.monitor.intake.prepare import Preparation
+from rpstream.monitor.intake.rows import Names
+from rpstream.monitor.memory.flat import FlatWatch
+from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import FEWEST_ROWS, Options
-from rpstream.monitor.prepare import Preparation
 from rpstream.monitor.published import PublishedTest
-from rpstream.monitor.rows import Names
 from rpstream.monitor.shaped import ShapedTest
 from rpstream.monitor.verdict import INVALID, WARMING_UP, Channel, Notice, Outcome
-from rpstream.monitor.window import Window
 
 MOST_NOTICES = 1024  # kept for a caller who never asks for them
 

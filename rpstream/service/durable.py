@@ -9,6 +9,7 @@ import numpy as np
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.inside import Inside, restore
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.store import Change, Store
 
@@ -30,8 +31,8 @@ class Durable:
         """Raises `InputError` for damage, after copying the snapshot to where no reset will replace it."""
         content = store.snapshot(stream)
         try:
-            durable = cls(Monitor._restore(content, "the stored monitor"))
-            for rows in store.log(stream, durable.monitor._state.width):
+            durable = cls(restore(content, "the stored monitor"))
+            for rows in store.log(stream, Inside(durable.monitor).width):
                 durable.monitor.update_many(as_float64(rows))
                 durable.monitor.notices()  # journalled when the rows first came
                 durable.logged += rows.nbytes + BATCH_COST

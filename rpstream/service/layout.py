@@ -4,20 +4,20 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats import align
+from rpstream.monitor.inside import Inside
+from rpstream.monitor.intake.rows import as_row
 from rpstream.monitor.monitor import Monitor
-from rpstream.monitor.rows import as_row
 from rpstream.service.wire import Batch
 
 
 def layout_of(monitor: Monitor) -> list[str] | int | None:
-    names = monitor._state.names
-    return list(map(str, names)) if names else monitor._state.width or None
+    return Inside(monitor).layout
 
 
 def aligned(batch: Batch, skipped: int, monitor: Monitor) -> np.ndarray:
-    rows, names = batch.values[skipped:], monitor._state.names
+    rows, names = batch.values[skipped:], Inside(monitor).names
     if batch.channels is None or batch.channels == names:
-        wanted: list[str] | int | None = monitor._state.width or None
+        wanted: list[str] | int | None = Inside(monitor).width or None
     elif batch.sparse and names:
         return as_row(dict(zip(batch.channels, rows[0], strict=True)), names)[0]
     else:

@@ -15,6 +15,7 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.events.event import Event, make_event, to_json
 from rpstream.events.tracker import Tracker
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import checked_window
 from rpstream.service import log
@@ -212,15 +213,15 @@ class Stream:
             check_channels(width, self._shared.config.settings.limits)
             profile = self._shared.config.profile(self.name)
             durable = Durable(profile.new_monitor())
-            options = durable.monitor._state.options
+            options = Inside(durable.monitor).options
             record = replace(record, profile=profile.fingerprint, window=options.window)
-            record.false_alarm_rate, record.channels = options.false_alarm_rate, durable.monitor._state.width or width
-        state, rows = durable.monitor._state, aligned(batch, skipped, durable.monitor)
+            record.false_alarm_rate, record.channels = options.false_alarm_rate, Inside(durable.monitor).width or width
+        inside, rows = Inside(durable.monitor), aligned(batch, skipped, durable.monitor)
         producers = len(self.positions) + (batch.producer is not None and batch.producer not in self.positions)
         self._claim(record.memory, producers)
-        if named := not state.width or (batch.channels is not None and not state.names):
+        if named := not inside.width or (batch.channels is not None and not inside.names):
             try:
-                state.set_layout(width, list(batch.channels) if batch.channels else None)
+                inside.lay_out(width, batch.channels)
             except InputError:
                 self._hold_budget()
                 raise

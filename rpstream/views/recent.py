@@ -7,9 +7,10 @@ drawn. These rows give the reference as it stood before the fault.
 import numpy as np
 
 from rpstream.monitor.arrays import F64, I64
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor, Reference
+from rpstream.monitor.normal.window import column_quantiles
 from rpstream.monitor.verdict import INVALID
-from rpstream.monitor.window import column_quantiles
 
 FEWEST_NORMAL_ROWS = 32
 REFRESH_ROWS = 16  # normal rows after which the reference is worked out again
@@ -48,7 +49,7 @@ class RecentRows:
         """What normal looked like just before the next row."""
         if self._reference and len(self._normal_slots(self._referenced_at)) < REFRESH_ROWS:
             return self._reference
-        options = monitor._state.options
+        options = Inside(monitor).options
         slots = self._normal_slots(self.start)[-options.window :]
         if options.on_shift == "adapt" and len(slots) >= min(FEWEST_NORMAL_ROWS, options.window):
             self._reference = Reference([], *column_quantiles(self._rows[slots], (0.5, 0.025, 0.975)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpstream.events.event import Event
 from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import WARMING_UP, Verdicts
 from rpstream.views.channels import Channels
@@ -35,7 +36,7 @@ class Recording:
     """Begins at row `start`, once the monitor knows its channels."""
 
     def __init__(self, monitor: Monitor, start: int, budget: Budget, axis_name: str | None = None) -> None:
-        self.channels = Channels(monitor._state.preparation.names, axis_name)
+        self.channels = Channels(Inside(monitor).tested, axis_name)
         self.findings = Findings(budget.findings, latest_first=budget.horizon is not None)
         self.close_ups: dict[int, CloseUp] = {}  # by row, in order
         d = len(self.channels.names)
@@ -49,7 +50,7 @@ class Recording:
 
     def goes_on_with(self, monitor: Monitor, first: int) -> bool:
         """Whether a batch may be added: it has the same channels, and comes after the last one."""
-        names = monitor._state.preparation.names
+        names = Inside(monitor).tested
         return first >= self.timeline.end and (names is self.channels.names or names == self.channels.names)
 
     def add(
@@ -63,7 +64,7 @@ class Recording:
         now: float = 0.0,
     ) -> None:
         """Take a batch that the monitor has just learned, whose rows are numbered from `first`."""
-        rows, codes, end = monitor._as_tested(values), verdicts._outcome.codes[:, 0], first + len(values)
+        rows, codes, end = Inside(monitor).as_tested(values), codes_of(verdicts), first + len(values)
         if self.timeline.baseline is None:
             self._follow_warm_up(monitor, first, rows, codes, verdicts.scores)
         self.timeline.add(first, rows, verdicts.scores, verdicts.deviations, times, now)

@@ -9,8 +9,8 @@ import numpy as np
 from rpstream.events.event import Event
 from rpstream.formats import Table
 from rpstream.monitor.monitor import Reference
-from rpstream.monitor.sample import ScanResult
-from rpstream.monitor.window import column_quantiles, robust_spread
+from rpstream.monitor.normal.window import column_quantiles, robust_spread
+from rpstream.monitor.scan import ScanResult
 from rpstream.views import words
 from rpstream.views.channels import Channels, numbers
 from rpstream.views.closeup import CloseUp

@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpstream import Monitor
-from rpstream.monitor import check_kernels as k
-from rpstream.monitor import rolling, shape_kernels
 from rpstream.monitor.blame import _strongest_stretch
-from rpstream.monitor.checks import WHITE_AVERAGE_POWER, Checks
-from rpstream.monitor.flat import FlatWatch
-from rpstream.monitor.limits import HANDICAPS, _fit_limits
-from rpstream.monitor.sparse import _resting_level
-from rpstream.monitor.window import Window, column_quantiles
+from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.checks import WHITE_AVERAGE_POWER, Checks
+from rpstream.monitor.checks.limits import HANDICAPS, _fit_limits
+from rpstream.monitor.memory.flat import FlatWatch
+from rpstream.monitor.normal import rolling, shape_kernels
+from rpstream.monitor.normal.sparse import _resting_level
+from rpstream.monitor.normal.window import Window, column_quantiles
 
 seeds = st.integers(0, 2**32 - 1)
 

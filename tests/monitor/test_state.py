@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpstream import InputError, Monitor
-from rpstream.monitor import snapshot
+from rpstream.monitor.stored import snapshot
 
 KINDS = {
     "adapt": Monitor,

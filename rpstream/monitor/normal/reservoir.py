@@ -8,7 +8,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.jit import kernel
-from rpstream.monitor.rolling import summarise_rows
+from rpstream.monitor.normal.rolling import summarise_rows
 
 
 class Draw(IntEnum):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.reservoir import Draw, draw_directions
-from rpstream.monitor.shape import FullShape, ModalShape, Scales, Shape
-from rpstream.monitor.shape_kernels import moments, residual_sums, standardise
+from rpstream.monitor.normal.reservoir import Draw, draw_directions
+from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales, Shape
+from rpstream.monitor.normal.shape_kernels import moments, residual_sums, standardise
 
 MOST_MODES = 48
 RUNNERS_UP = 6

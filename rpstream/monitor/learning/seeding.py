@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.method.calibration import Constants
-from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.checks import Checks
-from rpstream.monitor.crossfit import setting_for
-from rpstream.monitor.limits import Limits
+from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.checks import Checks
+from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.learning.crossfit import setting_for
+from rpstream.monitor.learning.screening import screened_fit
+from rpstream.monitor.normal.reservoir import Reservoir
+from rpstream.monitor.normal.shape import Shape
+from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import Options
-from rpstream.monitor.reservoir import Reservoir
-from rpstream.monitor.screening import screened_fit
-from rpstream.monitor.shape import Shape
-from rpstream.monitor.window import Window
 
 
 class Seed(NamedTuple):

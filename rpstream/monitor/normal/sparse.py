@@ -4,7 +4,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.jit import kernel
-from rpstream.monitor.window import column_quantiles
+from rpstream.monitor.normal.window import column_quantiles
 
 PROBES = 16
 FEWEST_BLIPS = 4

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.shape_kernels import remove_modes, standardise
+from rpstream.monitor.normal.shape_kernels import remove_modes, standardise
 
 
 class Shaped(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.shape import Shape
+from rpstream.monitor.normal.shape import Shape
 
 FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier than that
 WANDERING_FAR = 15.0

@@ -6,8 +6,8 @@ from typing import Annotated, Self
 import numpy as np
 from scipy import special
 
-from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.checks import check_kernels as k
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.verdict import CHECKS
 

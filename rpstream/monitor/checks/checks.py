@@ -10,11 +10,11 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.checks import check_kernels as k
 from rpstream.monitor.jit import finite_kernel
-from rpstream.monitor.reservoir import Reservoir
-from rpstream.monitor.shape import Scales, Shaped
+from rpstream.monitor.normal.reservoir import Reservoir
+from rpstream.monitor.normal.shape import Scales, Shaped
 from rpstream.monitor.verdict import CHECKS
 
 WHITE_AVERAGE_POWER = k.SMOOTHING / (2 - k.SMOOTHING)  # the variance of the running average of white noise

@@ -8,9 +8,9 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.blame import is_axis
+from rpstream.monitor.intake.rows import axis_of, find_channels
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.options import Options
-from rpstream.monitor.rows import axis_of, find_channels
 from rpstream.monitor.verdict import Channel
 
 LARGEST = 1e100  # readings are held here, so that their squares stay finite

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.crossfit import CrossFit, Setting, cross_fit, sample_of
-from rpstream.monitor.fitting import fit_shape
-from rpstream.monitor.limits import Limits
-from rpstream.monitor.window import robust_spread
+from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
+from rpstream.monitor.normal.fitting import fit_shape
+from rpstream.monitor.normal.window import robust_spread
 
 MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpstream.monitor import check_kernels as k
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.checks import Checks, features_of
-from rpstream.monitor.fitting import Sample, fit_shape, whitens_fully
-from rpstream.monitor.limits import Limits
+from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.checks import Checks, features_of
+from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.normal.fitting import Sample, fit_shape, whitens_fully
+from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
+from rpstream.monitor.normal.shape import FullShape, Shape, Shaped
+from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import Options
-from rpstream.monitor.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.shape import FullShape, Shape, Shaped
 from rpstream.monitor.verdict import CHECKS
-from rpstream.monitor.window import robust_spread
 
 FOLDS = 4
 FEWEST_VALUES = 16

@@ -11,15 +11,15 @@ from rpstream.errors import InputError, one_of, whole_number
 from rpstream.method.calibration import calibrate
 from rpstream.method.sequential import CUTS, count_votes, votes_allowed
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.crossfit import setting_for
+from rpstream.monitor.intake.prepare import Preparation
+from rpstream.monitor.intake.rows import as_rows
+from rpstream.monitor.learning.crossfit import setting_for
+from rpstream.monitor.learning.screening import screened_fit
+from rpstream.monitor.normal.shape_kernels import standardise
+from rpstream.monitor.normal.sparse import sparse_floor
+from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import FEWEST_ROWS, Options
-from rpstream.monitor.prepare import Preparation
-from rpstream.monitor.rows import as_rows
-from rpstream.monitor.screening import screened_fit
-from rpstream.monitor.shape_kernels import standardise
-from rpstream.monitor.sparse import sparse_floor
 from rpstream.monitor.verdict import data_frame
-from rpstream.monitor.window import robust_spread
 
 MOST_SHAPED_REPEATS = 20
 SNOWBALL = (

@@ -1,0 +1,1 @@
+"""One check a file, the loop that fuses them, and their limits."""

@@ -1,0 +1,1 @@
+"""From a row as it came to the values that are tested."""

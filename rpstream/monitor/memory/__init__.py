@@ -1,0 +1,1 @@
+"""What outlasts a window: regimes, old rows, and the notices about the stream."""

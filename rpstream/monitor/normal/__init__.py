@@ -1,0 +1,1 @@
+"""What one regime looks like: its window, shape and reservoir, and fitting them."""
