@@ -29,3 +29,8 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     if isinstance(value, str) and value in choices:
         return str(value)
     raise InputError(f"{name} must be {', '.join(choices[:-1])} or {choices[-1]}, not {value!r}")
+
+
+def missing_extra(need: str, extra: str) -> str:
+    """The sentence for an extra that is not installed. rpstream is on no index, where its name may be a stranger's."""
+    return f"{need} needs the {extra} extra: in a clone of rpstream, run pip install '.[{extra}]'"
