@@ -6,11 +6,11 @@ The names load on first use, so that the command line can describe its options w
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rpstream.formats.encoding import read_config_text
+from rpstream.formats.bytes.encoding import read_config_text
 from rpstream.formats.options import ReadOptions
 
 if TYPE_CHECKING:
-    from rpstream.formats.channels import align
+    from rpstream.formats.cells.channels import align
     from rpstream.formats.records import BadLine, Block, Position
     from rpstream.formats.source import Source
     from rpstream.formats.table import Table, read, read_table
@@ -34,7 +34,7 @@ _HOMES = {
     "Position": "records",
     "Source": "source",
     "Table": "table",
-    "align": "channels",
+    "align": "cells.channels",
     "read": "table",
     "read_table": "table",
 }

@@ -29,7 +29,7 @@ class Findings:
     afterthoughts: dict[str, str] = field(default_factory=dict)  # notes that reading on may change, by topic
     axis_name: str | None = None
     held_line: int | None = None  # a last line that was left for the next run
-    layout: tuple[list[str], Any] | None = None  # the sample's lines, and what was found from them
+    structure: tuple[list[str], Any] | None = None  # the preview's lines, and what was found from them
 
     def __str__(self) -> str:
         return "; ".join([*self.notes, *filter(None, self.afterthoughts.values())])

@@ -1,5 +1,6 @@
 """What reading yields."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -55,6 +56,18 @@ class BadLine:
 
     def __str__(self) -> str:
         return f"{self.file}: {self.cause}" if self.line is None else f"{self.file}, line {self.line}: {self.cause}"
+
+
+@dataclass(frozen=True)
+class Remark(BadLine):
+    """A line of words: a footer if no row follows it, else a bad line."""
+
+
+@dataclass(frozen=True)
+class BadPoint(BadLine):
+    """A bad line of an upright table whose place on the axis is still known."""
+
+    axis_value: float = math.nan
 
 
 Item: TypeAlias = Block | BadLine

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Self
 
 from rpstream.errors import InputError
-from rpstream.formats.detect import read_stream
-from rpstream.formats.file import Expected, FileReader
-from rpstream.formats.folder import FolderReader
+from rpstream.formats.bytes.byte_stream import ByteStream, Pipe, open_pipe
+from rpstream.formats.following.file import Expected, FileReader
+from rpstream.formats.following.folder import FolderReader
 from rpstream.formats.job import Findings, Job
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.positions import VERSION, check_position
+from rpstream.formats.readers.detect import read_stream
 from rpstream.formats.records import BadLine, Block, Item, NoRows, Position
-from rpstream.formats.streams import ByteStream, Pipe, open_pipe
 from rpstream.formats.wording import counted
 
 _PIPE_WAIT_SECONDS = 0.1

@@ -3,8 +3,8 @@ import time
 import numpy as np
 import pytest
 
-import rpstream.formats.file
-import rpstream.formats.listing
+import rpstream.formats.following.file
+import rpstream.formats.following.listing
 
 
 @pytest.fixture
@@ -50,8 +50,8 @@ class StoppedClock:
 @pytest.fixture
 def clock(monkeypatch):
     clock = StoppedClock()
-    monkeypatch.setattr(rpstream.formats.file, "time", clock)
-    monkeypatch.setattr(rpstream.formats.listing, "time", clock)
+    monkeypatch.setattr(rpstream.formats.following.file, "time", clock)
+    monkeypatch.setattr(rpstream.formats.following.listing, "time", clock)
     return clock
 
 

@@ -14,10 +14,10 @@ from numpy.testing import assert_array_equal
 
 from rpstream import InputError, read
 from rpstream.formats import Block, ReadOptions, Source
-from rpstream.formats.cells import NumberStyle
-from rpstream.formats.lines import read_chunks
-from rpstream.formats.streams import ByteStream
-from rpstream.formats.times import DIGITS, SPREADSHEET, WRITTEN, Clock
+from rpstream.formats.bytes.byte_stream import ByteStream
+from rpstream.formats.bytes.lines import read_chunks
+from rpstream.formats.cells.numbers import NumberStyle
+from rpstream.formats.cells.times import DIGITS, SPREADSHEET, WRITTEN, Clock
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -69,7 +69,7 @@ def test_the_log_says_that_a_followed_file_is_awaited_and_how_it_was_read(tmp_pa
 
 
 def test_a_followed_folder_may_appear_late_and_change_its_channels_after_a_reset(tmp_path, monkeypatch):
-    monkeypatch.setattr("rpstream.formats.file.SETTLE_SECONDS", 0.05)
+    monkeypatch.setattr("rpstream.formats.following.file.SETTLE_SECONDS", 0.05)
     folder = tmp_path / "runs"
 
     def drop(name, rows):

@@ -1,0 +1,1 @@
+"""Bytes to lines: gzip, pipes, encodings, and the sizes that are refused."""

@@ -1,0 +1,1 @@
+"""What a cell, a name or a run of numbers is, with no table in mind."""

@@ -1,0 +1,1 @@
+"""Files and folders that grow, read from a position."""

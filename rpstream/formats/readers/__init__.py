@@ -1,0 +1,1 @@
+"""One format a file. Each takes the bytes and a `Job`, and yields blocks and bad lines; `detect` chooses."""

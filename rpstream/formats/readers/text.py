@@ -1,0 +1,106 @@
+"""Reading a text chunk after chunk, with a position for each item."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from rpstream.formats.bytes.byte_stream import ByteStream, Damaged
+from rpstream.formats.bytes.lines import TOO_LONG, Chunk
+from rpstream.formats.delimited.head import Head
+from rpstream.formats.delimited.json_lines import JsonParser
+from rpstream.formats.delimited.structure import Structure
+from rpstream.formats.job import Job, Writing
+from rpstream.formats.positions import Replaced, continues, line_mark
+from rpstream.formats.readers.jcamp import is_jcamp, read_jcamp
+from rpstream.formats.records import BadLine, Block, Item, Position, Remark
+from rpstream.formats.reshaping.upright import lay_flat
+from rpstream.formats.wording import counted, listed
+
+_MOST_FOOTER_LINES = 1000
+
+
+def read_text(stream: ByteStream, job: Job) -> Iterator[Item | None]:
+    """Rows that are lines come with their positions. The rows of an upright or JCAMP-DX file come without."""
+    head = Head(stream, job)
+    if is_jcamp(head.opening):
+        if job.done:
+            raise Replaced
+        job.need_whole_file()
+        yield from read_jcamp(head.chunks(), job.findings)
+        return
+    structure = head.find_structure_again(job.done) if job.done else (yield from head.find_structure())
+    job.findings.notes, job.findings.axis_name = [*head.notes, *structure.notes], structure.axis_name
+    items = _without_footer(_parse(head, structure, job), structure, job)
+    if structure.parser.roles.upright:
+        job.need_whole_file()
+        items = lay_flat(
+            (None if item is None else replace(item, position={}) for item in items), structure.parser.roles
+        )
+    yield from items
+
+
+def _without_footer(items: Iterator[Item | None], structure: Structure, job: Job) -> Iterator[Item | None]:
+    """Holds back bad lines of words: if no row follows them, they were a footer. A quiet pipe lets them go."""
+    parser, afterthoughts, remarks = structure.parser, job.findings.afterthoughts, list[Item]()
+    for item in items:
+        if isinstance(item, Remark) and len(remarks) < _MOST_FOOTER_LINES:
+            remarks.append(item)
+            continue
+        if item is not None or not parser.roles.upright:
+            yield from remarks
+            remarks.clear()
+        afterthoughts.update(parser.roles.afterthoughts, dates=parser.roles.clock.note, footer="")
+        if isinstance(parser, JsonParser) and parser.late_keys:
+            afterthoughts["keys"] = f"left out {listed(list(parser.late_keys))}, absent from the first lines"
+        yield item
+    if remarks:
+        afterthoughts["footer"] = f"a footer of {counted(len(remarks), 'line')} passed over"
+
+
+def _parse(head: Head, structure: Structure, job: Job) -> Iterator[Item | None]:
+    parser, unverified = structure.parser, job.done
+    may_grow = job.writing is not Writing.DONE and not parser.roles.upright
+    passed = job.done["line"] if job.done else structure.start
+    parser.order = job.done.get("order") if job.done else None
+    position: Position = {"lines": job.done} if job.done else {}
+    constants = {"sample": len(head.preview), "first": line_mark(head.first_data_line(structure))}
+    try:
+        if job.done:
+            head.go_to(job.done["offset"], job.done["offset_line"])
+        for chunk in head.chunks():
+            if chunk is None:
+                yield None
+                continue
+            skip = max(0, passed + 1 - chunk.first_line)
+            if unverified and skip <= len(chunk.lines):
+                if not skip or not continues(chunk.lines[skip - 1], unverified["last"]):
+                    break
+                unverified = None
+            if chunk.is_unterminated and may_grow:
+                break
+            if chunk.is_unterminated and job.holds_last_line and not parser.roles.upright and not skip:
+                job.findings.held_line = chunk.first_line if chunk.lines[0].strip() else None
+                break
+            items = parser.parse(chunk.lines[skip:] if skip else chunk.lines, chunk.first_line + skip)
+            for item in [BadLine(chunk.first_line, TOO_LONG)] if chunk.is_too_long and not skip else items:
+                # A bad last line may only be half written, so the next run tries it again.
+                if isinstance(item, Block) or not chunk.is_unterminated:
+                    order = {"order": parser.order} if parser.order else {}
+                    position = {"lines": {**_place(chunk, item), **constants, **order}}
+                yield replace(item, position=position)
+        else:
+            if unverified:
+                job.need_whole_file()  # the same start but shorter: its writer may be saving it all again
+    except Damaged as damage:
+        if parser.roles.upright:
+            raise
+        if job.writing is Writing.DONE and not unverified:
+            yield BadLine(None, str(damage), position=position)
+    if unverified:
+        raise Replaced
+
+
+def _place(chunk: Chunk, item: Item) -> Position:
+    line = item.place(-1)[1] if isinstance(item, Block) else item.line
+    assert line is not None
+    last = line_mark(chunk.lines[line - chunk.first_line])
+    return {"offset": chunk.offset, "offset_line": chunk.first_line, "line": line, "last": last}

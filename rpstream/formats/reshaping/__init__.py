@@ -1,0 +1,1 @@
+"""Tables whose lines are not the observations, turned into rows that are."""
