@@ -12,6 +12,7 @@ from rpstream.formats.options import ReadOptions
 if TYPE_CHECKING:
     from rpstream.formats.cells.channels import align
     from rpstream.formats.records import BadLine, Block, Position
+    from rpstream.formats.reshaping.readings import Readings
     from rpstream.formats.source import Source
     from rpstream.formats.table import Table, read, read_table
 
@@ -20,6 +21,7 @@ __all__ = [
     "Block",
     "Position",
     "ReadOptions",
+    "Readings",
     "Source",
     "Table",
     "align",
@@ -32,6 +34,7 @@ _HOMES = {
     "BadLine": "records",
     "Block": "records",
     "Position": "records",
+    "Readings": "reshaping.readings",
     "Source": "source",
     "Table": "table",
     "align": "cells.channels",
