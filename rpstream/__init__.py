@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rpstream.method.calibration import calibrate, outlier_radius
     from rpstream.monitor.monitor import Monitor
     from rpstream.monitor.scan import scan
-    from rpstream.service.client import Client
+    from rpstream.service.remote.client import Client
     from rpstream.views.plot import plot_row
 
 __version__ = "0.1.0"
@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Client": "service.client",
+    "Client": "service.remote.client",
     "Monitor": "monitor.monitor",
     "RandomProjectionDetector": "integrations.river",
     "RandomProjectionFilter": "integrations.river",

@@ -25,7 +25,7 @@ def alerts(
     as_json: common.AsJson = False,
 ) -> None:
     """Print the daemon's journal, whether or not it is running."""
-    from rpstream.service.journal import Journal
+    from rpstream.service.store.journal import Journal
 
     chosen, start, end = connecting.checked_kinds(kinds), _moment("--after", after), _moment("--before", before)
     with Journal(state_dir) as journal, common.ending_at_closed_pipe():

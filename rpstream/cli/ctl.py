@@ -8,8 +8,8 @@ import typer
 
 from rpstream.cli import common, connecting
 from rpstream.errors import InputError
-from rpstream.service.endpoints import CONTROL
 from rpstream.service.names import matches
+from rpstream.service.sockets.endpoints import CONTROL
 from rpstream.views.terminal import say, say_table
 
 
@@ -63,7 +63,7 @@ def ctl(
     remove       Forget a stream. Its events stay in the journal.
     reload       Read the configuration again.
     """
-    from rpstream.service.remote import Remote
+    from rpstream.service.remote.reaching import Remote
 
     details, remote = _details(command, streams, window, pause_for), Remote(key, server_key)
     with common.ending_at_closed_pipe():

@@ -11,9 +11,9 @@ import numpy as np
 from rpstream.cli.common import Interrupts
 from rpstream.cli.demo_data import AXIS_NAME, WAVENUMBERS, demo_run, normal_spectra, peak
 from rpstream.formats import Block
-from rpstream.service.client import Client
 from rpstream.service.config import local_config
 from rpstream.service.daemon import Daemon
+from rpstream.service.remote.client import Client
 from rpstream.views.live import LivePage
 
 TICK_SECONDS = 0.25

@@ -7,8 +7,8 @@ import typer
 
 from rpstream.cli import common, connecting
 from rpstream.events.event import Event
-from rpstream.service.endpoints import ALERTS, checked_endpoint
 from rpstream.service.names import matches
+from rpstream.service.sockets.endpoints import ALERTS, checked_endpoint
 from rpstream.views.terminal import say_events
 
 
@@ -29,8 +29,8 @@ def listen(
     log_json: common.LogJson = False,
 ) -> None:
     """Print events as they are published, until Ctrl-C. Gaps are filled from a daemon's journal."""
-    from rpstream.service.listener import Listener
-    from rpstream.service.remote import Remote
+    from rpstream.service.remote.listener import Listener
+    from rpstream.service.remote.reaching import Remote
 
     log, interrupts = common.start_log(log_json), common.Interrupts()
     chosen = connecting.checked_kinds(kinds)

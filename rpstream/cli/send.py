@@ -9,7 +9,7 @@ from rpstream.cli.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.events.event import checked_stream_name
 from rpstream.formats import ReadOptions
-from rpstream.service.endpoints import INGEST
+from rpstream.service.sockets.endpoints import INGEST
 from rpstream.views.terminal import progress, say
 from rpstream.views.words import counted
 
@@ -29,7 +29,7 @@ def send(
     """Send a file's rows to the daemon, and wait until they are tested and on disk."""
     from rpstream.cli.run import stream_name
     from rpstream.formats import BadLine, Source
-    from rpstream.service.client import Client
+    from rpstream.service.remote.client import Client
 
     log, name = common.start_log(log_json), checked_stream_name(stream_name(path) if stream is None else stream)
     sent = skipped = 0

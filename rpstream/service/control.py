@@ -1,58 +1,33 @@
-"""The requests of the control socket."""
+"""The control socket. A command about one stream waits its turn among that stream's rows."""
 
-from typing import Annotated, Literal
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
 
-import msgspec
+import zmq
 
-from rpstream.errors import InputError
-from rpstream.monitor.monitor import Monitor
-from rpstream.service import log
-from rpstream.service.stream import Stream
-from rpstream.service.validation import convert
-from rpstream.service.wire import Frame, Reply, checked_name, parse_json
-
-LONGEST_PAUSE = 366 * 86_400
-
-
-class Command(msgspec.Struct, forbid_unknown_fields=True):
-    command: Literal["status", "reload", "recalibrate", "resize", "accept", "pause", "resume", "reset", "remove"]
-    stream: str | None = None
-    window: int | None = None
-    seconds: Annotated[float, msgspec.Meta(gt=0, le=LONGEST_PAUSE)] | None = None
+from rpstream.service.observer import DaemonView
+from rpstream.service.replies import Answer, Refusal, Reply
+from rpstream.service.sockets.answering import answer_requests
+from rpstream.service.sockets.loop import Loop
+from rpstream.service.streams.commands import carry_out, parse_command
+from rpstream.service.streams.dispatch import Streams
 
 
-def parse_command(frame: Frame) -> Command:
-    command = convert(parse_json(frame), Command)
-    needed = {
-        "stream": command.command not in ("status", "reload"),
-        "window": command.command == "resize",
-        "seconds": command.command == "pause",
-    }
-    for key, need in needed.items():
-        if need != (getattr(command, key) is not None):
-            raise InputError(f"{command.command} {'needs' if need else 'takes no'} {key}")
-    if command.stream is not None:
-        checked_name("stream", command.stream, 1024)
-    return command
+def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callable[[], Reply]) -> None:
+    def handle(request: bytes, later: Answer) -> Reply | None:
+        command = parse_command(request)
+        if (name := command.stream) is not None:
+            streams.submit(
+                name,
+                partial(carry_out, command),
+                lambda result: later(result.echoing(stream=name) if isinstance(result, Refusal) else result),
+            )
+            return None
+        if command.command == "reload":
+            return reload()
+        return {**asdict(view.health()), "streams": [vars(status) for status in view.streams()]}
 
-
-def carry_out(command: Command, stream: Stream) -> Reply:
-    if not stream.exists:
-        raise InputError(f"there is no stream {stream.name!r}")
-    match command.command:
-        case "recalibrate":
-            stream.adjust(Monitor.recalibrate)
-        case "accept":
-            stream.adjust(Monitor.accept)
-        case "resize":
-            stream.resize(command.window or 0)
-        case "pause":
-            stream.pause(command.seconds or 0)
-        case "resume":
-            stream.resume()
-        case "reset":
-            stream.reset()
-        case "remove":
-            stream.remove()
-    log.write("info", "operator's command", **{k: v for k, v in msgspec.structs.asdict(command).items() if v})
-    return {"stream": stream.name}
+    socket = loop.sockets.new(zmq.ROUTER)
+    loop.sockets.bind(socket, "control", "control.bind", "operators")
+    answer_requests(loop, socket, "operators", handle)

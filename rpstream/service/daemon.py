@@ -5,29 +5,31 @@ with daemon.running(), Client(daemon.endpoints["ingest"]) as client:
     client.send("nir-1", rows)
 """
 
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from typing import Self
 
 from threadpoolctl import threadpool_limits
 
 from rpstream.errors import InputError
-from rpstream.service import database, log
-from rpstream.service.announcer import Announcer
-from rpstream.service.board import Board
+from rpstream.service import log
 from rpstream.service.config import Config, load_config
-from rpstream.service.follower import Follower
-from rpstream.service.inbox import Inbox
-from rpstream.service.journal import Journal
-from rpstream.service.loop import Loop
+from rpstream.service.control import serve_control
+from rpstream.service.inputs.inlet import Inlet
+from rpstream.service.inputs.running import Inputs
 from rpstream.service.observer import DaemonView, Health, Observer
-from rpstream.service.sockets import Sockets
-from rpstream.service.store import Change, Store
-from rpstream.service.streams import Streams
-from rpstream.service.wire import Reply
+from rpstream.service.outputs.announcer import Announcer
+from rpstream.service.outputs.replay import serve_replay
+from rpstream.service.replies import Reply
+from rpstream.service.sockets.inbox import Inbox
+from rpstream.service.sockets.loop import Loop
+from rpstream.service.sockets.opening import Sockets
+from rpstream.service.store import database
+from rpstream.service.store.journal import Journal
+from rpstream.service.store.store import Store
+from rpstream.service.streams.dispatch import Streams
+from rpstream.service.streams.overview import Overview
 
 STUCK_SECONDS = 60.0
 
@@ -36,41 +38,44 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.endpoints: dict[str, str] = {}  # once running: ingest, alerts, replay and control
-        self._board = Board()
-        self._followers: list[Follower] = []
+        self._overview = Overview()
 
     @property
     def view(self) -> DaemonView:
-        return self._board
+        return self._overview
 
     @property
     def alive(self) -> bool:
-        return self._thread.is_alive()
+        return self._loop.alive
 
     @contextmanager
     def running(self, observer: Observer | None = None) -> Iterator[Self]:
         """Serve on threads of its own. Leaving the block answers what has been taken in, and saves every stream."""
-        folder = self.config.state_dir
+        config, folder = self.config, self.config.state_dir
         with ExitStack() as stack:
             stack.enter_context(database.locked(folder))
-            self._sockets = sockets = stack.enter_context(Sockets(self.config))
+            sockets = stack.enter_context(Sockets(config.binds | config.connects, config.server_keys, config.allowed))
             store, journal = stack.enter_context(Store(folder)), stack.enter_context(Journal(folder))
-            self._inbox = inbox = stack.enter_context(Inbox())
+            self._inbox = stack.enter_context(Inbox())
+            self._loop = loop = Loop(sockets, self._inbox)
             # The workers use the cores, and a log replays exactly only with the same number of BLAS threads.
             stack.enter_context(threadpool_limits(1))
-            announcer = Announcer(sockets, store.journal, store.last_id)
 
-            def publish(change: Change) -> None:
-                inbox.post(partial(announcer.publish, change))
-
-            self._streams = Streams(self.config, store, self._board, publish, observer)
-            self._loop = Loop(sockets, inbox, announcer, self._streams, journal, self._board, self._reload)
-            self._thread = threading.Thread(target=self._loop.run, name="sockets", daemon=True)
-            self.endpoints = sockets.endpoints
-            self._board.running_time, self._board.check = store.running_time, self._health
-            self._follow()
-            self._thread.start()
+            announcer = Announcer(loop, store.journal, store.last_id)
+            if "alerts.replay" in config.binds:
+                serve_replay(loop, journal)
+            self._streams = Streams(config, store, self._overview, announcer.publish, observer)
+            loop.each_tick(self._streams.pass_time)
+            inlet = Inlet(self._streams, loop)
+            self._inputs = Inputs(inlet)
             stack.callback(self._stop)
+            if "control.bind" in config.binds:
+                serve_control(loop, self._streams, self._overview, self._reload)
+            self._inputs.match_config()
+
+            self.endpoints = sockets.endpoints
+            self._overview.running_time, self._overview.check = store.running_time, self._health
+            loop.start(inlet.has_room)
             self._note_old_options()
             yield self
 
@@ -84,9 +89,8 @@ class Daemon:
         self._inbox.post(reload)
 
     def _stop(self) -> None:
-        self._inbox.post(self._loop.stop)
-        self._thread.join()
-        self._stop_following()
+        self._loop.stop()
+        self._inputs.stop()
         self._streams.drain()
         self._inbox.run()
         self._streams.close()
@@ -97,10 +101,9 @@ class Daemon:
         except InputError as error:
             log.write("error", "the configuration is not reloaded; the old one stays", cause=str(error))
             raise InputError(f"{error}; the old configuration stays") from None
-        self._stop_following()
-        self.config, self._sockets.allowed = config, config.allowed
+        self.config, self._loop.sockets.allowed = config, config.allowed
         self._streams.reconfigure(config)
-        self._follow()
+        self._inputs.match_config()
         log.write("info", "reloaded the configuration")
         return {"old_options": self._note_old_options()}
 
@@ -118,13 +121,6 @@ class Daemon:
             message = "streams keep the options they started with until `rpstream ctl reset`"
             log.write("warning", message, count=len(names), streams=names[:10])
         return names
-
-    def _follow(self) -> None:
-        self._followers = [Follower(follow, self._streams) for follow in self.config.settings.follow]
-
-    def _stop_following(self) -> None:
-        for follower in self._followers:
-            follower.stop()
 
     def _health(self) -> Health:
         starts = [self._loop.last_turn, self._streams.writer.busy_since, *self._streams.workers.busy_since]

@@ -14,7 +14,8 @@ import msgspec
 
 from rpstream.errors import InputError
 from rpstream.events.event import Event
-from rpstream.service.endpoints import is_loopback
+from rpstream.service.replies import Cause
+from rpstream.service.sockets.endpoints import is_loopback
 
 if TYPE_CHECKING:
     from rpstream.monitor.arrays import F64
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from rpstream.monitor.verdict import Verdicts
 
 State = Literal["warming_up", "regular", "incident", "silent", "paused", "failed"]
-Cause = Literal["message", "gap", "limit", "stream", "store"]  # why a message was refused; few enough for a label
 
 SHORTEST_TOKEN = 16
 

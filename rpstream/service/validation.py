@@ -1,14 +1,18 @@
-"""Checking parsed JSON or TOML against a struct, with errors that name the key."""
+"""Parsing JSON, and checking it or TOML against a struct, with errors that name the key."""
 
 import difflib
+import json
 import re
 from collections.abc import Collection
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
+import numpy as np
 
 from rpstream.errors import InputError
 
+Frame = bytes | memoryview
+Seq = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
 Shape = TypeVar("Shape")
 
 _TYPES = {
@@ -19,6 +23,22 @@ _TYPES = {
     "array": "a list",
     "object": "a table of keys",
 }
+
+
+def parse_json(frame: Frame) -> Any:
+    try:
+        try:
+            return msgspec.json.decode(frame)
+        except msgspec.DecodeError:  # slower, but it takes the NaN that Python's own json writes
+            return json.loads(bytes(frame))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the message is not JSON: {str(error)[:100]}") from None
+
+
+def checked_dtype(dtype: str) -> np.dtype:
+    if not re.fullmatch(r"[<>](f[48]|[iu][1248])|\|[iu]1", dtype):
+        raise InputError(f'dtype must be a float or an integer with its byte order, such as "<f8", not {dtype[:20]!r}')
+    return np.dtype(dtype)
 
 
 def convert(content: Any, shape: type[Shape], known_keys: Collection[str] = ()) -> Shape:

@@ -24,7 +24,7 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from rpstream import Client, Monitor
-from rpstream.service.journal import Journal
+from rpstream.service.store.journal import Journal
 
 BATCH = 64
 MEGABYTE = 2**20

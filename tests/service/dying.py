@@ -5,7 +5,7 @@ import signal
 import sys
 
 from rpstream.cli import main
-from rpstream.service.store import Store
+from rpstream.service.store.store import Store
 
 POINTS = {  # the method after which to die, and for which arguments
     "rows written": ("_write_state", lambda change: change.rows is not None),

@@ -12,8 +12,8 @@ import zmq
 from rpstream import Monitor
 from rpstream.service.config import local_config
 from rpstream.service.daemon import Daemon
-from rpstream.service.journal import Journal
-from rpstream.service.remote import Remote
+from rpstream.service.remote.reaching import Remote
+from rpstream.service.store.journal import Journal
 
 PATIENCE = 120  # seconds; only a failing test waits this long
 COMMAND = [sys.executable, "-m", "rpstream"]
@@ -26,6 +26,10 @@ def eventually(check):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
     return result
+
+
+def has_rows(peer, count):
+    return eventually(lambda: (peer.status("s") or {}).get("rows") == count)
 
 
 def noise(count, width=8, faults=(), seed=0):

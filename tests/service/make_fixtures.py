@@ -9,8 +9,8 @@ import tempfile
 from contextlib import chdir, closing
 from pathlib import Path
 
-from rpstream.service import database
 from rpstream.service.config import local_config
+from rpstream.service.store import database
 from tests.service.harness import eventually, frames, noise, serving
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "daemon"

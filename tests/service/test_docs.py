@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from rpstream.service.settings import Settings
+from rpstream.service.config.settings import Settings
 from rpstream.service.validation import convert
 from tests.service.harness import PATIENCE, flagged, noise
 

@@ -1,0 +1,1 @@
+"""Where rows come from, one source a file. `inlet.py` has their interface, and `running.py` their list."""

@@ -1,0 +1,1 @@
+"""Where journalled events go, one destination a file."""

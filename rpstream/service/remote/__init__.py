@@ -1,0 +1,1 @@
+"""What runs outside the daemon: the client, the listener and an operator's requests."""

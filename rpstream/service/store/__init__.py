@@ -1,0 +1,1 @@
+"""What is on disk: SQLite, the journal, snapshots and the row log."""

@@ -1,0 +1,106 @@
+"""The thread that commits. Whatever is waiting goes into one transaction, so many messages share a sync."""
+
+import queue
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from rpstream.service import log
+from rpstream.service.store.store import Change, Store
+
+WAITING = 256  # changes; beyond this the workers wait
+TRANSACTION_BYTES = 2**23
+PROBE_SECONDS = 1.0
+PROBE_BYTES = 2**20
+IDLE_SECONDS = 60.0  # between commits that only store the running time and prune
+
+
+@dataclass(eq=False)
+class Lineage:
+    """Changes that build on each other. Once one is lost, none after it may be stored."""
+
+    broken: bool = False
+
+
+@dataclass(eq=False)
+class _Entry:
+    change: Change
+    done: Callable[[bool], None]
+    lineage: Lineage = field(default_factory=Lineage)
+
+
+class Writer:
+    def __init__(self, store: Store, kept_events: Callable[[], int]) -> None:
+        self._store, self._kept_events = store, kept_events
+        self._waiting: queue.Queue[_Entry | None] = queue.Queue(WAITING)
+        self._probe_at, self._probe_bytes = 0.0, 0
+        self.error: str | None = None
+        self.busy_since: float | None = None
+        self._thread = threading.Thread(target=self._run, name="writer", daemon=True)
+        self._thread.start()
+
+    def put(self, change: Change, lineage: Lineage, done: Callable[[bool], None]) -> None:
+        """`done` hears, in order and on the writer's thread, whether this and all before it in `lineage` are stored."""
+        self._waiting.put(_Entry(change, done, lineage))
+
+    def flush(self) -> None:
+        reached = threading.Event()
+        self._waiting.put(_Entry(Change(""), lambda _: reached.set()))
+        reached.wait()
+
+    def close(self) -> None:
+        self._waiting.put(None)
+        self._thread.join()
+
+    def _run(self) -> None:
+        while (group := self._next_group()) is not None:
+            self.busy_since = time.monotonic()
+            if self.error and time.monotonic() >= self._probe_at:
+                self._probe()
+            changes = [entry.change for entry in group if not entry.lineage.broken and not entry.change.empty]
+            stored = not self.error and (self._commit(changes) if changes or not group else True)
+            for entry in group:
+                entry.lineage.broken |= not stored and not entry.change.empty
+                try:
+                    entry.done(not entry.lineage.broken)
+                except Exception:
+                    log.seldom("exception", "internal error after a commit")
+            self.busy_since = None
+        if not self.error:
+            self._commit([])
+
+    def _next_group(self) -> list[_Entry] | None:
+        try:
+            first = self._waiting.get(timeout=PROBE_SECONDS if self.error else IDLE_SECONDS)
+        except queue.Empty:
+            return []
+        if first is None:
+            return None
+        group, size = [first], first.change.size
+        while size < TRANSACTION_BYTES and len(group) < WAITING and not self._waiting.empty():
+            if (entry := self._waiting.get()) is None:
+                self._waiting.put(None)
+                break
+            group.append(entry)
+            size += entry.change.size
+        return group
+
+    def _commit(self, changes: list[Change]) -> bool:
+        try:
+            self._store.commit(changes, self._kept_events())
+        except Exception as error:
+            self.error = str(error) or type(error).__name__
+            self._probe_at = time.monotonic() + PROBE_SECONDS
+            self._probe_bytes = PROBE_BYTES + sum(change.size for change in changes)
+            log.write("error", "the store cannot be written; rows are refused until it can", cause=self.error)
+        return not self.error
+
+    def _probe(self) -> None:
+        try:
+            self._store.probe(self._probe_bytes)
+        except Exception:
+            self._probe_at = time.monotonic() + PROBE_SECONDS
+        else:
+            self.error = None
+            log.write("info", "the store can be written again")

@@ -1,0 +1,1 @@
+"""What rows, commands and time do to a stream."""

@@ -1,0 +1,47 @@
+"""Rows as every input hands them in, and fitting their channels to those of the stream."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.formats import align
+from rpstream.monitor.inside import Inside
+from rpstream.monitor.intake.rows import as_row
+from rpstream.monitor.monitor import Monitor
+from rpstream.service.config.settings import Limits
+from rpstream.service.replies import Refusal
+
+
+@dataclass(eq=False)
+class Batch:
+    stream: str
+    values: np.ndarray  # rows x channels, of any real type
+    channels: list[str] | None = None
+    times: Sequence[Any] | None = None
+    producer: str | None = None
+    seq: int = 0
+    sparse: bool = False  # a channel that it does not name is a missing cell
+    labels: Sequence[str] | None = None
+
+
+def check_channels(count: int, limits: Limits) -> None:
+    if count > limits.channels:
+        raise Refusal(f"{count:,} channels are over limits.channels = {limits.channels}", "limit")
+
+
+def aligned(batch: Batch, skipped: int, monitor: Monitor) -> np.ndarray:
+    rows, names = batch.values[skipped:], Inside(monitor).names
+    if batch.channels is None or batch.channels == names:
+        wanted: list[str] | int | None = Inside(monitor).width or None
+    elif batch.sparse and names:
+        return as_row(dict(zip(batch.channels, rows[0], strict=True)), names)[0]
+    else:
+        wanted = Inside(monitor).layout
+    try:
+        return align(rows, batch.channels, wanted)
+    except InputError as error:
+        cause = str(error).replace(" (--exclude leaves a column out)", "")  # a producer has no such option
+        raise InputError(f"the message does not fit the stream: {cause}") from None
