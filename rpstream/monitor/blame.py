@@ -12,6 +12,8 @@ from rpstream.monitor.verdict import Channel
 
 MOST_CHANNELS = 5
 MOST_BANDS = 3
+MOVED = 4.0  # units of noise, which a channel all but never goes by chance
+NOISELESS = 1000.0  # times the median deviation of a row that moved as a whole
 
 
 def is_axis(names: Sequence[Channel]) -> bool:
@@ -20,13 +22,15 @@ def is_axis(names: Sequence[Channel]) -> bool:
 
 
 def blame(deviations: F32, names: Sequence[Channel], on_axis: bool) -> dict[str, Any]:
-    """The `channels` of an event and, on a wavelength axis, its `bands`. Both come worst first."""
-    size = np.abs(deviations)
+    """The `channels` of an event and, on a wavelength axis, its `bands`, worst first. `whole_row` if most moved."""
+    size, fields = np.abs(deviations), dict[str, Any]()
+    if len(size) > MOST_CHANNELS and 2 * np.count_nonzero(size > MOVED) > len(size):
+        # A channel that hardly ever moves would outrank all others, though it only went along with them.
+        counted = size < NOISELESS * np.median(size)
+        deviations, size, fields["whole_row"] = deviations * counted, size * counted, True
     worst = np.argsort(-size, kind="stable")[:MOST_CHANNELS].tolist()
     least = min(max(3.0, size[worst[0]] / 3), 0.8 * size[worst[0]])
-    fields = {
-        "channels": [{"channel": names[j], "deviation": _short(deviations[j])} for j in worst if size[j] >= least]
-    }
+    fields["channels"] = [{"channel": names[j], "deviation": _short(deviations[j])} for j in worst if size[j] >= least]
     if on_axis:
         fields["bands"] = [
             {"first": names[first], "last": names[last], "deviation": _short(height)}
