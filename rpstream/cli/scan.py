@@ -23,7 +23,10 @@ def scan(
     path: Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder of files, or - for standard input.")],
     reading: ReadOptions,
     shaped: Annotated[
-        bool, typer.Option("--shaped", help="Use the monitor's checks, which see smaller faults in spectra.")
+        bool, typer.Option("--shaped", help="Use the monitor's checks, as a sample of over 64 rows does anyway.")
+    ] = False,
+    published: Annotated[
+        bool, typer.Option("--published", help="Use the procedure exactly as published, however many rows there are.")
     ] = False,
     repeats: Annotated[int, typer.Option(help="How many times the procedure votes.")] = 100,
     cut: Annotated[str, typer.Option(help="How many votes make an outlier: strict, share or lenient.")] = "strict",
@@ -62,6 +65,7 @@ def scan(
             robust=not classical,
             cut=cut,
             shaped=shaped,
+            published=published,
             progress=advance,
         )
     tell = log.info if as_json else say

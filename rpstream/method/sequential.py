@@ -9,6 +9,7 @@ from rpstream.method.calibration import NORMAL_MAD, Constants
 
 CUTS = ("strict", "share", "lenient")
 MOST_PROJECTIONS = 8192  # a row that is still between a and b after these is undecided
+LARGEST_REFERENCE = 4096  # rows; their median and MADN are within about 2% of those of any more
 
 
 def centre_and_spread(projected: np.ndarray, robust: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -74,8 +75,28 @@ def peel_sample(rows: np.ndarray, pair: Constants, rng: np.random.Generator, rob
     return kept
 
 
+def sweep_sample(rows: np.ndarray, pair: Constants, rng: np.random.Generator, robust: bool) -> np.ndarray:
+    """As `peel_sample`, but each row is tested once. So the level holds at any size, and time grows with the rows."""
+    reference = rows[rng.permutation(len(rows))[:LARGEST_REFERENCE]]
+    kept, waiting, used = np.ones(len(rows), dtype=bool), np.arange(len(rows)), 0
+    while len(waiting) and used < MOST_PROJECTIONS:
+        directions = rng.standard_normal((64, rows.shape[1]))
+        centre, spread = centre_and_spread(directions @ reference.T, robust)
+        y = _standardise(rows[waiting] @ directions.T - centre, spread)
+        deciding = (y <= pair.a) | (y > pair.b)
+        kept[waiting] = y[np.arange(len(y)), deciding.argmax(axis=1)] <= pair.b
+        waiting, used = waiting[~deciding.any(axis=1)], used + len(directions)
+    return np.flatnonzero(kept)
+
+
 def count_votes(
-    rows: np.ndarray, pair: Constants, repeats: int, seed: int, robust: bool, progress: Callable[[float], None]
+    rows: np.ndarray,
+    pair: Constants,
+    repeats: int,
+    seed: int,
+    robust: bool,
+    progress: Callable[[float], None],
+    one_pass: Callable[[np.ndarray, Constants, np.random.Generator, bool], np.ndarray],
 ) -> np.ndarray:
     """How many of `repeats` passes flagged each row."""
     rows = rows - np.median(rows, axis=0)
@@ -85,7 +106,7 @@ def count_votes(
         rows = np.transpose(np.linalg.qr(distinct.T, mode="r"))[copies]
     rng, counts = np.random.default_rng(seed), np.full(len(rows), repeats)
     for repeat in range(repeats):
-        counts[peel_sample(rows, pair, rng, robust)] -= 1
+        counts[one_pass(rows, pair, rng, robust)] -= 1
         progress((repeat + 1) / repeats)
     return counts
 

@@ -8,6 +8,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from rpstream.method.sequential import MOST_PROJECTIONS, run_sequence
 COVARIANCES = ("identity", "Sigma1", "Sigma2", "Sigma3", "Sigma4")
 Rows = Iterator[list[object]]
 rng = np.random.default_rng(0)
+one_pass = partial(scan, published=True, repeats=1, projections=50)
 
 
 def spreads(covariance: int, d: int) -> np.ndarray:
@@ -75,7 +77,7 @@ def masking(channels: list[int], samples: int) -> Rows:
             norms, votes = np.repeat([1.05, 1.25, 1.5, 2, 3], n // 50) * outlier_radius(n, d), np.zeros(n)
             for _ in range(samples):
                 rows = np.r_[at_norms(norms, d), rng.standard_normal((n - len(norms), d))] * spreads(covariance, d)
-                votes += scan(rows, repeats=1, projections=50, seed=new_seed()).votes / samples
+                votes += one_pass(rows, seed=new_seed()).votes / samples
             ours = [votes[len(norms) :].mean(), *votes[: len(norms)].reshape(5, -1).mean(axis=1)]
             yield [n, d, COVARIANCES[covariance], *(f"{a:.3f} ({b:.3f})" for a, b in zip(ours, figures, strict=True))]
 
@@ -86,13 +88,13 @@ def comparison(channels: list[int], samples: int) -> Rows:
             continue
         norms = np.sqrt(stats.chi2.ppf(np.linspace(0.95, 0.99, n // 10 * dirty), d))
         banded = np.linalg.cholesky(np.exp(-abs(np.subtract.outer(np.arange(d), np.arange(d))) / d)).T
-        settings = {"repeats": 1, "projections": 50, "alpha": 0.1, "radius": np.sqrt(stats.chi2.ppf(0.75, d))}
+        settings = {"alpha": 0.1, "radius": np.sqrt(stats.chi2.ppf(0.75, d))}
         ours, once = np.zeros(3), np.zeros(3)
         pair = calibrate(n, d, projections=50, alpha=0.1, radius=settings["radius"])
         for _ in range(samples):
             rows = np.r_[at_norms(norms, d), rng.standard_normal((n - len(norms), d))]
             for i, sample in enumerate([rows, rows @ banded, rows @ rng.standard_normal((d, d))]):
-                ours[i] += scan(sample, seed=new_seed(), **settings).votes[: len(norms) or n].mean() / samples
+                ours[i] += one_pass(sample, seed=new_seed(), **settings).votes[: len(norms) or n].mean() / samples
                 for row in rng.choice(len(norms) or n, 5, replace=False):
                     largest = run_sequence(sample[row], np.delete(sample, row, axis=0), pair, rng, MOST_PROJECTIONS)[0]
                     once[i] += (largest > pair.b) / (5 * samples)

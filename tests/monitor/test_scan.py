@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from rpstream import InputError, calibrate, read, scan
-from rpstream.method.sequential import peel_sample, votes_allowed
+from rpstream.method.sequential import MOST_PROJECTIONS, peel_sample, run_sequence, sweep_sample, votes_allowed
+from rpstream.monitor.scan.distance import RIDGE, _units, log_distances
 
 
 def peel_slowly(rows, pair, rng):
@@ -67,7 +68,7 @@ def test_identical_rows_are_regular_and_an_odd_one_is_not(shaped):
 def test_shaping_finds_small_peaks_that_plain_directions_miss(spectra, peak):
     rows = spectra(120)
     rows[[5, 50, 51, 90]] += 8 * peak
-    assert not scan(rows, repeats=20).outliers[[5, 50, 51, 90]].any()
+    assert not scan(rows, repeats=20, published=True).outliers[[5, 50, 51, 90]].any()
     assert np.flatnonzero(scan(rows, shaped=True, repeats=5).outliers).tolist() == [5, 50, 51, 90]
 
 
@@ -79,9 +80,65 @@ def test_too_few_rows_are_refused():
 @pytest.mark.parametrize("shaped", [False, True])
 def test_the_octane_samples_with_alcohol_are_found(public_data, shaped):
     result = scan(read(public_data / "octane.csv"), shaped=shaped)
-    assert np.flatnonzero(result.votes > 0.9).tolist() == [24, 25, 35, 36, 37, 38]
+    assert result.votes[[24, 25, 35, 36, 37, 38]].min() > 0.9
+    assert np.count_nonzero(result.votes > 0.5) <= 6 + shaped
 
 
 def test_a_snowball_is_warned_of(rng):
     with pytest.warns(UserWarning, match="try the shaped option"):
-        scan(rng.standard_normal((100, 100)), repeats=5, radius=8, cut="share")
+        scan(rng.standard_normal((100, 100)), repeats=5, radius=8, cut="share", published=True)
+
+
+def test_a_sweep_flags_as_often_as_testing_each_row(rng):
+    rows = rng.standard_normal((20, 10))
+    rows[0] *= 11 / np.linalg.norm(rows[0])
+    pair = calibrate(20, 10, projections=10)
+    fast = np.mean([0 not in sweep_sample(rows, pair, rng, True) for _ in range(600)])
+    slow = np.mean([run_sequence(rows[0], rows, pair, rng, MOST_PROJECTIONS)[0] > pair.b for _ in range(600)])
+    assert 0.1 < slow < 0.9
+    assert fast == pytest.approx(slow, abs=0.08)
+
+
+@pytest.mark.parametrize("d", [1, 5, 80])
+def test_the_distance_is_that_from_a_fit_without_the_row(d, rng):
+    rows, reference = rng.standard_normal((30, d)) @ rng.standard_normal((d, d)), np.arange(30) < 24
+    scaled = rows / _units(rows[reference] - rows[reference].mean(axis=0), np.ones(d))
+    expected = []
+    for i, row in enumerate(scaled):
+        others = scaled[reference & (np.arange(30) != i)]
+        centred, offset = others - others.mean(axis=0), row - others.mean(axis=0)
+        expected.append(offset @ np.linalg.solve(centred.T @ centred + RIDGE * 24 * np.eye(d), offset))
+    np.testing.assert_allclose(np.exp(log_distances(rows, reference)), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"alpha": 0.04, "repeats": 20}])
+@pytest.mark.parametrize("size", [(100, 1500), (2500, 100)])
+def test_a_large_clean_sample_stays_clean_around_its_outlier(size, options, rng):
+    rows = rng.standard_normal(size)
+    rows[7] *= 3
+    result = scan(rows, **{"repeats": 3} | options)
+    assert result.shaped == (not options)
+    assert result.outliers[7] and result.outliers.sum() <= 2
+
+
+def test_a_small_sample_gets_the_published_votes(rng):
+    rows = rng.standard_normal((64, 200))
+    assert scan(rows, repeats=20).votes.any()
+    assert np.array_equal(scan(rows, repeats=20).votes, scan(rows, repeats=20, published=True).votes)
+
+
+def test_two_procedures_at_once_are_refused(rng):
+    with pytest.raises(InputError, match="cannot go with shaped"):
+        scan(rng.standard_normal((20, 3)), shaped=True, published=True)
+
+
+def test_foreign_items_are_found_among_ones_that_vary_in_many_ways(rng):
+    ways = np.cumsum(rng.standard_normal((40, 200)), axis=1) / np.arange(1, 41)[:, None]
+    amounts = rng.standard_normal((50, 40)) * np.exp(0.15 * rng.standard_normal((50, 1)))
+    amounts[:2, 3:] *= 4
+    rows = amounts @ ways + 0.01 * rng.standard_normal((50, 200))
+    assert np.flatnonzero(scan(rows, shaped=True, repeats=5).outliers).tolist() == [0, 1]
+
+
+def test_few_of_the_production_tablets_are_flagged(public_data):
+    assert 0 < scan(read(public_data / "tablet_nir.csv"), repeats=5).outliers.mean() < 0.06

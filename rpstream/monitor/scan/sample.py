@@ -1,4 +1,4 @@
-"""`scan`: the outliers of a whole sample."""
+"""Which procedure a sample gets, and what comes back."""
 
 import warnings
 from collections.abc import Callable
@@ -9,18 +9,17 @@ import numpy as np
 
 from rpstream.errors import InputError, one_of, whole_number
 from rpstream.method.calibration import calibrate
-from rpstream.method.sequential import CUTS, count_votes, votes_allowed
+from rpstream.method.sequential import CUTS, count_votes, peel_sample, sweep_sample, votes_allowed
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.intake.prepare import Preparation
 from rpstream.monitor.intake.rows import as_rows
-from rpstream.monitor.learning.crossfit import setting_for
-from rpstream.monitor.learning.screening import screened_fit
 from rpstream.monitor.normal.shape_kernels import standardise
-from rpstream.monitor.normal.sparse import sparse_floor
 from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import FEWEST_ROWS, Options
+from rpstream.monitor.scan.shaped import shaped_votes
 from rpstream.monitor.verdict import data_frame
 
+SMALL_SAMPLE = 64  # rows; in larger samples the published procedure's removals start to feed each other
 MOST_SHAPED_REPEATS = 20
 SNOWBALL = (
     "over a quarter of the rows were flagged; the published procedure tests all rows again after each removal, "
@@ -37,6 +36,7 @@ class ScanResult:
     invalid: Bools  # not tested: an infinity, or over half the cells missing
     deviations: F32  # rows by channels, in units of noise
     threshold: float
+    shaped: bool = False  # whether the votes are the shaped scan's, rather than the sequential test's
 
     def to_frame(self) -> Any:
         """A pandas data frame with one row for each of the sample's."""
@@ -58,17 +58,22 @@ def scan(
     robust: bool = True,
     cut: str = "strict",
     shaped: bool = False,
+    published: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> ScanResult:
-    """Find the outliers among `rows`, in any order, by the published procedure. See `calibrate` for its options.
+    """Find the outliers among `rows`, in any order. A row's vote is the share of `repeats` that flagged it.
 
-    A row's vote is the share of `repeats` that flagged it. The `cut` is "strict" (above the 0.95 quantile of
-    Binomial(repeats, alpha)), "share" (above alpha) or "lenient" (above the 0.05 quantile). A missing cell counts as
-    its channel's median. `progress` is called with the share of the work done.
+    Up to 64 rows get the published procedure, and more get the shaped scan. `published` or `shaped` asks for one of
+    them at any size. A missing cell is tested around. `progress` is called with the share of the work done.
 
-    With `shaped`, each row faces `Monitor`'s checks against the other rows instead, which sees far smaller faults in
-    correlated channels. Limits aim at `delta` false alarms in the whole sample, at most 20 repeats split the rows in
-    different ways, and a majority of them decides.
+    The published procedure tests every row again after each removal, which snowballs in a large sample. See
+    `calibrate` for its options. The `cut` is "strict" (above the 0.95 quantile of Binomial(repeats, alpha)), "share"
+    (above alpha) or "lenient" (above the 0.05 quantile). A large sample with `projections`, `alpha`, `radius`,
+    `robust` or `cut` changed gets its sequential test, once for each row.
+
+    In the shaped scan each row faces `Monitor`'s checks and a distance against the other rows, which sees far smaller
+    faults in correlated channels. Limits aim at `delta` false alarms in the whole sample, at most 20 repeats split the
+    rows in different ways, and a majority of them decides.
 
     >>> rows = np.random.default_rng(0).standard_normal((40, 400))
     >>> rows[7] *= 3
@@ -76,6 +81,8 @@ def scan(
     7
     """
     repeats, cut = whole_number("repeats", repeats, 1, 100_000), one_of("cut", cut, CUTS)
+    if shaped and (published or radius is not None or not robust or cut != "strict"):
+        raise InputError("published, radius, robust and cut are the paper's procedure, so they cannot go with shaped")
     options = Options(FEWEST_ROWS, seed, alpha=alpha, delta=delta)
     values, least = as_rows(rows, None)[0], FEWEST_ROWS if shaped else 3
     valid = np.zeros(len(values), dtype=bool)
@@ -85,32 +92,23 @@ def scan(
     if valid.sum() < least:
         raise InputError(f"a scan needs {least} usable rows, and this has {valid.sum()}")
     values, report = values[valid], progress or (lambda share: None)
+    published = published or len(values) <= SMALL_SAMPLE
+    tuned = (projections, alpha, radius, robust, cut) != (100, 0.05, None, True, "strict")
+    shaped = shaped or not (published or tuned)
     if shaped:
-        if radius is not None or not robust or cut != "strict":
-            raise InputError("radius, robust and cut belong to the published procedure, so they cannot go with shaped")
         repeats = min(repeats, MOST_SHAPED_REPEATS)
-        (counts, deviations), allowed = _shaped_votes(values, repeats, options, report), repeats / 2
+        (counts, deviations), allowed = shaped_votes(values, repeats, options, report), repeats / 2
     else:
         pair = calibrate(*values.shape, alpha=alpha, delta=delta, projections=projections, radius=radius, robust=robust)
         centre, spread = robust_spread(values)
         values = np.where(np.isnan(values), centre, values)
         deviations = standardise(values, centre, 1 / np.where(spread > 0, spread, 1e-6 * np.abs(centre) + 1e-6))
-        counts, allowed = count_votes(values, pair, repeats, seed, robust, report), votes_allowed(cut, repeats, alpha)
-        if 4 * np.count_nonzero(counts > allowed) > len(counts):
+        counts = count_votes(values, pair, repeats, seed, robust, report, peel_sample if published else sweep_sample)
+        allowed = votes_allowed(cut, repeats, alpha)
+        if published and 4 * np.count_nonzero(counts > allowed) > len(counts):
             warnings.warn(SNOWBALL, stacklevel=2)
     all_counts, all_deviations = np.zeros(len(valid), dtype=int), np.zeros((len(valid), values.shape[1]), np.float32)
     all_counts[valid], all_deviations[valid] = counts, deviations
-    return ScanResult(all_counts / repeats, all_counts > allowed, ~valid, all_deviations, allowed / repeats)
-
-
-def _shaped_votes(rows: F64, repeats: int, options: Options, report: Callable[[float], None]) -> tuple[np.ndarray, F32]:
-    rng, counts = np.random.default_rng(options.seed), np.zeros(len(rows), dtype=int)
-    options.false_alarm_rate = options.delta / len(rows)
-    floor = sparse_floor(rows, np.zeros(rows.shape[1]), np.zeros(rows.shape[1]))
-    for repeat in range(repeats):
-        order, options.seed = rng.permutation(len(rows)), int(rng.integers(2**31))
-        setting = setting_for(rows, options, floor)
-        fit, limits = screened_fit(rows[order], setting, forgiving=False)
-        counts[order] += limits.exceeded_alone(fit.statistics)
-        report((repeat + 1) / repeats)
-    return counts, fit.deviations[np.argsort(order)]
+    return ScanResult(
+        all_counts / repeats, all_counts > allowed, ~valid, all_deviations, allowed / repeats, bool(shaped)
+    )
