@@ -202,7 +202,7 @@ class Stream:
             durable.log(self.change, rows, record.memory, share)
         if usable:  # an instrument that sends only NaN is as silent as one that sends nothing
             record.hear(self.last_row_at - self.quiet_since if heard_before else 0.0)
-            self.quiet_since = self.last_row_at
+            self.quiet_since = self._now()  # a slow test, as when the kernels compile, is not the stream's silence
         if reshaped:
             durable.save(self.change)
 

@@ -110,6 +110,14 @@ def test_a_silence_is_one_event_also_across_a_restart(tmp_path, skip):
     assert journal(tmp_path, "incident")[-1]["cause"] == "silence"
 
 
+def test_the_time_that_a_test_takes_is_no_silence(peer, skip, monkeypatch):
+    update_many = Monitor.update_many
+    peer.feed("s", noise(10))
+    monkeypatch.setattr(Monitor, "update_many", lambda *given: skip(100_000) or update_many(*given))
+    peer.feed("s", noise(20), 10)
+    assert journal(peer.state_dir, "silence") == []
+
+
 def test_a_slow_stream_teaches_the_daemon_its_pace(peer, skip):
     for hour in range(6):
         peer.feed("hourly", noise(hour + 1), hour)
