@@ -43,7 +43,7 @@ def test_check_only_validates(tmp_path):
 def test_send_delivers_a_file_with_its_names_and_skips_a_bad_line(peer, tmp_path):
     lines = [",".join(f"{value:.4f}" for value in row) for row in noise(120, 3, faults=[110])]
     (tmp_path / "run-7.csv").write_text("\n".join(["a,b,c", *lines[:100], "1,2", *lines[100:]]) + "\n")
-    result = run("send", tmp_path / "run-7.csv", "--to", peer.endpoints["ingest"])
+    result = run("send", tmp_path / "run-7.csv", "--to", peer.endpoints["ingest"], "--timeout", PATIENCE)
     assert result.stdout == "Sent 120 rows to run-7. Skipped 1 line.\n" and "line 102" in result.stderr
     assert "120 rows of 3 channels; comma-separated" in result.stderr
     blamed = {event["row"]: event["channels"][0]["channel"] for event in journal(peer.state_dir, "outlier", "run-7")}

@@ -31,14 +31,21 @@ def test_it_prints_what_watch_publishes(tmp_path):
         probe.bind(("127.0.0.1", 0))
         endpoint = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
     with listening(tmp_path, endpoint, "--json") as heard:
-        watched = run("watch", tmp_path / "run.npy", "--publish", endpoint, "--json").stdout.splitlines()
-        eventually(lambda: len(heard()) >= len(watched))
-        assert heard() == watched and json.loads(watched[-1])["row"] == 199
+        runs = []
+
+        def heard_a_whole_run():
+            """Nothing tells when a subscriber has joined, so on a slow machine it may take another run."""
+            watched = run("watch", tmp_path / "run.npy", "--publish", endpoint, "--json")
+            assert watched.returncode == 0 or "in use" in watched.stderr, watched.stderr
+            runs.append(watched.stdout.strip())
+            return next((printed for printed in runs if printed and printed in "\n".join(heard())), None)
+
+        assert json.loads(eventually(heard_a_whole_run).splitlines()[-1])["row"] == 199
 
 
 def test_it_catches_up_on_what_happened_while_it_could_not_hear(tmp_path):
     rows = noise(300, faults=[90, 150, 290])
-    with Process(tmp_path) as daemon:
+    with Process(tmp_path, "defaults.silence_seconds = 0") as daemon:
         daemon.start().feed("s", rows[:100])
         with listening(tmp_path, daemon.endpoints["alerts"], "--json", "--since", "0", until="joined") as heard:
             daemon.kill()

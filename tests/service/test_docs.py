@@ -24,6 +24,7 @@ def examples(page, peer):
 
 def test_the_client(peer):
     [client] = examples("daemon.md", peer)
+    peer.feed("compiles the kernels", noise(400, 100, faults=[399]))  # which may outlast the example's timeout
     exec(client, {})
     assert 300 in dict(flagged(peer.state_dir, "nir-1"))
 

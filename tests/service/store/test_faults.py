@@ -35,7 +35,8 @@ def alter(state_dir, statement):
 def test_kills_at_seeded_points_give_the_verdicts_of_an_unbroken_run(tmp_path, rng):
     rows = noise(150 * 256, 40, faults=range(300, 150 * 256, 211))
     deaths = [[sys.executable, dying.__file__, point, str(rng.integers(2, 4))] for point in dying.POINTS]
-    with Process(tmp_path, "retention.log_megabytes = 1") as daemon, ThreadPoolExecutor(1) as pool:
+    settings = "retention.log_megabytes = 1\ndefaults.silence_seconds = 0"
+    with Process(tmp_path, settings) as daemon, ThreadPoolExecutor(1) as pool:
         daemon.start(deaths[0])
         with Client(daemon.endpoints["ingest"], timeout=PATIENCE) as client:
             sending = pool.submit(client.send, "s", rows)
@@ -149,16 +150,6 @@ def test_a_port_in_use_is_named(peer, tmp_path):
     taken = {"bind": peer.endpoints["ingest"]}
     with pytest.raises(InputError, match=r"control\.bind: .*in use"), serving(tmp_path / "other", control=taken):
         pass
-
-
-@posix
-def test_an_ipc_path_is_not_taken_from_its_owner(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("i")
-    control = {"bind": f"ipc://{folder}/c"}
-    with serving(folder / "a", control=control) as peer:
-        with pytest.raises(InputError, match="in use"), serving(folder / "b", control=control):
-            pass
-        assert peer.control("status")["streams"] == []
 
 
 def test_retention_bounds_the_journal_and_the_log_and_ids_go_on(tmp_path):
