@@ -8,7 +8,7 @@ import typer
 from rpstream.cli import common, connecting
 from rpstream.events.event import Event
 from rpstream.service.names import matches
-from rpstream.service.sockets.endpoints import ALERTS, checked_endpoint
+from rpstream.service.sockets.endpoints import ALERTS, checked_peer
 from rpstream.views.terminal import say_events
 
 
@@ -39,7 +39,7 @@ def listen(
         by_kind = event["kind"] in chosen if chosen else as_json or event["kind"] != "recalibrated"
         return by_kind and matches(event["stream"], streams or ["*"])
 
-    replay = replay and checked_endpoint("--replay", replay)
+    replay = replay and checked_peer("--replay", replay)
     with (
         suppress(KeyboardInterrupt),
         common.ending_at_closed_pipe(),

@@ -1,15 +1,20 @@
 """`rpstream serve`."""
 
+import os
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rpstream.cli import common
 from rpstream.views.terminal import say
+
+if TYPE_CHECKING:
+    from rpstream.service.config import Config
 
 POLL_SECONDS = 0.05
 
@@ -28,7 +33,7 @@ def serve(
     from rpstream.service.daemon import Daemon
 
     common.announce_compiling(logger)
-    config = load_config(config_file)
+    config = load_config(config_file) if check else _load_unless_stopped(config_file, signals)
     if check:
         say(f"{config_file} is valid.")
         return
@@ -53,6 +58,21 @@ def serve(
             raise typer.Exit(1)
         log.write("info", "stopping")
     log.write("info", "stopped")
+
+
+def _load_unless_stopped(config_file: Path, signals: list[str]) -> "Config":
+    """On another thread, because no signal handler can end the wait for a file on a dead network share."""
+    from rpstream.service import log
+    from rpstream.service.config import load_config
+    from rpstream.service.config.reloading import warning_if_slow
+
+    with ThreadPoolExecutor(1) as pool, warning_if_slow():
+        loading = pool.submit(load_config, config_file)
+        while wait([loading], POLL_SECONDS).not_done:
+            if set(signals) - {"SIGHUP"}:
+                log.write("info", "stopped")
+                os._exit(0)  # nothing is open yet, and an ordinary exit would wait for that thread
+    return loading.result()
 
 
 def _catch_signals() -> list[str]:

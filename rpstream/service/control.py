@@ -14,7 +14,7 @@ from rpstream.service.streams.commands import carry_out, parse_command
 from rpstream.service.streams.dispatch import Streams
 
 
-def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callable[[], Reply]) -> None:
+def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callable[[Answer], None]) -> None:
     def handle(request: bytes, later: Answer) -> Reply | None:
         command = parse_command(request)
         if (name := command.stream) is not None:
@@ -25,7 +25,8 @@ def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callab
             )
             return None
         if command.command == "reload":
-            return reload()
+            reload(later)
+            return None
         return {**asdict(view.health()), "streams": [vars(status) for status in view.streams()]}
 
     socket = loop.sockets.new(zmq.ROUTER)

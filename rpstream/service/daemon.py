@@ -7,14 +7,14 @@ with daemon.running(), Client(daemon.endpoints["ingest"]) as client:
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
 from threadpoolctl import threadpool_limits
 
-from rpstream.errors import InputError
 from rpstream.service import log
-from rpstream.service.config import Config, load_config
+from rpstream.service.config import Config
+from rpstream.service.config.reloading import Reloads
 from rpstream.service.control import serve_control
 from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.running import Inputs
@@ -67,10 +67,10 @@ class Daemon:
             self._streams = Streams(config, store, self._overview, announcer.publish, observer)
             loop.each_tick(self._streams.pass_time)
             inlet = Inlet(self._streams, loop)
-            self._inputs = Inputs(inlet)
+            self._inputs, self._reloads = Inputs(inlet), Reloads(config, self._apply)
             stack.callback(self._stop)
             if "control.bind" in config.binds:
-                serve_control(loop, self._streams, self._overview, self._reload)
+                serve_control(loop, self._streams, self._overview, self._reloads.begin)
             self._inputs.match_config()
 
             self.endpoints = sockets.endpoints
@@ -81,40 +81,22 @@ class Daemon:
 
     def reload(self) -> None:
         """Read the configuration again, soon. The log has the outcome."""
-
-        def reload() -> None:
-            with suppress(InputError):
-                self._reload()
-
-        self._inbox.post(reload)
+        self._loop.post(self._reloads.begin)
 
     def _stop(self) -> None:
         self._loop.stop()
+        self._reloads.close()
         self._inputs.stop()
         self._streams.drain()
         self._inbox.run()
         self._streams.close()
 
-    def _reload(self) -> Reply:
-        try:
-            config = self._changed_config()
-        except InputError as error:
-            log.write("error", "the configuration is not reloaded; the old one stays", cause=str(error))
-            raise InputError(f"{error}; the old configuration stays") from None
+    def _apply(self, config: Config) -> Reply:
         self.config, self._loop.sockets.allowed = config, config.allowed
         self._streams.reconfigure(config)
         self._inputs.match_config()
         log.write("info", "reloaded the configuration")
         return {"old_options": self._note_old_options()}
-
-    def _changed_config(self) -> Config:
-        if self.config.path is None:
-            raise InputError("this daemon was started without a configuration file")
-        config = load_config(self.config.path)
-        before, after = self.config.fixed_while_running(), config.fixed_while_running()
-        if changed := [key for key in before | after if before.get(key) != after.get(key)]:
-            raise InputError(f"{self.config.path}: a change to {', '.join(changed)} needs a restart")
-        return config
 
     def _note_old_options(self) -> list[str]:
         if names := self._streams.with_old_options():

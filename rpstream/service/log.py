@@ -1,5 +1,6 @@
 """The daemon's log. It may lie on the disk that has just filled up, so writing to it never raises."""
 
+import logging
 import time
 from contextlib import suppress
 from typing import Any
@@ -14,6 +15,14 @@ _quiet_until: dict[str, float] = {}
 def write(level: str, message: str, **fields: Any) -> None:
     with suppress(OSError, ValueError):
         getattr(structlog.get_logger(), level)(message, **fields)
+
+
+def write_as_library(level: str, message: str, **fields: Any) -> None:
+    """For code in a user's program, where structlog would print on standard output unless it has been set up."""
+    if structlog.is_configured():
+        write(level, message, **fields)
+    else:
+        getattr(logging.getLogger("rpstream"), level)("%s: %s", message, "; ".join(map(str, fields.values())))
 
 
 def seldom(level: str, message: str, **fields: Any) -> None:

@@ -1,5 +1,6 @@
-"""Publishing the events of one run, with no journal behind them."""
+"""Publishing the events of one run, with no daemon or journal behind them."""
 
+import errno
 import time
 from collections.abc import Sequence
 from typing import Self
@@ -8,6 +9,7 @@ import zmq
 
 from rpstream.errors import InputError
 from rpstream.events.event import Event, to_json, topic
+from rpstream.service.sockets.binding import bind
 
 JOINING_SECONDS = 0.6  # a waiting subscriber tries to connect every 0.1 to 0.2 s
 LINGER_MS = 5000
@@ -22,12 +24,12 @@ class Publisher:
         self._socket = self._context.socket(zmq.PUB)
         self._socket.sndhwm = QUEUE
         try:
-            self._socket.bind(endpoint)
-        except zmq.ZMQError as error:
+            self.endpoint = bind(self._socket, endpoint)
+        except OSError as error:
             self._context.destroy(linger=0)
-            hint = "; it should look like tcp://127.0.0.1:5556" if error.errno != zmq.EADDRINUSE else ""
-            raise InputError(f"cannot publish on {endpoint}: {zmq.strerror(error.errno or 0)}{hint}") from None
-        self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            taken = error.errno in (zmq.EADDRINUSE, errno.EEXIST)
+            hint = "" if taken else "; it should look like tcp://127.0.0.1:5556"
+            raise InputError(f"cannot publish on {endpoint}: {error.strerror}{hint}") from None
         self._open_at = time.monotonic() + JOINING_SECONDS
 
     def publish(self, events: Sequence[Event]) -> None:

@@ -81,7 +81,8 @@ def serving(settings: str = "") -> Iterator[Daemon]:
 
 def connected(kind: int, endpoint: str) -> zmq.Socket:
     socket: zmq.Socket = zmq.Context.instance().socket(kind)
-    socket.linger, socket.rcvtimeo = 0, 120_000
+    socket.linger = 0
+    socket.rcvtimeo = socket.sndtimeo = 120_000
     socket.connect(endpoint)
     return socket
 

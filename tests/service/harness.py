@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import zmq
@@ -12,10 +13,10 @@ import zmq
 from rpstream import Monitor
 from rpstream.service.config import local_config
 from rpstream.service.daemon import Daemon
-from rpstream.service.remote.reaching import Remote
 from rpstream.service.store.journal import Journal
+from rpstream.service.streams import record
 
-PATIENCE = 120  # seconds; only a failing test waits this long
+PATIENCE = 900  # seconds; only a failing test waits this long, but a busy machine may take minutes over the kernels
 COMMAND = [sys.executable, "-m", "rpstream"]
 SOCKETS = ("ingest", "alerts", "replay", "control")
 
@@ -70,8 +71,9 @@ class Peer:
         self.endpoints, self.state_dir = endpoints, state_dir
 
     def socket(self, kind, name):
-        socket = Remote().connect(kind, self.endpoints[name])
-        socket.rcvtimeo = 1000 * PATIENCE
+        socket = zmq.Context.instance().socket(kind)
+        socket.linger, socket.rcvtimeo, socket.sndtimeo = 0, 1000 * PATIENCE, 1000 * PATIENCE
+        socket.connect(self.endpoints[name])
         return socket
 
     def exchange(self, *messages, name="ingest"):
@@ -101,7 +103,7 @@ class Peer:
 @contextmanager
 def serving(state_dir, observer=None, config=None, **sections):
     daemon = Daemon(config or local_config(state_dir, **sections))
-    with daemon.running(observer):
+    with patch.object(record, "SHORTEST_SILENCE", 2 * PATIENCE), daemon.running(observer):  # a slow test is no silence
         peer = Peer(daemon.endpoints, state_dir)
         peer.daemon = daemon
         yield peer

@@ -15,7 +15,7 @@ from rpstream.service.config.profile import Profile
 from rpstream.service.config.settings import KEYS, Feed, Security, Settings, StreamSettings
 from rpstream.service.names import checked_name, matches
 from rpstream.service.observer import WebConfig
-from rpstream.service.sockets.endpoints import checked_endpoint, is_local
+from rpstream.service.sockets.endpoints import checked_endpoint, checked_peer, is_local
 from rpstream.service.sockets.keys import KeyPair, read_key_pair, read_public_key
 from rpstream.service.validation import checked_dtype, convert
 
@@ -81,7 +81,7 @@ def make_config(content: dict[str, Any], folder: Path, path: Path | None = None)
         path,
         folder,
         _binds(settings, folder),
-        _endpoints(connects, folder),
+        {key: checked_peer(key, endpoint) for key, endpoint in _endpoints(connects, folder).items()},
         _web(settings.web, folder),
         _profiles(settings, folder),
         server_keys,

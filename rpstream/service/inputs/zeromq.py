@@ -58,7 +58,7 @@ class FeedSocket(Input):
         if feed.bind:
             inlet.loop.sockets.bind(socket, name, f"{name}.bind", "producers")
         else:
-            inlet.loop.sockets.connect(socket, name, f"{name}.connect")
+            inlet.loop.each_tick(inlet.loop.sockets.connect(socket, name, f"{name}.connect").mend)
         if feed.socket == "sub":
             socket.subscribe(feed.topic)
 

@@ -12,8 +12,10 @@ import zmq
 
 from rpstream.errors import InputError
 from rpstream.events.event import checked_stream_name
+from rpstream.service import log
 from rpstream.service.remote.reaching import KeyFile, Remote, read_reply
-from rpstream.service.sockets.endpoints import INGEST
+from rpstream.service.sockets.endpoints import INGEST, checked_peer
+from rpstream.service.sockets.link import Link, Troubles
 
 BATCH_ROWS = 256
 BATCH_BYTES = 2**19
@@ -80,9 +82,11 @@ class Client:
     ) -> None:
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a number of seconds above 0, or None, not {timeout!r}")
-        self._endpoint, self._timeout, self._remote = endpoint, timeout or float("inf"), Remote(key, server_key)
+        self._endpoint, self._timeout = checked_peer("the endpoint", endpoint), timeout or float("inf")
+        self._remote = Remote(key, server_key)
         self._producers: dict[str, _Producer] = {}
-        self._socket = self._remote.connect(zmq.DEALER, endpoint)
+        self._troubles, self._closed = Troubles(log.write_as_library), False
+        self._link: Link | None = None  # made when there is something to send
 
     def send(
         self, stream: str, rows: Any, *, channels: Iterable[Any] | None = None, times: Iterable[Any] | None = None
@@ -94,20 +98,25 @@ class Client:
 
         A refusal raises `InputError`, and too long a wait `TimeoutError`. Some rows may have been tested by then.
         """
-        if self._socket.closed:
+        if self._closed:
             raise InputError("the client is closed")
         values, names, stamps = _unpack(rows, channels, times)
         producer = self._producers.pop(checked_stream_name(stream), None) or _Producer()
         delivery = _Delivery(stream, values, names, stamps, producer)
+        if self._link and not self._link.socket.poll(0, zmq.POLLOUT):  # ZeroMQ gave up on it while it was idle
+            self._hang_up()
         try:
             self._deliver(delivery)
         except BaseException:
-            self._reconnect()  # the position is in doubt, so the next call starts under a new name
+            self._hang_up()  # the position is in doubt, so the next call starts under a new name
             raise
+        if self._link:
+            self._link.stop_watching()
         self._producers[stream] = delivery.producer
 
     def close(self) -> None:
-        self._socket.close()
+        self._closed = True
+        self._hang_up()
 
     def __enter__(self) -> Self:
         return self
@@ -119,13 +128,15 @@ class Client:
         deadline, patience, complaint = time.monotonic() + self._timeout, PATIENCE, None
         while delivery.done < len(delivery.values):
             if (left := deadline - time.monotonic()) <= 0:
-                raise TimeoutError(complaint) if complaint else self._remote.no_answer(self._endpoint, self._timeout)
+                silence = self._remote.no_answer(self._endpoint, self._timeout, self._troubles)
+                raise TimeoutError(complaint) if complaint else silence
+            link = self._link = self._link or self._remote.connect(zmq.DEALER, self._endpoint, self._troubles)
             while delivery.sent < min(len(delivery.values), delivery.done + IN_FLIGHT * delivery.step):
-                self._socket.send_multipart(delivery.next_frames())
-            if not self._socket.poll(1 + round(1000 * min(patience, left))):
+                link.send(delivery.next_frames())
+            if not link.wait(min(patience, left)):
                 patience = min(2 * patience, LONGEST_PATIENCE)
             else:
-                reply = read_reply(self._socket, self._endpoint)
+                reply = read_reply(link.socket, self._endpoint)
                 if reply.get("stream", delivery.stream) != delivery.stream:
                     continue
                 if "error" not in reply:
@@ -139,13 +150,14 @@ class Client:
                     raise InputError(complaint)
                 elif reply["next"] < delivery.producer.next:  # the daemon has forgotten this producer
                     delivery.producer = _Producer()
-            self._reconnect()
+            self._hang_up()
             delivery.sent = delivery.done
 
-    def _reconnect(self) -> None:
+    def _hang_up(self) -> None:
         """A new socket drops what is queued and any answers to it, and gets round a connection that is half dead."""
-        self._socket.close()
-        self._socket = self._remote.connect(zmq.DEALER, self._endpoint)
+        if self._link:
+            self._link.close()
+        self._link = None
 
 
 def _unpack(rows: Any, channels: Any, times: Any) -> tuple[np.ndarray, list[str] | None, list[Any] | None]:

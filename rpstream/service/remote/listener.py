@@ -1,5 +1,6 @@
 """Hearing every event once and in order, although a PUB socket drops some."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -10,8 +11,8 @@ from rpstream.events.event import Event
 from rpstream.service import log
 from rpstream.service.remote.reaching import Remote, json_object
 from rpstream.service.sockets.endpoints import beside
+from rpstream.service.sockets.link import Troubles
 
-POLL_MS = 250  # Windows delivers Ctrl-C only between polls
 BURST = 10_000  # messages taken at a time
 REPLAY_SECONDS = 5.0
 REPLAY_ATTEMPTS = 3
@@ -27,18 +28,19 @@ class Listener:
         self._journal: str | None = None
         self._held: list[Event] = []  # heard, but not yet known to be next
         self._failures = 0
-        self._socket = remote.connect(zmq.SUB, endpoint)
+        self._link = remote.connect(zmq.SUB, endpoint, Troubles(log.write))
+        self._socket = self._link.socket
         self._socket.subscribe(b"")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._socket.close()
+        self._link.close()
 
     def __iter__(self) -> Iterator[list[Event]]:
         while True:
-            if not self._socket.poll(POLL_MS):
+            if not self._link.wait(math.inf):
                 continue
             heard = self._burst()
             yield [event for event in heard if "id" not in event]

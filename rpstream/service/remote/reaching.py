@@ -2,13 +2,15 @@
 
 import json
 import os
+import time
 from typing import Any
 
 import zmq
 
 from rpstream.errors import InputError
-from rpstream.service.sockets.endpoints import checked_endpoint
+from rpstream.service.sockets.endpoints import checked_peer
 from rpstream.service.sockets.keys import read_key_pair, read_public_key
+from rpstream.service.sockets.link import Link, Troubles
 from rpstream.service.sockets.opening import keep_alive
 
 KeyFile = str | os.PathLike[str] | None
@@ -22,34 +24,38 @@ class Remote:
             raise InputError("a secured daemon needs both keys: your own secret one, and the server's public one")
         self._keys = None if key is None or server_key is None else (read_key_pair(key), read_public_key(server_key))
 
-    def connect(self, kind: int, endpoint: str) -> zmq.Socket:
-        endpoint = checked_endpoint("the endpoint", endpoint)
+    def connect(self, kind: int, endpoint: str, troubles: Troubles) -> Link:
+        endpoint = checked_peer("the endpoint", endpoint)
         socket: zmq.Socket = zmq.Context.instance().socket(kind)
-        socket.linger, socket.ipv6 = 0, "[" in endpoint
+        socket.linger = 0
         keep_alive(socket)
         if self._keys:
             (socket.curve_publickey, socket.curve_secretkey), socket.curve_serverkey = self._keys
         try:
-            socket.connect(endpoint)
-        except zmq.ZMQError as error:
+            return Link(socket, endpoint, troubles)
+        except InputError:
             socket.close()
-            raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from None
-        return socket
+            raise
 
     def ask(self, endpoint: str, request: dict[str, Any], timeout: float) -> dict[str, Any]:
-        """Send one request, once. A refusal raises `InputError`, and no answer `TimeoutError`."""
-        with self.connect(zmq.DEALER, endpoint) as socket:
-            socket.send(json.dumps(request).encode())
-            if not socket.poll(round(1000 * timeout)):
-                raise self.no_answer(endpoint, timeout)
-            reply = read_reply(socket, endpoint)
+        """Deliver one request, at most once. A refusal raises `InputError`, and no answer `TimeoutError`."""
+        deadline, troubles, frames = time.monotonic() + timeout, Troubles(), [json.dumps(request).encode()]
+        with self.connect(zmq.DEALER, endpoint, troubles) as link:
+            link.send(frames)
+            while not link.wait(deadline - time.monotonic()):
+                if time.monotonic() >= deadline:
+                    raise self.no_answer(endpoint, timeout, troubles)
+                if not link.reached:
+                    link.send(frames)
+            reply = read_reply(link.socket, endpoint)
         if "error" in reply:
             raise InputError(str(reply["error"]))
         return reply
 
-    def no_answer(self, endpoint: str, seconds: float) -> TimeoutError:
+    def no_answer(self, endpoint: str, seconds: float, troubles: Troubles) -> TimeoutError:
         keys = "does it list this key" if self._keys else "does it ask for keys"
-        return TimeoutError(f"no answer from {endpoint} in {seconds:g} s; is the daemon running there, and {keys}?")
+        cause = troubles.cause or f"is the daemon running there, and {keys}?"
+        return TimeoutError(f"no answer from {endpoint} in {seconds:g} s; {cause}")
 
 
 def read_reply(socket: zmq.Socket, endpoint: str) -> dict[str, Any]:

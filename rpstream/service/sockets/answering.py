@@ -16,8 +16,12 @@ Handler = Callable[[bytes, Callable[[Result], None]], Result | None]
 
 
 def split(frames: list[zmq.Frame]) -> tuple[Envelope, list[zmq.Frame]]:
-    """The sender's address, with the empty frame that a REQ socket adds, and the message itself."""
-    start = 2 if len(frames) > 2 and not len(frames[1]) else 1
+    """The way back, and the message itself.
+
+    The way back ends at the first empty frame. Each proxy adds a frame to it, and so does REQ_CORRELATE. A DEALER
+    need not send the empty frame, and then it is the sender's address alone.
+    """
+    start = next((index + 1 for index in range(1, len(frames) - 1) if not len(frames[index])), 1)
     return frames[:start], frames[start:]
 
 

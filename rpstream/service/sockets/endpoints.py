@@ -33,6 +33,14 @@ def checked_endpoint(name: str, endpoint: str) -> str:
     return f"tcp://127.0.0.1:{match[2]}" if match[1].lower() == "localhost" else endpoint  # bind resolves no names
 
 
+def checked_peer(name: str, endpoint: str) -> str:
+    """The same for an endpoint to connect to."""
+    endpoint = checked_endpoint(name, endpoint)
+    if endpoint.startswith("tcp://") and "*" in endpoint:
+        raise InputError(f"{name}: cannot connect to {endpoint}, because * is only for binding; give a host and a port")
+    return endpoint
+
+
 def is_local(endpoint: str) -> bool:
     match = _TCP.fullmatch(endpoint)
     return is_loopback(match[1]) if match else endpoint.startswith("ipc://")

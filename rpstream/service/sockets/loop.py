@@ -13,7 +13,7 @@ from rpstream.service.sockets.opening import Sockets
 
 TICK_SECONDS = 0.25
 
-Call = Callable[[], None]
+Call = Callable[[], object]
 
 
 class Loop:
@@ -62,12 +62,16 @@ class Loop:
         while not self._stopping:
             poller = self._with_rows if has_room() else self._without_rows
             for ready, _ in poller.poll(1 + round(1000 * max(tick_at - time.monotonic(), 0))):
-                try:
-                    self._handlers[ready]()
-                except Exception:
-                    log.seldom("exception", "internal error in the socket loop")
+                _guarded(self._handlers[ready])
             self.last_turn = time.monotonic()
             if self.last_turn >= tick_at:
                 tick_at = self.last_turn + TICK_SECONDS
                 for call in self._ticks:
-                    call()
+                    _guarded(call)
+
+
+def _guarded(call: Call) -> None:
+    try:
+        call()
+    except Exception:
+        log.seldom("exception", "internal error in the socket loop")

@@ -1,9 +1,8 @@
 """Opening the daemon's sockets, and who may use them."""
 
-import socket as native
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
+from functools import partial
 from typing import Self
 
 import zmq
@@ -11,11 +10,15 @@ from zmq.utils import z85
 
 from rpstream.errors import InputError
 from rpstream.service import log
+from rpstream.service.sockets.binding import bind
 from rpstream.service.sockets.keys import KeyPair
+from rpstream.service.sockets.link import Link, Troubles
 
 QUEUED_EVENTS = 10_000  # for each subscriber
 REQUEST_BYTES = 2**16
 LINGER_MS = 1000
+# Masks of ZeroMQ's own threads. It looks a host's name up on one, which must not hold up the sockets that are bound.
+_BINDING_THREAD, _CONNECTING_THREAD = 0b01, 0b10
 
 
 class Sockets:
@@ -25,7 +28,8 @@ class Sockets:
         self, addresses: Mapping[str, str], server_keys: KeyPair | None, allowed: Mapping[str, frozenset[bytes]]
     ) -> None:
         self._addresses, self._server_keys, self.allowed = addresses, server_keys, allowed
-        self._context = zmq.Context()
+        self._context = zmq.Context(io_threads=2)
+        self._links: list[Link] = []
         self._opened: list[zmq.Socket] = []
         self.endpoints: dict[str, str] = {}  # ingest, alerts, replay, control and input[N], with their real ports
         self.gate = self._open_gate() if server_keys else None
@@ -34,6 +38,8 @@ class Sockets:
         return self
 
     def __exit__(self, *_: object) -> None:
+        for link in self._links:
+            link.stop_watching()
         for socket in reversed(self._opened):  # the gate last
             socket.close(LINGER_MS if socket.type in (zmq.ROUTER, zmq.XPUB) else 0)
         self._context.term()
@@ -48,28 +54,25 @@ class Sockets:
 
     def bind(self, socket: zmq.Socket, name: str, key: str, role: str) -> None:
         endpoint = self._addresses[key]
-        socket.ipv6 = "[" in endpoint
+        socket.ipv6, socket.affinity = "[" in endpoint, _BINDING_THREAD
         if self._server_keys:
             socket.curve_publickey, socket.curve_secretkey = self._server_keys
             socket.curve_server, socket.zap_domain = True, role.encode()
             with suppress(zmq.ZMQError):  # some builds lack it; it only matters where no gate is bound
                 socket.zap_enforce_domain = True
-        if _is_served(endpoint):
-            raise InputError(f"{key}: cannot bind {endpoint}: Address already in use")
         try:
-            socket.bind(endpoint)
-        except zmq.ZMQError as error:
-            raise InputError(f"{key}: cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}") from None
-        self.endpoints[name] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            self.endpoints[name] = bind(socket, endpoint)
+        except OSError as error:
+            raise InputError(f"{key}: cannot bind {endpoint}: {error.strerror}") from None
 
-    def connect(self, socket: zmq.Socket, name: str, key: str) -> None:
-        endpoint = self._addresses[key]
-        socket.ipv6 = "[" in endpoint
+    def connect(self, socket: zmq.Socket, name: str, key: str) -> Link:
+        endpoint = self.endpoints[name] = self._addresses[key]
+        socket.affinity = _CONNECTING_THREAD
         try:
-            socket.connect(endpoint)
-        except zmq.ZMQError as error:
-            raise InputError(f"{key}: cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from None
-        self.endpoints[name] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            self._links.append(link := Link(socket, endpoint, Troubles(partial(log.write, input=name))))
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        return link
 
     def answer_gate(self) -> None:
         """One request of ZeroMQ's authentication protocol. A socket's domain is the role that it asks for."""
@@ -95,11 +98,3 @@ class Sockets:
 def keep_alive(socket: zmq.Socket) -> None:
     """Without this, a socket that only listens never notices that its peer's machine has lost power."""
     socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 30, 10
-
-
-def _is_served(endpoint: str) -> bool:
-    """ZeroMQ would take an ipc path from its owner without a word, and delete a plain file there."""
-    if not endpoint.startswith("ipc://") or not hasattr(native, "AF_UNIX"):
-        return False
-    with native.socket(native.AF_UNIX) as probe:
-        return probe.connect_ex(endpoint[6:]) == 0 or Path(endpoint[6:]).is_file()

@@ -64,6 +64,7 @@ def test_the_shipped_configurations_load(tmp_path, name):
         ('[alerts]\nreplay = "tcp://*:5558"', "alerts.replay: .* beyond loopback"),
         ('[[input]]\nsocket = "pull"\nbind = "tcp://eth0:1"', r"input\[0\].bind: .* beyond loopback"),
         ('[[streams]]\nmatch = "a\xa0*"', "match must be printable"),
+        ('[[input]]\nsocket = "sub"\nconnect = "tcp://*:1"', r"input\[0\].connect: .*only for binding"),
         ('[[input]]\nsocket = "sub"', "either connect or bind"),
         ('[[follow]]\npath = "a"\nstream = "s"\n[[follow]]\npath = "b"\nstream = "s"', r"follow\[1\].*already"),
         ('[web]\nbind = "0.0.0.0:8080"', "web: .*needs a token"),

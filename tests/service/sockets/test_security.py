@@ -1,15 +1,24 @@
 import json
+import math
 import os
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import structlog
 import zmq
 import zmq.auth
+from structlog.testing import capture_logs
 
 from rpstream import Client, InputError
 from rpstream.service.config import load_config
+from rpstream.service.remote.listener import Listener
 from rpstream.service.remote.reaching import Remote
+from rpstream.service.sockets import link as link_module
 from rpstream.service.sockets.keys import read_key_pair, write_keys
-from tests.service.harness import PATIENCE, config_text, noise, serving
+from rpstream.service.sockets.link import Link, Troubles
+from tests.service.harness import PATIENCE, config_text, eventually, noise, serving
 
 ROLES = {"ingest": "producer", "alerts": "listener", "replay": "listener", "control": "operator"}
 SECURITY = """[security]
@@ -60,13 +69,14 @@ def test_listed_keys_work_and_a_reload_withdraws_one(secured, tmp_path):
     endpoints, operator = secured.endpoints, Remote(**keys(tmp_path, "operator"))
     with (
         Client(endpoints["ingest"], timeout=0.2, **keys(tmp_path, "stranger")) as stranger,
-        pytest.raises(TimeoutError, match="list this key"),
+        pytest.raises(TimeoutError, match="key"),
     ):
         stranger.send("intruder", [1, 2])
     with (
         Client(endpoints["ingest"], timeout=PATIENCE, **keys(tmp_path, "producer")) as client,
-        Remote(**keys(tmp_path, "listener")).connect(zmq.SUB, endpoints["alerts"]) as subscriber,
+        Remote(**keys(tmp_path, "listener")).connect(zmq.SUB, endpoints["alerts"], Troubles()) as link,
     ):
+        subscriber = link.socket
         subscriber.rcvtimeo = 1000 * PATIENCE
         subscriber.subscribe(b"outlier/")
         subscriber.subscribe(b"heartbeat/")
@@ -101,3 +111,63 @@ def test_a_secret_key_is_private_or_refused(tmp_path):
     secret.chmod(0o644)
     with pytest.raises(InputError, match="chmod 600"):
         read_key_pair(secret)
+
+
+def troubles(logs):
+    return [entry["cause"] for entry in logs if "connection failed" in entry["event"]]
+
+
+def test_those_who_were_refused_say_so_once_and_get_in_when_their_key_is_listed(secured, tmp_path, monkeypatch):
+    monkeypatch.setattr(link_module, "REDIAL_SECONDS", 0.01)
+    monkeypatch.setattr(link_module, "OVER_SECONDS", math.inf)
+    tries, meet = Counter(), Troubles.meet
+    monkeypatch.setattr(Troubles, "meet", lambda *given: (meet(*given), tries.update([given[1]])))
+    endpoints, stranger = secured.endpoints, keys(tmp_path, "stranger")
+
+    def send():
+        with Client(endpoints["ingest"], timeout=PATIENCE, **stranger) as client:
+            client.send("s", noise(100, faults=[99]))
+
+    def listen():
+        with Listener(Remote(**stranger), endpoints["alerts"], since=0) as listener:
+            heard.extend(next(events for events in listener if events))
+
+    heard, listening = [], threading.Thread(target=listen, daemon=True)
+    with capture_logs() as logs, ThreadPoolExecutor(2) as pool:
+        monkeypatch.setattr(structlog, "is_configured", lambda: True)
+        listening.start()
+        sending = pool.submit(send)
+        asking = pool.submit(Remote(**stranger).ask, endpoints["control"], {"command": "status"}, PATIENCE)
+        eventually(lambda: sum("refused the key" in cause for cause in troubles(logs)) >= 2)
+        eventually(lambda: all(tries[endpoints[name]] >= 3 for name in ("ingest", "alerts", "control")))
+        (tmp_path / "daemon.toml").write_text(config_text(more=SECURITY.replace('"]', '", "stranger.key"]')))
+        secured.daemon.reload()
+        sending.result()
+        listening.join(PATIENCE)
+        assert heard[0]["id"] == 1 and "streams" in asking.result()
+    assert sum("refused the key" in cause for cause in troubles(logs)) == 2  # `ask` keeps it for its error
+    assert sum(entry["event"] == "connected" for entry in logs) == 2
+
+
+@pytest.mark.parametrize("server_key", [None, "stranger.key"])
+def test_no_keys_or_the_wrong_server_key_is_explained(secured, tmp_path, server_key):
+    remote = Remote(tmp_path / "producer.key_secret", tmp_path / server_key) if server_key else Remote()
+    met = Troubles()
+    with remote.connect(zmq.DEALER, secured.endpoints["ingest"], met) as link:
+        eventually(lambda: link.mend() or met.cause)
+    assert "keys" in met.cause and str(remote.no_answer("there", 1, met)).endswith(met.cause)
+
+
+def test_a_client_whose_socket_has_been_given_up_still_keeps_its_timeout(secured, tmp_path, monkeypatch):
+    send = Link.send
+
+    def send_once_given_up(link, frames):
+        eventually(lambda: not link.socket.poll(0, zmq.POLLOUT))
+        send(link, frames)
+
+    monkeypatch.setattr(Link, "send", send_once_given_up)
+    with (
+        Client(secured.endpoints["ingest"], timeout=0.2, **keys(tmp_path, "stranger")) as client,
+        pytest.raises(TimeoutError, match="refused the key"),
+    ):
+        client.send("s", [1, 2])
