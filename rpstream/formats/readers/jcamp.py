@@ -15,7 +15,12 @@ from rpstream.formats.records import BadLine, Block, Floats, Item, NoRows
 from rpstream.formats.wording import quoted
 
 _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE", "DATATABLE")
-_MOST_RECORDS = 10_000
+_LISTS = ("SYMBOL", "VARDIM", "UNITS", "FIRST", "LAST", "FACTOR")  # of an NTUPLES block: an entry for each variable
+_ENDS_THE_REACH_OF = {  # a block has its own scale or none, and a page its own length
+    "TITLE": ("XFACTOR", "YFACTOR", "NPOINTS", *_LISTS),
+    "PAGE": ("NPOINTS",),
+}
+_MOST_RECORDS, _LONGEST_RECORD = 10_000, 10_000
 _SQUEEZED = {letter: digit for digit, letter in enumerate("ihgfedcba@ABCDEFGHI", -9)}
 _DIFFERENCE = {letter: digit for digit, letter in enumerate("rqponmlkj%JKLMNOPQR", -9)}
 _DUPLICATE = {letter: digit for digit, letter in enumerate("STUVWXYZs", 1)}
@@ -39,56 +44,58 @@ def read_jcamp(chunks: Iterable[Chunk | None], findings: Findings) -> Iterator[I
     """One row for each block or page. Records carry over from one to the next, as a compound file intends."""
     findings.notes = ["JCAMP-DX"]
     records: dict[str, str] = {}
-    table: Lines | None = None
+    table: Lines = []
     found = size = 0
-    is_peaks = False
-    for entry in _numbered(chunks):
-        if entry is None:
-            yield None
-            continue
-        number, line = entry
-        if not line.startswith("##"):
-            if table is not None and line:
-                table.append((number, line))
-                check_whole_size(size := size + len(line) + 100)
-            continue
-        if table is not None:
-            if is_peaks and found:
-                findings.afterthoughts["peaks"] = "a peak table left out"
-            elif "(I..I)" in table[0][1].replace(" ", ""):
-                findings.afterthoughts["imaginary"] = "the imaginary part left out"
-            else:
-                found += 1
-                yield _spectrum(table, records, findings)
-        label, _, value = line[2:].partition("=")
-        label = re.sub(r"[\s/_-]", "", label).upper()
-        if label == "TITLE":  # a block has its own scale, or none
-            records = {key: text for key, text in records.items() if key not in ("XFACTOR", "YFACTOR", "NPOINTS")}
-        if len(records) < _MOST_RECORDS:
-            records[label] = value.strip()
-        table, size, is_peaks = [(number, value)] if label in _TABLES else None, 0, label == "PEAKTABLE"
-    if not found:
-        raise NoRows("this JCAMP-DX file has no ##XYDATA, ##XYPOINTS or ##DATA TABLE")
+    label, is_cut_in_a_line = "", False
 
+    def finish(ending: str = "closed") -> Iterator[Item]:
+        nonlocal found
+        if label == "PEAKTABLE" and found:
+            findings.afterthoughts["peaks"] = "a peak table left out"
+        elif "(I..I)" in table[0][1].replace(" ", ""):
+            findings.afterthoughts["imaginary"] = "the imaginary part left out"
+        else:
+            found += 1
+            yield _spectrum(table, records, findings, ending)
 
-def _numbered(chunks: Iterable[Chunk | None]) -> Iterator[tuple[int, str] | None]:
-    number = 0
     for chunk in chunks:
         if chunk is None:
             yield None
-        elif chunk.is_too_long:
+            continue
+        if chunk.is_too_long:
             raise InputError(f"line {chunk.first_line}: {TOO_LONG}")
-        else:
-            for number, line in enumerate(chunk.lines, chunk.first_line):
-                yield number, line.partition("$$")[0].strip()
-    yield number + 1, "##END="
+        is_cut_in_a_line = chunk.is_unterminated and any(map(str.strip, chunk.lines))
+        for number, text in enumerate(chunk.lines, chunk.first_line):
+            line = text.partition("$$")[0].strip()
+            if line.startswith("##"):
+                yield from finish() if table else ()
+                label, _, value = line[2:].partition("=")
+                label = re.sub(r"[\s/_-]", "", label).upper()
+                for outdated in _ENDS_THE_REACH_OF.get(label, ()):
+                    records.pop(outdated, None)
+                if len(records) < _MOST_RECORDS:
+                    records[label] = value.strip()
+                table, size = [(number, value)] if label in _TABLES else [], 0
+            elif line and table:
+                table.append((number, line))
+                check_whole_size(size := size + len(line) + 100)
+            elif label in records and (label in _LISTS or not records[label]) and len(records[label]) < _LONGEST_RECORD:
+                records[label] = f"{records[label]} {line}".strip()  # a record goes on until the next ##
+    yield from finish("cut" if is_cut_in_a_line else "open") if table else ()
+    if not found:
+        raise NoRows("this JCAMP-DX file has no ##XYDATA, ##XYPOINTS or ##DATA TABLE")
+    if not label.startswith("END") and (not table or "BLOCKS" in records or "NTUPLES" in records):
+        yield BadLine(None, "it ends with no ##END, so later spectra may be missing")
 
 
-def _spectrum(table: Lines, records: dict[str, str], findings: Findings) -> Item:
+def _spectrum(table: Lines, records: dict[str, str], findings: Findings, ending: str) -> Item:
+    """`ending` is "closed" by another record, "open" at the file's end, or "cut" where the last line has no end."""
     (line, form), rows = table[0], table[1:]
     try:
         settings = _settings(form, records)
         declared = _setting(settings, "NPOINTS", line, math.nan)
+        if ending == "cut" or (ending == "open" and math.isnan(declared)):
+            raise _Unreadable(table[-1][0], "the file ends inside its table, with no ##END")
         if declared > MAX_CHANNELS:
             check_channels(int(declared))
         if "++" in form:
@@ -111,23 +118,26 @@ def _spectrum(table: Lines, records: dict[str, str], findings: Findings) -> Item
 
 def _settings(form: str, records: dict[str, str]) -> dict[str, str]:
     """The records that scale a table. An NTUPLES block lists them by variable."""
-    variables = re.search(r"\((\w+)\+\+\((\w+)\.\.", form.replace(" ", ""))
-    symbols = [symbol.strip() for symbol in records.get("SYMBOL", "").split(",")]
-    if not variables or not {variables[1], variables[2]} <= set(symbols):
+    symbols = [symbol.strip() for symbol in records.get("SYMBOL", "").upper().split(",")]
+    form, known = form.replace(" ", "").upper(), "|".join(map(re.escape, sorted(symbols, key=len, reverse=True)))
+    variables = re.search(rf"\(({known})(?:\+\+\(|,)?({known})", form) if any(symbols) else None
+    if not variables:
         return records
 
     def listed(label: str, variable: str) -> str:
         return [*records.get(label, "").split(","), *[""] * len(symbols)][symbols.index(variable)].strip()
 
     x, y = variables[1], variables[2]
-    return {
+    listings = {
         "FIRSTX": listed("FIRST", x),
         "LASTX": listed("LAST", x),
-        "NPOINTS": listed("VARDIM", x),
+        "NPOINTS": records.get("NPOINTS") or listed("VARDIM", x),
         "XUNITS": listed("UNITS", x),
         "YUNITS": listed("UNITS", y),
+        "XFACTOR": listed("FACTOR", x),
         "YFACTOR": listed("FACTOR", y),
     }
+    return records | {label: text for label, text in listings.items() if text}
 
 
 def _setting(settings: dict[str, str], label: str, line: int, default: float | None = None) -> float:
@@ -150,7 +160,7 @@ def _plain(token: str, line: int) -> float:
 
 
 def _pairs(rows: Lines, form: str, line: int) -> tuple[Floats, Floats]:
-    width = len(found[1]) if (found := re.search(r"\(([A-Z]{2,3})\.\.", form)) else 2
+    width = len(found[1]) if (found := re.search(r"\(([A-Z]{2,3})\.\.", form.replace(" ", "").upper())) else 2
     numbers = [_plain(token, number) for number, text in rows for token in _PLAIN_TOKEN.findall(text)]
     check_channels(len(numbers) // width)
     if len(numbers) % width:

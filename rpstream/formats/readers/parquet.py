@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rpstream.errors import InputError
+from rpstream.errors import InputError, missing_extra
 from rpstream.formats.bytes.sizes import check_channels, check_whole_size, rows_per_block
 from rpstream.formats.job import Job
 from rpstream.formats.readers.typed import read_typed
@@ -21,7 +21,7 @@ def read_parquet(file: IO[bytes], job: Job) -> Iterator[Item | None]:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise InputError("reading Parquet needs pyarrow: pip install 'rpstream[parquet]'") from None
+        raise InputError(missing_extra("reading Parquet", "parquet")) from None
     try:
         parquet = pyarrow.parquet.ParquetFile(file)
         width = parquet.metadata.num_columns

@@ -8,7 +8,7 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import IO, Any
 
-from rpstream.errors import InputError
+from rpstream.errors import InputError, missing_extra
 from rpstream.formats.bytes.byte_stream import ByteStream
 from rpstream.formats.bytes.sizes import BLOCK_BYTES, check_whole_size
 from rpstream.formats.job import Job, Writing
@@ -40,7 +40,7 @@ def read_workbook(file: IO[bytes], job: Job) -> Iterator[Item | None]:
     try:
         from python_calamine import CalamineError, CalamineWorkbook
     except ImportError:
-        raise InputError("reading a workbook needs python-calamine: pip install 'rpstream[excel]'") from None
+        raise InputError(missing_extra("reading a workbook", "excel")) from None
     wanted = job.options.sheet
     options = replace(job.options, delimiter="\t", encoding="utf-8")
     try:

@@ -139,7 +139,7 @@ def test_a_sheet_with_a_cell_far_out_is_refused_before_it_is_loaded(workbook):
 def test_a_missing_extra_says_what_to_install(workbook, write, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"pip install 'rpstream\[excel\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[excel\]'"):
         read(workbook)
-    with pytest.raises(InputError, match=r"pip install 'rpstream\[parquet\]'"):
+    with pytest.raises(InputError, match=r"pip install '\.\[parquet\]'"):
         read(write(b"PAR1\x15\x00"))

@@ -92,3 +92,37 @@ def test_ntuples_give_the_real_part(write):
     )
     assert (table.values.tolist(), table.channels) == ([[2, 4, 6]], ["8", "6", "4"])
     assert "imaginary part left out" in table.description
+
+
+def ntuples(factors, *pages):
+    head = f"##TITLE=t\n##NTUPLES=MS\n##SYMBOL=X,\nY,N\n##VAR_DIM=3,3,1\n##FIRST=1,,\n##LAST=3,,\n##FACTOR={factors}\n"
+    return head + "".join(f"##PAGE=N=1\n{page}\n" for page in pages) + "##END NTUPLES=MS\n##END=\n"
+
+
+@pytest.mark.parametrize("factors", ["0.5,10,1", "0.5,\n 10, $$ note\n1", "\n0.5,10,1"])
+@pytest.mark.parametrize("page", ["(XY..XY), PEAKS\n2,4; 4,5; 6,6", "( X++(Y..Y) ), XYDATA\n2 4 5 6"])
+def test_a_page_is_scaled_by_its_variables_factors(factors, page, write):
+    table = read(write(ntuples(factors, f"##DATA TABLE={page}")))
+    assert (table.values.tolist(), table.channels) == ([[40, 50, 60]], ["1", "2", "3"])
+
+
+def test_a_page_may_give_its_own_length(write):
+    assert read(write(ntuples("1,1,1", "##NPOINTS=2\n##DATA TABLE=(XY..XY)\n2,4; 4,5"))).values.tolist() == [[4, 5]]
+
+
+@pytest.mark.parametrize(
+    "whole", [block("100 10 20 30 30\n104 30 0 -1500"), "##TITLE=t\n##XYPOINTS=(XY..XY)\n1,50\n2,60\n3,700\n##END=\n"]
+)
+def test_a_file_cut_anywhere_is_read_right_or_refused(whole, write):
+    right, refusals = read(write(whole)).values, 0
+    for length in range(len(whole)):
+        try:
+            assert_array_equal(read_table(write(whole[:length]), ReadOptions()).values, right)
+        except InputError:
+            refusals += 1
+    assert refusals >= whole.index("##END") - 1
+
+
+def test_a_compound_file_cut_between_its_blocks_says_so(write):
+    table = read_table(write("##TITLE=all\n##BLOCKS=2\n" + block("100A0B0C0U@a5") + "##TITLE=b\n"), ReadOptions())
+    assert len(table.values) == 1 and "no ##END" in table.skipped[0].cause
