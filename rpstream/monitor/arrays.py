@@ -1,4 +1,4 @@
-"""Array annotations. Stored fields add their axes, as in `Annotated[F32, "window d"]`, and a snapshot checks them."""
+"""Array annotations. `stored/` gives the axes of each stored one."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,33 +1,99 @@
-"""How the kernels are compiled."""
+"""How the kernels are compiled and cached."""
 
+import contextlib
+import hashlib
+import types
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+import numpy as np
+from numba.core import caching, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Arithmetic is not reordered or fused: a kernel would round one way when just compiled, another when cached.
+_FINITE = {"nnan", "ninf", "nsz"}
 
 
 def kernel(function: Function) -> Function:
     """Compile without the GIL and with IEEE arithmetic, so that NaN may stand for a missing cell."""
-    return _compile(function, fastmath=False)
+    return _compile(function, fastmath=False, _nrt=True)
 
 
 def finite_kernel(function: Function) -> Function:
-    """Compile for finite numbers only, which lets minima and maxima vectorise.
-
-    Arithmetic is not reordered or fused: a kernel would round one way when just compiled, another when cached.
-    """
-    return _compile(function, fastmath={"nnan", "ninf", "nsz"})
+    """Compile for finite numbers only, which lets minima and maxima vectorise."""
+    return _compile(function, fastmath=_FINITE, _nrt=True)
 
 
-def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder can hold the cache
-        return cast(Function, numba.njit(**options)(function))
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that makes and returns no array. It counts no references, which is much of a narrow row's time."""
+    return _compile(function, fastmath=False, _nrt=False)
+
+
+def lean_finite_kernel(function: Function) -> Function:
+    return _compile(function, fastmath=_FINITE, _nrt=False)
+
+
+def glue(function: Function) -> Function:
+    """A lean kernel that only other kernels call. It is inlined, and so is cached as a part of them."""
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": False, "_nrt": False, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with contextlib.suppress(RuntimeError):  # no folder can hold the cache
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
+
+
+class _Cache(caching.FunctionCache):
+    """numba's own cache misses a change in another file, and raises for ever once a power cut has damaged it."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _fingerprint(self._py_func))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # damage can raise nearly anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk or a damaged index costs only the next start's time
+            super().save_overload(sig, data)
+
+
+@cache
+def _fingerprint(function: types.FunctionType) -> str:
+    """A digest of the source of this kernel and of all those that it calls, with every constant that they use."""
+    names = function.__code__.co_names
+    used = [function.__globals__[name] for name in names if name in function.__globals__]
+    used += [cell.cell_contents for cell in function.__closure__ or ()]
+    ours = [value for value in used if isinstance(value, types.ModuleType) and value.__name__.startswith("rpstream")]
+    used += [getattr(module, name) for module in ours for name in names if hasattr(module, name)]
+    parts = [_digest_of_file(__file__), _digest_of_file(function.__code__.co_filename), *map(_describe, used)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _describe(value: Any) -> Any:
+    if hasattr(value, "py_func"):
+        return value.py_func.__qualname__, _fingerprint(value.py_func)
+    if isinstance(value, tuple):
+        return [_describe(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic | int | float | str):
+        return np.asarray(value).tolist()
+    return getattr(value, "_fields", None)
+
+
+@cache
+def _digest_of_file(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
 class _FirstCompile(event.Listener):

@@ -17,6 +17,7 @@ from rpstream.monitor.normal.window import column_quantiles
 from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
 from rpstream.monitor.state import State
 from rpstream.monitor.stored import snapshot
+from rpstream.monitor.stored.container import MAGIC
 from rpstream.monitor.verdict import Channel, Deviation, Notice, Outcome, Verdict, Verdicts
 
 
@@ -189,8 +190,8 @@ class Monitor:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a snapshot. A missing file raises `FileNotFoundError`, and a damaged or newer one `InputError`."""
         with Path(path).open("rb") as file:
-            start = file.read(len(snapshot.MAGIC))
-            return cls._restore(start + file.read() if start == snapshot.MAGIC else start, str(path))
+            start = file.read(len(MAGIC))
+            return cls._restore(start + file.read() if start == MAGIC else start, str(path))
 
     def to_bytes(self) -> bytes:
         """The snapshot that `save` would write."""
@@ -243,12 +244,12 @@ class Monitor:
         return self.to_bytes()
 
     def __setstate__(self, content: bytes) -> None:
-        self._state = snapshot.loads(content, State, "pickled monitor")
+        self._state = snapshot.loads(content, "pickled monitor")
 
     @classmethod
     def _restore(cls, content: bytes, place: str) -> Self:
         monitor = cls.__new__(cls)
-        monitor._state = snapshot.loads(content, State, place)
+        monitor._state = snapshot.loads(content, place)
         return monitor
 
     def _laid_out(self, rows: F64, names: Names) -> State:

@@ -1,7 +1,7 @@
 """The published test on a stream: plain Gaussian directions, with medians and MADNs that are exact at every row."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
@@ -22,9 +22,9 @@ RENEW_EVERY, RENEWED = 128, 2
 
 @dataclass(eq=False)
 class PublishedTest(Engine):
-    centre: Annotated[F64, "d"]
-    spread: Annotated[F64, "d"]
-    gain: Annotated[F64, "d"]  # one factor for all channels, which only keeps float32 in range
+    centre: F64
+    spread: F64
+    gain: F64  # one factor for all channels, which only keeps float32 in range
     ordered: F32 = field(init=False)
 
     def __post_init__(self) -> None:

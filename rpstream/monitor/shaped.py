@@ -5,14 +5,17 @@ products, and equals its rows one by one.
 """
 
 from dataclasses import dataclass, field
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.checks import check_kernels as k
-from rpstream.monitor.checks.checks import Checks, Judged, features_of
+from rpstream.monitor.checks.checks import Checks
+from rpstream.monitor.checks.each.step import OLDEST_ANCHOR
+from rpstream.monitor.checks.features import features_of
 from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Judged, judge
+from rpstream.monitor.checks.runs import PILING_UP, RUN, SHIFT_BEGAN
 from rpstream.monitor.engine import Engine, News
 from rpstream.monitor.learning.crossfit import observed_shares
 from rpstream.monitor.learning.seeding import seed_from
@@ -35,8 +38,8 @@ class ShapedTest(Engine):
     checks: Checks
     limits: Limits
     recent: Window  # the latest valid rows, where the policy keeps some of them out of the window
-    given_floor: Annotated[F64, "d"]  # the least noise of each channel, from the user's resolution
-    floor: Annotated[F64, "d"]
+    given_floor: F64  # the least noise of each channel, from the user's resolution
+    floor: F64
     baseline: Baseline | None = None
     fixed: bool = False
     seen: int = 0  # valid rows since the start; the counts below are in these
@@ -57,7 +60,7 @@ class ShapedTest(Engine):
         test = cls(
             seed.window, seed.reservoir, seed.pair, 0, seed.shape, seed.checks, seed.limits, recent, given, floor
         )
-        test.checks.channels[k.ANCHOR] = rows[-1] if not fitted else np.nan
+        test.checks.state_of("step").anchor[:] = rows[-1] if not fitted else np.nan
         test.seeded_with = test.refreshed_at = test.window.n
         test.recalibrate(options, news)
         if fitted or test.window.n == test.window.size:
@@ -70,7 +73,7 @@ class ShapedTest(Engine):
         if len(rows) == 1:
             self.tested = rows.tobytes(), shaped._replace(filled=shaped.filled.copy()), projected
             shaped = shaped._replace(residuals=shaped.residuals.copy())
-        judged = self._judge(rows, shaped, projected, k.NOTHING)
+        judged = self._judge(rows, shaped, projected, NOTHING)
         return Outcome(judged.scores, judged.codes, judged.deviations)
 
     def update(self, rows: F64, gaps: bool, options: Options, news: News) -> Outcome:
@@ -79,7 +82,7 @@ class ShapedTest(Engine):
         reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
         shaped, projected = tested[1:] if tested and reuse else self._project(rows, gaps)
         shifting = self.checks.shifting
-        judged = self._judge(rows, shaped, projected, k.TIME_ORDER if self.fixed or shifting else k.EVERYTHING)
+        judged = self._judge(rows, shaped, projected, TIME_ORDER if self.fixed or shifting else EVERYTHING)
         rows, weights = rows[: len(judged.weights)], judged.weights
         self.seen += len(rows)
         if options.on_shift != "adapt":
@@ -91,10 +94,10 @@ class ShapedTest(Engine):
                 weights = np.where((judged.scores > 1) | shifting, -1.0, 1.0)
             self.window.push(rows, shaped.filled, weights)
             self.reservoir.push(shaped.whitened, projected, weights)
-        if judged.stopped_for == k.SHIFT_BEGAN:
+        if judged.stopped_for == SHIFT_BEGAN:
             self._announce_shift(options, news)
         if judged.stopped_for or self.seen == self.next_stop:
-            self._stop(options, judged.stopped_for == k.PILING_UP, news)
+            self._stop(options, judged.stopped_for == PILING_UP, news)
         return Outcome(judged.scores, judged.codes, judged.deviations)
 
     def accept(self, options: Options, news: News) -> Self:
@@ -109,7 +112,7 @@ class ShapedTest(Engine):
     def resized(self, options: Options, news: News) -> Self:
         test = self.start(self.window.rows(), options, self.given_floor, news, fitted=self.fixed)
         test.baseline, test.recent = self.baseline or test.baseline, self.recent
-        test.checks.memory[[k.RECENT_FLAGS, k.SHIFTING]] = self.checks.memory[[k.RECENT_FLAGS, k.SHIFTING]]
+        test.checks.runs.flags[:], test.checks.runs.shifting[:] = self.checks.runs.flags, self.checks.runs.shifting
         test.shift_at = max(self.shift_at - self.seen, NEVER)
         return test
 
@@ -118,13 +121,13 @@ class ShapedTest(Engine):
         return shaped, shaped.whitened @ self.reservoir.directions
 
     def _judge(self, rows: F64, shaped: Shaped, projected: F32, changing: int) -> Judged:
-        return self.checks.run(
-            rows, shaped, projected, self.reservoir, self.limits.bounds, self.pair.a, self.seen, changing
+        return judge(
+            self.checks, shaped, rows, projected, self.reservoir, self.limits.bounds, self.pair.a, self.seen, changing
         )
 
     def _announce_shift(self, options: Options, news: News) -> None:
-        self.shift_at = self.seen - k.RUN
-        latest = (self.window if options.on_shift == "adapt" else self.recent).rows(k.RUN)
+        self.shift_at = self.seen - RUN
+        latest = (self.window if options.on_shift == "adapt" else self.recent).rows(RUN)
         deviations = np.median(self.test(latest, True, options).deviations, axis=0)
         news.append(("shift", {"adopted": options.on_shift == "adapt", "deviations": deviations}))
         if options.on_shift == "adapt" and self.window.n == self.window.size:
@@ -148,7 +151,7 @@ class ShapedTest(Engine):
 
     def _schedule(self, options: Options) -> None:
         n = self.window.n
-        block = k.RUN if self.checks.shifting else min(max(n // 8, 8), 64)
+        block = RUN if self.checks.shifting else min(max(n // 8, 8), 64)
         self.next_stop = self.seen + (
             block if self.fixed or n == self.window.size else min(block, self.window.size - n)
         )
@@ -180,7 +183,7 @@ class ShapedTest(Engine):
             return
         if self.checks.shifting and not adopting:
             return
-        if adopting or (piling_up and self.seen - self.fitted_at >= k.RUN) or self._shape_is_stale():
+        if adopting or (piling_up and self.seen - self.fitted_at >= RUN) or self._shape_is_stale():
             self._refit(options, steps=2 if adopting else 1)
         if 8 * (self.reservoir.count - self.refreshed_at) >= n or self.fitted_at == self.seen:
             self.reservoir.refresh()
@@ -201,7 +204,7 @@ class ShapedTest(Engine):
 
     def _adopt_latest(self) -> None:
         """Give the run full weight, but not a lone wild cell in it."""
-        window, slots = self.window, self.window.latest(k.RUN)
+        window, slots = self.window, self.window.latest(RUN)
         centre, spread = robust_spread(window.values[slots])
         reach = 6 * np.maximum(spread * (spread < 1e6 * self.shape.scales.spread), self.shape.scales.spread)
         window.values[slots] = np.clip(window.values[slots], centre - reach, centre + reach)
@@ -221,7 +224,7 @@ class ShapedTest(Engine):
 
     def _level_averages(self, options: Options) -> None:
         """Until an adopted level fills the window, the averages count from it rather than from the window's centre."""
-        origin = self.checks.features[k.AVERAGE_ORIGIN]
+        origin = self.checks.state_of("sustained").origin
         origin[:] = 0
         if options.on_shift == "adapt" and self.seen - self.shift_at < self.window.n:
             slots = self.window.latest(self.seen - self.shift_at)
@@ -229,7 +232,8 @@ class ShapedTest(Engine):
             level = weights @ self.window.values[slots] / weights.sum()
             origin[:] = features_of(self.shape.apply(level[None], False))[0]
             if self.checks.shifting:
-                self.checks.restart_averages()
+                self.checks.state_of("sustained").average[:], self.checks.state_of("scatter").square[:] = 0, 1
+                self.checks.state_of("step").age[:] = OLDEST_ANCHOR
 
     def _reseed(self, options: Options) -> None:
         """Cross-fit the window afresh. What follows time order carries over."""
@@ -240,8 +244,11 @@ class ShapedTest(Engine):
         seed = seed_from(rows, weights, options, self.floor, self.reservoir)
         self.window, self.reservoir, self.shape = seed.window, seed.reservoir, seed.shape
         self.checks, self.limits = seed.checks, seed.limits
-        self.checks.memory[: k.RADIUS_AVERAGE] = before.memory[: k.RADIUS_AVERAGE]
-        self.checks.channels[k.ANCHOR] = before.channels[k.ANCHOR]
+        self.checks.runs = before.runs._replace(
+            culprit=self.checks.runs.culprit, over_share=self.checks.runs.over_share
+        )
+        step, last = self.checks.state_of("step"), before.state_of("step")
+        step.anchor[:], step.age[:] = last.anchor, last.age
         self.seeded_at = self.fitted_at = self.seen
         self.seeded_with = self.refreshed_at = self.window.n
         self._level_averages(options)

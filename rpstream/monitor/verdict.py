@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.checks.each import CHECKS
 
 Channel = str | int | float
 
-CHECKS = ("sequential", "radius", "channel", "band", "mode", "step", "sustained", "scatter")
-REASONS = [tuple(name for bit, name in enumerate(CHECKS) if fired >> bit & 1) for fired in range(1 << len(CHECKS))]
+# Why a row can be flagged, each with its sentence.
+REASONS = {check.name: check.sees for check in CHECKS}
 # A row's code is the checks that fired, as bits, or one of these.
 WARMING_UP, INVALID, UNDECIDED = -1, -2, -3
 _STATUSES = {0: "regular", WARMING_UP: "warming_up", INVALID: "invalid", UNDECIDED: "undecided"}
@@ -63,9 +65,14 @@ class Outcome(NamedTuple):
         return _verdict(self.scores.item(index), self.codes.item(index, 0), self.codes.item(index, 1))
 
 
+@cache
+def _reasons(code: int) -> tuple[str, ...]:
+    return tuple(name for bit, name in enumerate(REASONS) if code >> bit & 1)
+
+
 def _verdict(score: float, code: int, projections: int) -> Verdict:
     if code > 0:
-        return Verdict("outlier", True, score, projections, REASONS[code])
+        return Verdict("outlier", True, score, projections, _reasons(code))
     return Verdict(_STATUSES[code], False, score, projections, ())
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from rpstream.events.event import Event
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.monitor import Reference
+from rpstream.monitor.verdict import REASONS
 from rpstream.views import words
 from rpstream.views.channels import Channels, numbers
 from rpstream.views.recent import RecentRows
@@ -15,17 +16,7 @@ from rpstream.views.recent import RecentRows
 MOST_TRACES = 3
 LONGEST_TRACE = 128  # rows
 
-CHECKS = {
-    "sequential": "it lies far out along a random direction",
-    "radius": "it is far from normal over all channels together",
-    "channel": "one channel stands out",
-    "band": "a band of neighbouring channels stands out",
-    "mode": "it varies in the usual way, but much further",
-    "step": "a slow channel jumped since the last row",
-    "sustained": "a small offset has lasted for several rows",
-    "scatter": "the latest rows are noisier than usual",
-    "scan": "it was flagged in more repeats than chance allows",
-}
+CHECKS = REASONS | {"scan": "it was flagged in more repeats than chance allows"}
 
 
 @dataclass(eq=False)

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpstream import InputError, Monitor
-from rpstream.monitor.stored import snapshot
+from rpstream.monitor.stored import container
 
 KINDS = {
     "adapt": Monitor,
@@ -117,7 +117,7 @@ def test_any_damage_is_reported(place, flip):
 
 
 def test_a_newer_snapshot_says_so():
-    newer = SMALL[: len(snapshot.MAGIC)] + b"\x63" + SMALL[len(snapshot.MAGIC) + 1 :]
+    newer = SMALL[: len(container.MAGIC)] + b"\x63" + SMALL[len(container.MAGIC) + 1 :]
     with pytest.raises(InputError, match="version 99 snapshot needs a newer rpstream"):
         Monitor.from_bytes(newer)
 

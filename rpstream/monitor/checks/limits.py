@@ -1,31 +1,34 @@
 """Limits learned from the stream: the recent statistics of normal rows are their own null distribution."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
-from scipy import special
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.check import Bounds, Null
+from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
 from rpstream.monitor.jit import kernel
-from rpstream.monitor.verdict import CHECKS
 
-HISTORY = 4096
-TAIL_SHARE = 0.1
+HISTORY = 4096  # rows; four are then over a limit at the default rate
+STALE_SHARE = 8  # limits are fitted again when one row in this many is new
+TAIL_SHARE = 0.1  # of the history, to which a tail is fitted
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
-NEAR_MISS = 1.5
-# How much more surprising than a band each check must be. The checks on a whole row mostly fire together, and on
-# large faults only, so the false alarms are better spent on the ones that see small faults.
-HANDICAPS = np.array([2.0, 2.0, 0.5, 0.0, 2.0, 1.0, 0.0, 0.5])
 DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
+NEAR_MISS = 1.5  # times a limit; up to here a flagged row still teaches, or a limit that was too low would stay so
+NEAR_MISS_REACH, CLOSE_CALL_REACH = 1.2, 0.4  # past and short of a limit, in its distance from the typical value
+HANDICAPS = np.array([check.handicap for check in CHECKS])
+# Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
+CREEP_ROWS, CREEP = 16, 1.03
+NO_BOUNDS = Bounds(*np.full((3, len(CHECKS)), 1e30))
+MODE_CREEP = 1.3  # the furthest mode varies this much more from row to row
 
 
 @dataclass(eq=False)
 class Limits:
-    history: Annotated[F32, "8 history"]
-    bounds: Annotated[F64, "3 8"]  # see check_kernels.LIMIT
-    typical: Annotated[F64, "8"]
+    history: F32  # checks by rows
+    bounds: Bounds
+    typical: F64
     count: int = 0
     fitted_at: int = 0
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
@@ -34,7 +37,7 @@ class Limits:
     def of(cls, statistics: F32, rate: float, b: float, d: int) -> Self:
         if len(statistics) > HISTORY:
             statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
-        limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), np.zeros((3, len(CHECKS))), np.zeros(len(CHECKS)))
+        limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), NO_BOUNDS, np.zeros(len(CHECKS)))
         limits.push(statistics, np.ones(len(statistics)))
         limits.seeds = limits.count
         limits.fit(rate, b, d)
@@ -46,11 +49,11 @@ class Limits:
 
     @property
     def stale(self) -> bool:
-        return self.count - self.fitted_at >= min(self.count, HISTORY) // 8
+        return self.count - self.fitted_at >= min(self.count, HISTORY) // STALE_SHARE
 
     def exceeded_alone(self, statistics: F32) -> np.ndarray:
         """Which rows are over a limit of the checks that do not use time order."""
-        return np.max(statistics[:, : k.STEP] / self.bounds[k.LIMIT, : k.STEP], axis=1) > 1
+        return np.max(statistics[:, :ALONE] / self.bounds.limit[:ALONE], axis=1) > 1
 
     def _entries(self, count: int) -> F32:
         """The latest `count` rows' statistics, in no order."""
@@ -61,10 +64,10 @@ class Limits:
     @property
     def creeping(self) -> bool:
         """Whether the latest rows, as a group, fit the shape worse than most rows did."""
-        latest = np.sort(self._entries(16))[:, min(4, self.count - 1)]
-        return bool(
-            max(latest[k.RADIUS] / self.typical[k.RADIUS], latest[k.MODE] / max(self.typical[k.MODE], 1) / 1.3) > 1.03
-        )
+        latest = np.sort(self._entries(CREEP_ROWS))[:, min(CREEP_ROWS // 4, self.count - 1)]
+        radius, mode = PLACE["radius"], PLACE["mode"]
+        worse = latest[radius] / self.typical[radius], latest[mode] / max(self.typical[mode], 1) / MODE_CREEP
+        return bool(max(worse) > CREEP)
 
     def fit(self, rate: float, b: float, d: int) -> None:
         """Set limits that together flag `rate` of normal rows, shared out by HANDICAPS."""
@@ -74,27 +77,20 @@ class Limits:
         limits = _fit_limits(np.ascontiguousarray(history), ordered, rate, HANDICAPS)
         # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
-        limits[: k.SUSTAINED] = np.minimum(limits, highest)[: k.SUSTAINED]
-        # Floors, for a check whose history says little: it was idle, or all rows so far were the same.
-        least = -special.stdtrit(ordered.shape[1], rate / np.array([2, 2, 2 * d, 2, 16, 16 * d, 2 * d, 2]))
-        least[[k.SEQUENTIAL, k.RADIUS]] = b, np.sqrt(special.chdtri(d, rate) / d)
-        # An average of the radius varies at least this much, however calm it has been so far.
-        scatter = self.typical[k.SCATTER] + 0.2 * (limits[k.RADIUS] - self.typical[k.RADIUS])
-        least[k.SCATTER] = min(max(scatter, 1), 1.5)
-        self._set(np.maximum(limits, least))
+        limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
+        by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
+        null = Null(rate, ordered.shape[1], d, b, *by_name)
+        self._set(np.maximum(limits, [check.floor(null) for check in CHECKS]))
         self.fitted_at = self.count
 
-    def assume_white(self, rate: float, d: int) -> None:
-        """A short history says little about running averages, but for independent rows theory says it."""
-        limits = self.bounds[k.LIMIT].copy()
-        limits[k.SUSTAINED] = min(limits[k.SUSTAINED], -special.ndtri(rate / (40 * d)))
-        self._set(limits)
+    def cap(self, name: str, highest: float) -> None:
+        """Hold one check's limit down until the next fit."""
+        self._set(np.where(np.array(NAMES) == name, np.minimum(self.bounds.limit, highest), self.bounds.limit))
 
     def _set(self, limits: F64) -> None:
-        self.bounds[k.LIMIT] = limits
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
-        self.bounds[k.CEILING] = np.minimum(NEAR_MISS * limits, limits + 1.2 * (limits - self.typical))
-        self.bounds[k.APPROACH] = limits - 0.4 * (limits - self.typical)
+        ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_REACH * (limits - self.typical))
+        self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_REACH * (limits - self.typical))
 
 
 @kernel

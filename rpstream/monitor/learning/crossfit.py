@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.checks import check_kernels as k
-from rpstream.monitor.checks.checks import Checks, features_of
-from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.checks.checks import Checks
+from rpstream.monitor.checks.each import CHECKS
+from rpstream.monitor.checks.features import count_features, features_of
+from rpstream.monitor.checks.limits import NO_BOUNDS, Limits
+from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, judge
 from rpstream.monitor.normal.fitting import Sample, fit_shape, whitens_fully
 from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
 from rpstream.monitor.normal.shape import FullShape, Shape, Shaped
 from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import Options
-from rpstream.monitor.verdict import CHECKS
 
 FOLDS = 4
 FEWEST_VALUES = 16
-NO_LIMITS = np.full((3, len(CHECKS)), 1e30)
 
 
 class Setting(NamedTuple):
@@ -90,7 +90,7 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     folds = [stretch_of % FOLDS == fold for fold in range(FOLDS)]
     parts = [_held_out(fold, sample, rows, shape, setting.seed) for fold in folds]
     whitened, deviations = np.empty((2, n, d), np.float32)
-    features = np.empty((n, k.count_features(d)), np.float32)
+    features = np.empty((n, count_features(d)), np.float32)
     for fold, part in zip(folds, parts, strict=True):
         whitened[fold], features[fold] = part.whitened, features_of(part)
 
@@ -100,12 +100,12 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
         checks = Checks.measure(rows, features[others], others, shape.scales, setting.floor)
         reservoir = Reservoir.of(setting.directions, whitened[others], int(others.sum()))
         # Rows known to be gross are judged apart, so that they stay out of the running averages.
-        passes = [(normal & (stretch_of == stretch), k.TIME_ORDER) for stretch in np.unique(stretch_of[fold])]
-        for chosen, changing in [*passes, (fold & ~normal, k.NOTHING)]:
+        passes = [(normal & (stretch_of == stretch), TIME_ORDER) for stretch in np.unique(stretch_of[fold])]
+        for chosen, changing in [*passes, (fold & ~normal, NOTHING)]:
             some, start = Shaped._make(array[chosen[fold]] for array in part), int(chosen.argmax())
             projected = some.whitened @ setting.directions
-            checks.channels[k.ANCHOR] = np.nan
-            judged = checks.run(rows[chosen], some, projected, reservoir, NO_LIMITS, setting.a, start, changing)
+            checks.state_of("step").anchor[:] = np.nan
+            judged = judge(checks, some, rows[chosen], projected, reservoir, NO_BOUNDS, setting.a, start, changing)
             statistics[chosen], deviations[chosen] = judged.statistics, judged.deviations
     return CrossFit(shape, sample.rows, whitened, features, statistics, deviations, weights)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.checks import check_kernels as k
+from rpstream.monitor.checks.each import INSTANT
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
 from rpstream.monitor.normal.fitting import fit_shape
@@ -36,7 +36,7 @@ def _unless_too_few(weights: np.ndarray, otherwise: F64) -> F64:
 
 
 def _weights_earned(statistics: F32, limits: Limits, forgiving: bool) -> F64:
-    ratios = statistics[:, : k.SUSTAINED] / limits.bounds[k.LIMIT, : k.SUSTAINED]
+    ratios = statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]
     score = np.maximum(ratios.max(axis=1), 1)
     few = np.count_nonzero(score > 1) <= 1 + 2 * STRAY_SHARE * len(score)
     return np.where(score > (MILD if forgiving and few else 1), 0.0, score**-2)
@@ -68,10 +68,10 @@ def _suspects(rows: F64, setting: Setting) -> Bools:
 def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> Limits:
     """Limits from the bulk of the rows. A few strays near them are its tail and count too; many are a cluster."""
     bulk = trusted if trusted.sum() >= 4 else np.ones_like(trusted)
-    near = np.flatnonzero(bulk)[~_far(statistics[bulk, : k.SUSTAINED], 14)]
+    near = np.flatnonzero(bulk)[~_far(statistics[bulk, :INSTANT], 14)]
     bulk = np.isin(np.arange(len(bulk)), near) if len(near) >= 4 else bulk
     limits = setting.limits_of(statistics[bulk])
-    strays = ~bulk & (statistics <= limits.bounds[k.CEILING]).all(axis=1)
-    if (statistics[strays] > limits.bounds[k.LIMIT]).any(axis=1).sum() > STRAY_SHARE * len(bulk):
+    strays = ~bulk & (statistics <= limits.bounds.ceiling).all(axis=1)
+    if (statistics[strays] > limits.bounds.limit).any(axis=1).sum() > STRAY_SHARE * len(bulk):
         return limits
     return setting.limits_of(statistics[bulk | strays])

@@ -7,9 +7,10 @@ import numpy as np
 
 from rpstream.method.calibration import Constants
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.checks import check_kernels as k
 from rpstream.monitor.checks.checks import Checks
+from rpstream.monitor.checks.each.sustained import limit_if_white
 from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.checks.loop import TIME_ORDER, judge
 from rpstream.monitor.learning.crossfit import setting_for
 from rpstream.monitor.learning.screening import screened_fit
 from rpstream.monitor.normal.reservoir import Reservoir
@@ -45,10 +46,12 @@ def seed_from(rows: F64, weights: F64 | None, options: Options, floor: F64, befo
             part = earlier[:1024]
             shaped = fit.shape.apply(part, True)
             projected = shaped.whitened @ setting.directions
-            judged = trial.run(part, shaped, projected, reservoir, limits.bounds, setting.a, len(earlier), k.TIME_ORDER)
+            judged = judge(
+                trial, shaped, part, projected, reservoir, limits.bounds, setting.a, len(earlier), TIME_ORDER
+            )
             found.append(judged.statistics[judged.weights > 0])
             earlier = earlier[len(judged.weights) :]
         limits = setting.limits_of(np.concatenate(found))
-    if checks.white and normal.sum() >= 128:
-        limits.assume_white(setting.rate, rows.shape[1])
+    if normal.sum() >= 128:
+        limits.cap("sustained", limit_if_white(checks.state_of("sustained"), setting.rate, rows.shape[1]))
     return Seed(window, reservoir, Constants(setting.a, setting.b), fit.shape, checks, limits)

@@ -1,7 +1,7 @@
 """Noticing that a rolling window has crept away from where it started."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +16,8 @@ NEW_SHARE = 0.5  # of the whole drift; a smaller turn may only be the error in t
 @dataclass(eq=False)
 class Baseline:
     shape: Shape
-    residual_gain: Annotated[F32, "d"]
-    announced: Annotated[F64, "2 d"]  # the last drift told of: by each channel's spread, and by its noise
+    residual_gain: F32
+    announced: F64  # the last drift told of: by each channel's spread, and by its noise
 
     @classmethod
     def of(cls, shape: Shape, residual_gain: F32) -> Self:

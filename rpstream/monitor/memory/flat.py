@@ -1,7 +1,7 @@
 """Noticing channels that stop moving, or stop giving values."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ LIVELY = 32  # moves that a channel must have made since it was last called flat
 class FlatWatch:
     """A channel is flat once it repeats a value four times as long as it lately has, so a coarse sensor is not."""
 
-    state: Annotated[F64, "4 d"]
+    state: F64
 
     @classmethod
     def of(cls, rows: F64) -> Self:

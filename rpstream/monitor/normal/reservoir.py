@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.normal.rolling import summarise_rows
+
+STRIDE = 97  # between the directions at which rows start; prime to the size, so every start is visited
 
 
 class Draw(IntEnum):
@@ -30,11 +32,11 @@ def draw_directions(count: int, d: int, *key: int) -> F32:
 class Reservoir:
     """Keeps the window's rows as they were projected, so that a new direction has a full window at once."""
 
-    directions: Annotated[F32, "d size"]
-    rows: Annotated[F32, "window d"]
-    projected: Annotated[F32, "size window"]
-    median: Annotated[F32, "size"]
-    madn: Annotated[F32, "size"]
+    directions: F32
+    rows: F32
+    projected: F32
+    median: F32
+    madn: F32
     count: int
     renewals: int = 0
 

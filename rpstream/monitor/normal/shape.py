@@ -5,7 +5,7 @@ plus a few modes of joint variation.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,18 +27,18 @@ class Shaped(NamedTuple):
 class Scales:
     """What is known of each channel on its own. A `gain` of 0 marks a channel with too few values to be tested."""
 
-    centre: Annotated[F64, "d"]
-    gain: Annotated[F64, "d"]  # into the units that the shape works in
-    spread: Annotated[F64, "d"]
-    slow_share: Annotated[F64, "d"]  # the part of the variance that lies in slow movement
+    centre: F64
+    gain: F64  # into the units that the shape works in
+    spread: F64
+    slow_share: F64  # the part of the variance that lies in slow movement
 
 
 @dataclass(eq=False)
 class FullShape:
     scales: Scales
-    whitener: Annotated[F32, "d d"]
-    predictor: Annotated[F32, "d d"]
-    precision: Annotated[F64, "d d"]
+    whitener: F32
+    predictor: F32
+    precision: F64
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
@@ -51,17 +51,22 @@ class FullShape:
         pull = np.take_along_axis(scaled @ self.precision, missing, axis=1)
         return -np.linalg.solve(inner, pull[..., None])[..., 0]
 
+    @property
+    def log_volume(self) -> float:
+        """Of the cloud of normal rows. The smaller of two clouds is the sharper judge of a row that is in both."""
+        return float(np.log(self.scales.spread).sum() - np.log(self.whitener.diagonal()).sum())
+
 
 @dataclass(eq=False)
 class ModalShape:
     scales: Scales
-    basis: Annotated[F32, "d MODES"]  # orthonormal
-    variances: Annotated[F64, "MODES"]
-    to_modes: Annotated[F32, "d MODES"]
-    from_modes: Annotated[F32, "2 MODES d"]  # the parts to take from a row to whiten it, and to get its residuals
-    gains: Annotated[F32, "3 d"]  # of the residuals; then of a residual and of its neighbours in the isolated part
-    subspace: Annotated[F32, "d TRACKED"]  # the modes and a few runners-up, where the next fit starts
-    noise: Annotated[F64, "d"]  # what these modes leave unexplained, which the next fit scales by
+    basis: F32  # orthonormal
+    variances: F64
+    to_modes: F32
+    from_modes: F32  # the parts to take from a row to whiten it, and to get its residuals
+    gains: F32  # of the residuals; then of a residual and of its neighbours in the isolated part
+    subspace: F32  # the modes and a few runners-up, where the next fit starts
+    noise: F64  # what these modes leave unexplained, which the next fit scales by
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
@@ -80,6 +85,11 @@ class ModalShape:
         if lost.shape[1] <= lost.shape[2]:
             return np.linalg.solve(np.eye(lost.shape[1]) - lost @ lost.mT, lost @ pull)[..., 0]
         return (lost @ np.linalg.solve(np.eye(lost.shape[2]) - lost.mT @ lost, pull))[..., 0]
+
+    @property
+    def log_volume(self) -> float:
+        gain = self.scales.gain
+        return float(np.log(self.variances).sum() / 2 - np.log(np.where(gain > 0, gain, 1 / self.scales.spread)).sum())
 
 
 Shape = FullShape | ModalShape

@@ -1,7 +1,7 @@
 """The rolling window of reference rows."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from rpstream.monitor.jit import kernel
 class Window:
     """A ring of rows. A missing cell holds its estimate, and a row's weight is its say in the shape."""
 
-    values: Annotated[F64, "SIZE d"]
-    missing: Annotated[Bools, "SIZE d"]
-    weights: Annotated[F64, "SIZE"]
+    values: F64
+    missing: Bools
+    weights: F64
     count: int = 0
 
     @classmethod

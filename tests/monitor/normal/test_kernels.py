@@ -5,15 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpstream import Monitor
 from rpstream.monitor.blame import _strongest_stretch
-from rpstream.monitor.checks import check_kernels as k
-from rpstream.monitor.checks.checks import WHITE_AVERAGE_POWER, Checks
-from rpstream.monitor.checks.limits import HANDICAPS, _fit_limits
-from rpstream.monitor.memory.flat import FlatWatch
+from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.normal import rolling, shape_kernels
 from rpstream.monitor.normal.sparse import _resting_level
 from rpstream.monitor.normal.window import Window, column_quantiles
+from rpstream.monitor.options import Options
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -90,85 +87,6 @@ def test_residuals_and_their_neighbours(seed, d):
     np.testing.assert_allclose([scaled, white, explained], expected, atol=1e-5)
 
 
-def features_slowly(isolated, residuals):
-    levels = [isolated, residuals]
-    while len(residuals) >= 32 and len(levels[-1]) >= 8:
-        smooth = np.convolve(levels[-1], np.array([1, 7, 21, 35, 35, 21, 7, 1]) / 128)
-        levels.append(smooth[4 : 4 + len(levels[-1]) : 2])
-    return np.concatenate(levels)
-
-
-def standing_out(sizes):
-    level = np.minimum(sizes, 3).mean() / 0.8 if len(sizes) >= 32 else 1
-    return sizes.max(initial=0) / max(level, 0.9)
-
-
-@given(seeds, st.sampled_from([1, 5, 31, 32, 77, 200]))
-def test_the_fused_checks_and_what_they_learn(seed, d):
-    rng = np.random.default_rng(seed)
-    rows = rng.standard_normal((101, d)) + 0.5 * rng.standard_normal((101, d)).cumsum(axis=0) * (rng.random(d) < 0.3)
-    monitor = Monitor(false_alarm_rate=1e-9)
-    monitor.update_many(rows[:100])
-    engine = monitor._state.engine
-    shaped, projected = engine._project(rows[100:], False)
-    features, channels, memory = (a.copy() for a in vars(engine.checks).values())
-
-    y = abs(projected[0] - engine.reservoir.median) / np.maximum(engine.reservoir.madn, 0.8)
-    in_turn = np.roll(y, -(engine.seen * 97 % len(y)))
-    used = next((i + 1 for i, size in enumerate(in_turn) if size <= monitor.a), len(y))
-    values = features_slowly(shaped.isolated[0], shaped.residuals[0])
-    sizes, radius = abs(values * features[k.GAIN]), np.sqrt(np.mean(y**2))
-    clipped = np.clip((values - features[k.AVERAGE_ORIGIN]) * features[k.GAIN], -3, 3)
-    averages = features[k.AVERAGE] + k.SMOOTHING * (clipped - features[k.AVERAGE])
-    steps = rows[100] - rows[99]
-    expected = [
-        in_turn[:used].max(),
-        radius,
-        standing_out(sizes[:d]),
-        standing_out(sizes[2 * d :]),
-        abs(shaped.modes[0]).max(initial=0),
-        abs(steps * channels[k.STEP_GAIN]).max(),
-        abs(averages * features[k.AVERAGE_GAIN]).max(),
-        np.sqrt(memory[k.RADIUS_AVERAGE] + k.SMOOTHING * (min(radius**2, 3) - memory[k.RADIUS_AVERAGE])),
-    ]
-    judged = engine._judge(rows[100:], shaped, projected, k.EVERYTHING)
-    np.testing.assert_allclose(judged.statistics[0], expected, rtol=1e-4)
-    assert judged.scores[0] == pytest.approx(max(expected / engine.limits.bounds[k.LIMIT]), rel=1e-4)
-    assert judged.codes[0].tolist() == [0, used]
-
-    rate, learned = 1 / (memory[k.TAUGHT] + 1), engine.checks.features
-    power = features[k.POWER] + rate * ((np.minimum(sizes, 5) / features[k.GAIN]) ** 2 - features[k.POWER])
-    reach = features[k.REACH] * np.where(abs(values) > features[k.REACH], 1.15, 1 - 0.15 * 0.003)
-    np.testing.assert_allclose(learned[[k.POWER, k.REACH, k.AVERAGE]], [power, reach, averages], rtol=1e-3, atol=1e-5)
-    step_power = channels[k.STEP_POWER] + rate * (steps**2 - channels[k.STEP_POWER])
-    np.testing.assert_allclose(engine.checks.channels[k.STEP_POWER], step_power)
-
-
-def test_the_gains_measured_on_a_sample(rng):
-    rows = rng.standard_normal((200, 3)) * [1, 5, 0.1]
-    scales = Monitor().fit(rows)._state.engine.shape.scales
-    features = np.c_[rows, rows].astype(np.float32)
-    checks = Checks.measure(rows, features, np.ones(200, bool), scales, np.zeros(3))
-    gain = 1 / np.maximum(np.sqrt(np.mean(features**2, axis=0)), 0.8)
-    averages = [np.zeros(6)]
-    for row in np.clip(features * gain, -3, 3):
-        averages.append(averages[-1] + k.SMOOTHING * (row - averages[-1]))
-    used = np.mean((features * gain) ** 2, axis=0)
-    power = np.maximum(np.mean(np.square(averages[1:]), axis=0) / used, WHITE_AVERAGE_POWER) + 1 / 200
-    np.testing.assert_allclose(checks.features[[k.GAIN, k.AVERAGE_GAIN]], [gain, power**-0.5], rtol=1e-4)
-
-
-@pytest.mark.parametrize("law", ["standard_normal", "standard_exponential", "lognormal"])
-@pytest.mark.parametrize("rate", [0.05, 0.01, 0.001])
-def test_fitted_limits_give_the_rate_that_counting_does(law, rate, rng):
-    fresh, found = abs(getattr(rng, law)(size=(8, 100_000))), []
-    for _ in range(10):
-        history = abs(getattr(rng, law)(size=(8, 4096))).astype(np.float32)
-        limits = _fit_limits(history, np.sort(history), rate, HANDICAPS)
-        found.append((fresh > limits[:, None]).any(axis=0).mean())
-    assert 0.6 < np.mean(found) / rate < (1.3 if rate >= 0.01 else 2)  # past the data, a heavy tail overshoots
-
-
 @given(seeds, st.integers(1, 6))
 def test_the_strongest_stretch(seed, d):
     values = np.random.default_rng(seed).standard_normal(d)
@@ -186,13 +104,6 @@ def test_the_resting_level(seed):
     )
 
 
-@given(seeds, st.integers(40, 150), st.integers(0, 60))
-def test_a_lively_channel_is_flat_after_32_repeats(seed, start, repeats):
-    rows = np.random.default_rng(seed).standard_normal((220, 3))
-    rows[start : start + repeats + 1, 1] = 7
-    assert FlatWatch.of(rows[:10]).advance(rows[10:]) == ([(start + 22, [1])] if repeats >= 32 else [])
-
-
 @given(seeds, st.integers(1, 30))
 def test_the_window_keeps_the_latest_rows_and_their_quantiles(seed, size):
     rows, rng = awkward(seed, (40, 4)), np.random.default_rng(seed)
@@ -206,7 +117,7 @@ def test_the_window_keeps_the_latest_rows_and_their_quantiles(seed, size):
 
 @pytest.mark.parametrize(("d", "gaps"), [(12, 3), (300, 2), (300, 40)])
 def test_a_missing_cell_gets_its_conditional_mean(d, gaps, spectra):
-    shape = Monitor().fit(spectra(200)[:, :d] / 100)._state.engine.shape
+    shape = seed_from(spectra(200)[:, :d] / 100, None, Options(256, 0), np.zeros(d)).shape
     row = spectra(1)[:, :d] / 100
     row[0, 1 : gaps + 1] = np.nan
     if d == 12:

@@ -1,0 +1,27 @@
+"""The largest smoothed residual, at widths that double.
+
+It sees a new peak that is under the noise in each channel. It is idle under 32 channels, and adds nothing where
+neighbouring channels are unrelated.
+"""
+
+from rpstream.monitor.arrays import F32
+from rpstream.monitor.checks.check import Check, Look, Null, Stateless
+from rpstream.monitor.checks.features import standing_out, standing_out_slowly
+from rpstream.monitor.jit import lean_finite_kernel
+
+
+@lean_finite_kernel
+def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
+    start = 2 * len(look.row)
+    return standing_out(look.features[start:], look.sizes.gain[start:], look.scratch)
+
+
+def _slowly(state: Stateless, look: Look) -> float:
+    return standing_out_slowly((look.features * look.sizes.gain)[2 * len(look.row) :])
+
+
+def _floor(null: Null) -> float:
+    return null.student(2)  # all bands may move as one
+
+
+CHECK = Check("band", "a band of neighbouring channels stands out", 0.0, _measure, _slowly, _floor, jumpy=True)

@@ -1,0 +1,31 @@
+"""The furthest position along a mode of joint variation.
+
+It sees too much of a usual variation, which leaves no residual. It is idle where the whole covariance is used.
+"""
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32
+from rpstream.monitor.checks.check import Blame, Check, Look, Null, Stateless
+from rpstream.monitor.jit import lean_finite_kernel
+
+
+@lean_finite_kernel
+def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
+    modes, furthest = look.shaped.modes[look.place], np.float32(0)
+    for j in range(len(modes)):
+        furthest = max(furthest, abs(modes[j]))
+    return furthest  # type: ignore[return-value]
+
+
+def _slowly(state: Stateless, look: Look) -> float:
+    return float(np.abs(look.shaped.modes[look.place]).max(initial=0))
+
+
+def _floor(null: Null) -> float:
+    return null.student(16)  # eight modes, either way
+
+
+CHECK = Check(
+    "mode", "it varies in the usual way, but much further", 2.0, _measure, _slowly, _floor, blame=Blame.SPREADS
+)

@@ -1,0 +1,115 @@
+"""The largest running average of a clipped feature, over about 12 rows.
+
+It sees a lasting offset of one or two times the noise. It is dull in channels that wander by nature, and a window that
+keeps learning absorbs an offset that it misses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rpstream.monitor.arrays import F32
+from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
+from rpstream.monitor.checks.features import CLIP, learn_power, peak
+from rpstream.monitor.jit import finite_kernel, lean_finite_kernel
+
+SMOOTHING = 0.08  # the weight of the newest row
+WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
+SLOWER = 4  # averages change slowly, so their size is learned over this many windows
+
+
+class Averages(NamedTuple):
+    """One entry a feature."""
+
+    average: F32
+    gain: F32
+    power: F32
+    origin: F32
+
+
+def _start(evidence: Evidence) -> Averages:
+    power = _power_of_averages(evidence.features, evidence.sizes.gain)
+    return Averages(np.zeros_like(power), np.zeros_like(power), power, np.zeros_like(power))
+
+
+@finite_kernel
+def _power_of_averages(features: F32, gain: F32) -> F32:
+    average, power = np.zeros(len(gain), np.float32), np.zeros(len(gain), np.float32)
+    for row in features:
+        for j in range(len(gain)):
+            average[j] += SMOOTHING * (min(max(row[j] * gain[j], -CLIP), CLIP) - average[j])
+            power[j] += average[j] * average[j] / len(features)
+    return power
+
+
+@lean_finite_kernel
+def _measure(state: Averages, look: Look, averages: F32, gross: bool) -> float:
+    """A gross row is flagged anyway. Kept out of the averages, it cannot taint the clean rows after it."""
+    values, gain, scratch, share = look.features, look.sizes.gain, look.scratch, 0.0 if gross else SMOOTHING
+    keep, add, clip = np.float32(1 - share), np.float32(share), np.float32(CLIP)
+    for j in range(len(values)):
+        averages[j] = keep * state.average[j] + add * min(max((values[j] - state.origin[j]) * gain[j], -clip), clip)
+        scratch[j] = abs(averages[j] * state.gain[j])
+    return peak(scratch, len(values))
+
+
+def _slowly(state: Averages, look: Look) -> float:
+    clipped = np.clip((look.features - state.origin) * look.sizes.gain, -CLIP, CLIP)
+    return float(np.abs((state.average + SMOOTHING * (clipped - state.average)) * state.gain).max())
+
+
+@lean_finite_kernel
+def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: Outcome) -> None:
+    if outcome.taught and not outcome.fired:
+        learn_power(averages, state.gain, state.power, CLIP, 1 / min(outcome.taught, SLOWER * outcome.window))
+    # Held at the ceiling, an average falls below its limit within a few rows of a fault's end.
+    top = np.float32(look.bounds.ceiling[check])
+    for j in range(len(state.average)):
+        bound = top / state.gain[j]
+        state.average[j] = min(max(averages[j], -bound), bound)
+
+
+def _refresh(state: Averages, setting: Setting) -> None:
+    """A centre taken from few rows leaves the averages more room."""
+    _refresh_gains(state, setting.sizes.power, setting.least_power, 1 / setting.centre_rows)
+
+
+@lean_finite_kernel
+def _refresh_gains(state: Averages, power: F32, least: F32, unsure: float) -> None:
+    for j in range(len(power)):
+        # The average of a wandering channel is as free as its level, which the shape has given room.
+        used = min(max(power[j] / least[j], np.float32(1e-3)), np.float32(1))
+        state.gain[j] = 1 / np.sqrt(max(state.power[j] / used, np.float32(WHITE_POWER)) + np.float32(unsure))
+
+
+def _forget_order(state: Averages) -> None:
+    state.average[:] = 0
+
+
+def _floor(null: Null) -> float:
+    return null.student(2 * null.d)
+
+
+def limit_if_white(state: Averages, rate: float, d: int) -> float:
+    """A short history says little about averages. If all have moved as those of independent rows do, theory says it."""
+    white = state.gain.min() ** -2 < 3 * WHITE_POWER
+    return float(-special.ndtri(rate / (40 * d))) if white else np.inf  # 4d tails, at a tenth of the rate
+
+
+CHECK = Check(
+    "sustained",
+    "a small offset has lasted for several rows",
+    0.0,
+    _measure,
+    _slowly,
+    _floor,
+    Scope.AVERAGE,
+    Blame.OWN,
+    state=Averages,
+    start=_start,
+    stored={"average": "f4 features", "gain": "f4 features", "power": "f4 features", "origin": "f4 features"},
+    remember=_remember,
+    refresh=_refresh,
+    forget_order=_forget_order,
+)

@@ -1,0 +1,163 @@
+"""The features that several checks share, and how large each usually is.
+
+A row's features are each channel's isolated part, then its residual, then ever wider bands of residuals. Rows that
+fitted a shape look far too tame under it, so every size is measured on rows as they were tested, before they were
+learned.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32
+from rpstream.monitor.jit import finite_kernel, kernel, lean_finite_kernel
+from rpstream.monitor.normal.shape import Shaped
+
+NARROWEST_BANDED = 32  # fewer channels are rarely an axis, and too few to measure a row's own noise level on
+SHORTEST_LEVEL = 8  # the smoothing's width; a shorter level is not smoothed again
+CLIP = 3.0  # in units of noise: the most that one feature adds to a mean, so that a spike cannot pose as a level
+POWER_CLIP = 5.0  # the same for a feature's variance; a Gaussian loses nothing to it
+MEAN_SIZE = 0.8  # of a standard normal
+LEAST_LEVEL = 0.9  # a calm row is not made more sensitive than this
+REACH_SHARE, REACH_STEP = 0.003, 0.15  # the quantile that `reach` tracks, and its relative step
+USUAL_REACH = 4.0  # a feature that often goes further is turned down, so as not to drown the rest
+LEAST_CHANNEL_POWER = 0.64  # of what the shape expects; a smaller estimate is more likely luck than calm
+PADDING = 8  # the cells that smoothing needs beyond a level
+
+
+class Sizes(NamedTuple):
+    """One entry a feature."""
+
+    gain: F32  # into units of noise
+    power: F32
+    reach: F32
+
+
+@kernel
+def count_features(d: int) -> int:
+    total, length = 2 * d, d
+    while d >= NARROWEST_BANDED and length >= SHORTEST_LEVEL:
+        length = (length + 1) // 2
+        total += length
+    return total
+
+
+@lean_finite_kernel
+def fill_features(shaped: Shaped, place: int, sizes: Sizes, features: F32, padded: F32) -> None:
+    _fill(shaped.isolated[place], shaped.residuals[place], features, padded)
+
+
+@lean_finite_kernel
+def _fill(isolated: F32, residuals: F32, features: F32, padded: F32) -> None:
+    """Each level of bands is the last one, smoothed with binomial weights and halved."""
+    start = length = len(residuals)
+    for j in range(length):
+        features[j] = isolated[j]
+    for j in range(length):
+        features[start + j] = residuals[j]
+    padded[0] = padded[1] = padded[2] = 0
+    while start + length < len(features):
+        source, inner = features[start:], padded[3:]
+        for j in range(length):
+            inner[j] = source[j]
+        for j in range(length, length + 5):
+            inner[j] = 0
+        start, length = start + length, (length + 1) // 2
+        target = features[start:]
+        for j in range(length):
+            k = 2 * j
+            outer = padded[k] + padded[k + 7] + np.float32(7) * (padded[k + 1] + padded[k + 6])
+            core = np.float32(21) * (padded[k + 2] + padded[k + 5]) + np.float32(35) * (padded[k + 3] + padded[k + 4])
+            target[j] = (outer + core) * np.float32(1 / 128)
+
+
+def features_slowly(isolated: F32, residuals: F32) -> F32:
+    levels = [isolated, residuals]
+    while len(residuals) >= NARROWEST_BANDED and len(levels[-1]) >= SHORTEST_LEVEL:
+        smooth = np.convolve(levels[-1], np.array([1, 7, 21, 35, 35, 21, 7, 1]) / 128)
+        levels.append(smooth[4 : 4 + len(levels[-1]) : 2])
+    return np.concatenate(levels)
+
+
+def features_of(shaped: Shaped) -> F32:
+    n, d = shaped.residuals.shape
+    features, padded = np.empty((n, count_features(d)), np.float32), np.empty(d + PADDING, np.float32)
+    for isolated, residuals, target in zip(shaped.isolated, shaped.residuals, features, strict=True):
+        _fill(isolated, residuals, target, padded)
+    return features
+
+
+@lean_finite_kernel
+def peak(magnitudes: F32, count: int) -> Any:
+    # Floats that are not negative order as their bits do, and an integer maximum vectorises where a float one does not.
+    bits, best = magnitudes.view(np.int32), np.int32(0)
+    for j in range(count):
+        best = max(best, bits[j])
+    return np.int32(best).view(np.float32)
+
+
+@lean_finite_kernel
+def standing_out(values: F32, gains: F32, scratch: F32) -> float:
+    """The largest feature. Among many, it is set against the rest, since some rows are just noisier all over."""
+    total = np.int64(0)  # in fixed point, since a sum of integers vectorises without changing its rounding
+    for j in range(len(values)):
+        scratch[j] = abs(values[j] * gains[j])
+        total += np.int32(min(scratch[j], np.float32(CLIP)) * np.float32(2**20))
+    level = total / (2**20 * len(values) * MEAN_SIZE) if len(values) >= NARROWEST_BANDED else 1.0
+    return peak(scratch, len(values)) / max(level, LEAST_LEVEL)
+
+
+def standing_out_slowly(sizes: F32) -> float:
+    level = np.minimum(np.abs(sizes), CLIP).mean() / MEAN_SIZE if len(sizes) >= NARROWEST_BANDED else 1
+    return float(np.abs(sizes).max(initial=0) / max(level, LEAST_LEVEL))
+
+
+def measure_sizes(features: F32) -> Sizes:
+    """From out-of-sample features. The gains follow at `refresh_gains`."""
+    power = np.minimum(np.square(features, dtype=np.float64).mean(axis=0), 1e24).astype(np.float32)
+    reach = np.sort(np.abs(features).T)[:, -2 - int(REACH_SHARE * len(features))].copy()
+    return Sizes(np.zeros_like(power), power, reach)
+
+
+@lean_finite_kernel
+def learn_sizes(sizes: Sizes, features: F32, rate: float) -> None:
+    learn_power(features, sizes.gain, sizes.power, POWER_CLIP, rate)
+    reach, up, down = sizes.reach, np.float32(1 + REACH_STEP), np.float32(1 - REACH_STEP * REACH_SHARE)
+    for j in range(len(features)):
+        reach[j] = max(reach[j] * (up if abs(features[j]) > reach[j] else down), np.float32(0.01))
+
+
+@lean_finite_kernel
+def learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) -> None:
+    top, step = np.float32(clip), np.float32(rate)
+    for j in range(len(power)):
+        value = min(abs(values[j]), top / gain[j])
+        power[j] += step * (value * value - power[j])
+
+
+def refresh_gains(sizes: Sizes, d: int) -> F32:
+    """Turn the sizes learned so far into gains, and return the least power that each feature was credited with."""
+    return _refresh_gains(sizes, _white_power(d), d)
+
+
+@finite_kernel
+def _refresh_gains(sizes: Sizes, white: F32, d: int) -> F32:
+    # Where channels move less than their noise floor allows, their bands are credited with that noise too.
+    least, idle = np.empty_like(white), np.empty(d, np.float32)
+    for j in range(d):
+        idle[j] = max(np.float32(1) - sizes.power[d + j] * np.float32(4), np.float32(0))
+    _fill(idle, idle, least, np.empty(d + PADDING, np.float32))
+    for j in range(len(least)):
+        least[j] = np.float32(LEAST_CHANNEL_POWER) if j < 2 * d else max(least[j] * white[j], np.float32(1e-4))
+        sizes.gain[j] = 1 / max(np.sqrt(max(sizes.power[j], least[j])), sizes.reach[j] / USUAL_REACH)
+    return least
+
+
+@lru_cache(maxsize=64)
+def _white_power(d: int) -> F32:
+    """Roughly each feature's variance under independent unit noise: a fifth for the narrowest bands, then halving."""
+    levels = [np.ones(d), np.ones(d)]
+    while sum(map(len, levels)) < count_features(d):
+        levels.append(np.full((len(levels[-1]) + 1) // 2, 0.8 / 2 ** len(levels)))
+    return np.concatenate(levels, dtype=np.float32)

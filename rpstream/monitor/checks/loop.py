@@ -1,0 +1,207 @@
+"""All the checks, fused into one pass over a block of rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.checks.check import Blame, Bounds, Look, Outcome
+from rpstream.monitor.checks.checks import Checks
+from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
+from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
+from rpstream.monitor.checks.runs import NO_CULPRIT, PILING_UP, Runs, note_flag, recurs
+from rpstream.monitor.jit import glue, lean_finite_kernel, lean_kernel
+from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
+from rpstream.monitor.normal.shape import Shaped
+from rpstream.monitor.normal.shape_kernels import FARTHEST
+
+NOTHING, TIME_ORDER, EVERYTHING = range(3)  # what a pass may change
+LEAST_MADN = 0.8  # whitened rows have about 1; ties would make it 0
+SHORTEST_MEMORY = 64  # rows; sizes learned over fewer are too noisy
+PLAINLY_OFF = 4.0  # spreads from its centre at which a channel is named, though it is in line with the others
+COUNT = len(CHECKS)
+BLAMES = np.array([check.blame for check in CHECKS])
+
+
+class Judged(NamedTuple):
+    """One entry a row."""
+
+    statistics: F32
+    scores: F64
+    codes: I64  # the checks that fired, as bits, and the number of projections used
+    weights: F64  # the row's say in the shape: 1 if regular, less if a near miss, else 0
+    deviations: F32
+    stopped_for: int
+
+
+def judge(
+    checks: Checks,
+    shaped: Shaped,
+    rows: F64,
+    projected: F32,
+    reservoir: Reservoir,
+    bounds: Bounds,
+    a: float,
+    start: int,
+    changing: int,
+) -> Judged:
+    """Judge rows in turn until one calls for attention. The residuals of `shaped` become the deviations."""
+    n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
+    results = np.empty((n, COUNT), np.float32), np.empty(n), np.empty((n, 2), np.int64), np.empty(n)
+    work = np.empty((COUNT + 3, max(len(checks.sizes.gain), len(reservoir.median)) + PADDING), np.float32)
+    count, stopped_for = _judge(
+        (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.spread_gain, work),
+        shaped, checks.sizes, checks.states, checks.runs, bounds, a, start, window, changing, results,
+    )  # fmt: skip
+    if count == n:
+        return Judged(*results, shaped.residuals, stopped_for)
+    statistics, scores, codes, weights = (result[:count] for result in results)
+    return Judged(statistics, scores, codes, weights, shaped.residuals[:count], stopped_for)  # type: ignore[arg-type]
+
+
+@glue
+def _done(states: Any, look: Look, work: F32, given: Any) -> None:
+    pass
+
+
+def _measuring(check: int, end: int) -> Callable[..., None]:
+    """One kernel that measures the checks from `check` up to `end`. Their states differ in type, so no loop can."""
+    if check == end:
+        return _done
+    measure, rest = CHECKS[check].measure, _measuring(check + 1, end)
+
+    @glue
+    def measure_in_turn(states: Any, look: Look, work: F32, gross: bool) -> None:
+        look.found[check] = measure(states[check], look, work[check], gross)
+        rest(states, look, work, gross)
+
+    return measure_in_turn
+
+
+def _remembering(check: int) -> Callable[..., None]:
+    if check == COUNT:
+        return _done
+    rest, remember = _remembering(check + 1), CHECKS[check].remember
+    if remember is None:
+        return rest
+
+    @glue
+    def remember_in_turn(states: Any, look: Look, work: F32, outcome: Outcome) -> None:
+        remember(states[check], look, work[check], check, outcome)
+        rest(states, look, work, outcome)
+
+    return remember_in_turn
+
+
+_measure_instant, _measure_averages, _remember = _measuring(0, INSTANT), _measuring(INSTANT, COUNT), _remembering(0)
+
+
+@lean_finite_kernel
+def _standardise_projections(projected: F32, median: F32, madn: F32, y: F32) -> None:
+    for r in range(len(y)):
+        y[r] = abs(projected[r] - median[r]) / max(madn[r], np.float32(LEAST_MADN))
+
+
+@glue
+def _over_a_ceiling(found: F32, bounds: Bounds, checks: int) -> bool:
+    over = False
+    for check in range(checks):
+        over |= found[check] > bounds.ceiling[check]
+    return over
+
+
+@glue
+def _weigh(found: F32, bounds: Bounds) -> tuple[float, int, int, bool]:
+    """The score, the check that gave it, those that fired, and whether the row counts toward a shift."""
+    score, strongest, fired, convincing = 0.0, 0, 0, False
+    for check in range(COUNT):
+        ratio = found[check] / bounds.limit[check]
+        fired |= (ratio > 1) << check
+        # An average that crosses its limit by chance stays over it for a while, which is not yet a shift.
+        well_over = 2 * found[check] > bounds.limit[check] + bounds.ceiling[check]
+        convincing |= ratio > 1 and (check < INSTANT or well_over)
+        if ratio > score:
+            score, strongest = ratio, check
+    return score, strongest, fired, convincing
+
+
+@glue
+def _worst(deviations: F32) -> int:
+    worst = 0
+    for j in range(len(deviations)):
+        worst = j if abs(deviations[j]) > abs(deviations[worst]) else worst
+    return worst
+
+
+@lean_kernel
+def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviations: F32) -> None:
+    """Make `deviations` show what a check saw."""
+    for j in range(len(row)):
+        if np.isnan(row[j]):
+            deviations[j] = 0
+        elif blame == Blame.OWN:
+            deviations[j] = own[j]
+        else:
+            plain = min(max((row[j] - centre[j]) * spread_gain[j], -FARTHEST), FARTHEST)
+            # A move of all channels together leaves each in line with the others, but far from its own centre.
+            if abs(plain) > max(abs(deviations[j]), 0.0 if blame == Blame.SPREADS else PLAINLY_OFF):
+                deviations[j] = plain
+
+
+@lean_kernel
+def _judge(
+    arrays: Any,
+    shaped: Shaped,
+    sizes: Sizes,
+    states: Any,
+    runs: Runs,
+    bounds: Bounds,
+    a: float,
+    start: int,
+    window: int,
+    changing: int,
+    results: Any,
+) -> tuple[int, int]:
+    rows, projected, median, madn, taught, centre, spread_gain, work = arrays
+    statistics, scores, codes, weights = results
+    d, size = rows.shape[1], len(median)
+    features, y, scratch = work[COUNT, : len(sizes.gain)], work[COUNT + 1, :size], work[COUNT + 2]
+    for i in range(len(rows)):
+        found, deviations, first = (
+            statistics[i],
+            shaped.residuals[i],
+            (start + i * (changing != NOTHING)) * STRIDE % size,
+        )
+        _standardise_projections(projected[i], median, madn, y)
+        fill_features(shaped, i, sizes, features, scratch)
+        look = Look(rows[i], shaped, i, y, first, a, features, sizes, found, bounds, scratch)
+        _measure_instant(states, look, work, False)
+        _measure_averages(states, look, work, _over_a_ceiling(found, bounds, INSTANT))
+        score, strongest, fired, convincing = _weigh(found, bounds)
+        scores[i], codes[i, 0], codes[i, 1] = score, fired, work[0, 0]
+
+        gross = _over_a_ceiling(found, bounds, COUNT)
+        if changing == EVERYTHING:
+            gross |= recurs(runs, found, bounds, _worst(deviations) if fired else NO_CULPRIT)
+        weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
+        for j in range(d):
+            deviations[j] *= sizes.gain[d + j]
+        if fired or changing == NOTHING:
+            in_the_row = not fired or (fired % (1 << ALONE) > 0 and strongest >= ALONE)
+            _blame(0 if in_the_row else BLAMES[strongest], rows[i], work[strongest], centre, spread_gain, deviations)
+        if changing == NOTHING:
+            continue
+
+        teaches = changing == EVERYTHING and not gross
+        if teaches:
+            taught[0] += 1
+            learn_sizes(sizes, features, 1 / min(taught[0], window))
+        _remember(states, look, work, Outcome(fired, float(taught[0] * teaches), window))
+        runs.streak[0] = runs.streak[0] + 1 if fired else 0
+        change = note_flag(runs, convincing)
+        if change:
+            return i + 1, change
+        if changing == EVERYTHING and runs.streak[0] == 2:
+            return i + 1, PILING_UP
+    return len(rows), 0
