@@ -28,6 +28,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     afterthoughts: dict[str, str] = field(default_factory=dict)  # notes that reading on may change, by topic
     axis_name: str | None = None
+    event_channels: list[str] = field(default_factory=list)  # no channels after all, if they never hold a number
     held_line: int | None = None  # a last line that was left for the next run
     structure: tuple[list[str], Any] | None = None  # the preview's lines, and what was found from them
 

@@ -62,6 +62,8 @@ class BadLine:
 class Remark(BadLine):
     """A line of words: a footer if no row follows it, else a bad line."""
 
+    numbers: int = 0  # how many it holds as well
+
 
 @dataclass(frozen=True)
 class BadPoint(BadLine):

@@ -3,8 +3,11 @@
 import os
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Self
+
+import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.bytes.byte_stream import ByteStream, Pipe, open_pipe
@@ -14,8 +17,8 @@ from rpstream.formats.job import Findings, Job
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.positions import VERSION, check_position
 from rpstream.formats.readers.detect import read_stream
-from rpstream.formats.records import BadLine, Block, Item, NoRows, Position
-from rpstream.formats.wording import counted
+from rpstream.formats.records import BadLine, Block, Floats, Item, NoRows, Position
+from rpstream.formats.wording import counted, listed
 
 _PIPE_WAIT_SECONDS = 0.1
 
@@ -96,6 +99,19 @@ class Source:
     @property
     def axis_name(self) -> str | None:
         return self._findings.axis_name
+
+    def without_events(self, values: Floats, channels: list[str] | None) -> tuple[Floats, list[str] | None]:
+        """All the rows, less the columns that only the whole input shows to be a logger's events."""
+        suspects = set(self._findings.event_channels)
+        if not suspects or not channels:
+            return values, channels
+        is_event = np.isnan(values).all(axis=0) & [name in suspects for name in channels]
+        if is_event.any() and not is_event.all():
+            events = list(compress(channels, is_event))
+            self._findings.afterthoughts["events"] = f"left out {listed(events)}, which hold no number"
+            values, channels = np.ascontiguousarray(values[:, ~is_event]), list(compress(channels, ~is_event))
+            self._width = len(channels)
+        return values, channels
 
     @property
     def progress(self) -> float | None:

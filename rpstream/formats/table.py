@@ -85,9 +85,10 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
     files, bad_files = {block.file for block in blocks}, {bad.file for bad in skipped}
     if len(bad_files - files) > len(files):
         raise InputError(f"most files are unlike {blocks[0].file}, so choose with --pattern; {skipped[-1]}")
+    values, channels = source.without_events(np.concatenate([block.values for block in blocks]), blocks[0].channels)
     return Table(
-        values=np.concatenate([block.values for block in blocks]),
-        channels=blocks[0].channels,
+        values=values,
+        channels=channels,
         times=_joined(blocks, [block.times for block in blocks]),
         labels=_joined(blocks, [block.labels for block in blocks]),
         axis_name=source.axis_name,

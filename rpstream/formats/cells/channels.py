@@ -59,6 +59,14 @@ def axis_names(axis: Floats) -> list[str]:
     return [f"{value:.12g}" for value in axis.tolist()]
 
 
+def is_same_axis(axis: Floats, other: Floats) -> bool:
+    if len(axis) != len(other):
+        return False
+    with np.errstate(all="ignore"):
+        step = np.median(np.abs(np.diff(other))) if len(other) > 1 else 0
+        return bool((np.abs(axis - other) <= AXIS_TOLERANCE * step).all())
+
+
 def _as_axis(names: Sequence[str]) -> Floats | None:
     try:
         axis = np.array([float(name) for name in names])

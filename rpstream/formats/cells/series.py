@@ -17,6 +17,15 @@ def is_monotonic(values: Floats) -> bool:
     return share_one_way(values) >= 0.98  # two detectors may overlap where they meet
 
 
+def restarts(values: Floats) -> list[int]:
+    """Where an axis starts again, by leaping back over more than half of its range."""
+    steps = np.diff(np.clip(values, -1e150, 1e150))
+    if not len(steps):
+        return []
+    back = -steps * np.sign(np.median(steps))
+    return (np.flatnonzero(back > np.ptp(np.clip(values, -1e150, 1e150)) / 2) + 1).tolist()
+
+
 def never_falls(values: Floats) -> bool:
     return len(values) < 2 or bool((np.diff(values) >= 0).mean() >= 0.9)
 

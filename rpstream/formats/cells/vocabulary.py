@@ -39,6 +39,10 @@ LABEL = _words(
     r"(?:(?:sample|batch|lot|part|scan|spectrum|record|run|wafer|serial)[ _]?)?(?:id|name|label)|__index_level_\d+__"
 )
 REMARK = _words(r"comments?|notes?|remarks?|kommentar|bemerkung|commentaire")
+EVENT = _words(
+    r"(?:[^(\[]*[ _])?(?:events?|alarms?|markers?|annotations?|messages?|attached|detached|connected|stopped|started"
+    r"|end of file|(?:bad|good|low) battery|button (?:up|down)|ereignis(?:se)?|meldung)(?: ?\(.*)?"
+)
 UNIT = _words(
     r"[(\[].*[)\]]|-|%\w*|°.?|deg\w*|[numµμkMh]?(?:m|s|g|l|v|a|w|hz|pa|bar|mol)(?:/\w+)*|k|c|f|min|h|sec|rpm|pp[mb]|psi"
     r"|counts?|a\.?u\.?|cm-1|1/cm|volts?|units?|ts|rn|smp|avg|tot|std|max"

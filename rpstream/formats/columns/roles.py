@@ -8,7 +8,7 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.cells import series, times, vocabulary
-from rpstream.formats.cells.channels import distinct
+from rpstream.formats.cells.channels import distinct, loosely
 from rpstream.formats.cells.numbers import NumberStyle
 from rpstream.formats.cells.preview import BLANK, MISSING, NUMBER, TEXT, TIME, Preview
 from rpstream.formats.cells.times import Clock
@@ -23,6 +23,7 @@ from rpstream.formats.columns.bookkeeping import (
 from rpstream.formats.columns.selection import call, call_all, select_column, select_columns
 from rpstream.formats.columns.spectra import Upright, find_upright
 from rpstream.formats.columns.split_times import find_parts
+from rpstream.formats.columns.stacks import find_stack
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import Block, Floats, NoRows
 from rpstream.formats.wording import counted, listed
@@ -35,12 +36,14 @@ class Roles:
     time: list[int] = field(default_factory=list)  # one column, or the parts of a date and time
     clock: Clock = field(default_factory=Clock)
     label: int | None = None
+    keys: list[int] = field(default_factory=list)  # columns that are a label together
     upright: Upright | None = None
     axis_name: str | None = None
     notes: list[str] = field(default_factory=list)
     afterthoughts: dict[str, str] = field(default_factory=dict)  # what later rows have shown, by topic
     statuses: dict[int, list[str]] = field(default_factory=dict)  # the channels that hold words too, and those seen
     doubtful_label: str | None = None  # its name, if its few words could be those of a sensor that is down
+    unproven: dict[int, bool] = field(default_factory=dict)  # channels that are blank at first: are they like events?
 
     def is_status(self, column: int, cell: str) -> bool:
         """Whether this cell, which is no number, counts as missing."""
@@ -49,7 +52,7 @@ class Roles:
     @property
     def texts(self) -> list[int]:
         """The columns that are carried as text."""
-        return [*self.time, *([] if self.label is None else [self.label])]
+        return [*self.time, *self.keys, *([] if self.label is None else [self.label])]
 
     def block(self, values: Floats, texts: list[list[str]], style: NumberStyle, lines: Sequence[int] | None) -> Block:
         """Rows from the values of the columns in `numbers`, and the cells of each column in `texts`."""
@@ -68,7 +71,15 @@ class Roles:
             and style.parse(texts[-1][-1]) is not None
         ):
             self.afterthoughts["label"] = f"{self.doubtful_label} holds numbers further down, untested (--columns)"
-        return Block(values, self.names, moments, None if self.label is None else texts[-1], lines)
+        labels = None if self.label is None else texts[-1]
+        if self.keys:
+            labels = list(map(" ".join, zip(*texts[len(self.time) :], strict=True)))
+        return Block(values, self.names, moments, labels, lines)
+
+    def event_channels(self) -> list[str]:
+        """The channels that are a logger's event columns, if no number is ever found in them."""
+        names = zip(self.numbers, self.names or (), strict=False) if any(self.unproven.values()) else ()
+        return [name for column, name in names if self.unproven.get(column)]
 
 
 def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str] = ()) -> Roles:
@@ -92,17 +103,30 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
     if options.time_column is not None and time is None:
         clocks = {}
     measured = [column for column in free if column not in clocks and _may_measure(preview, column)]
+    if not chosen:
+        measured = _without_events(preview, measured, expected)
     is_log = any(4 * len(set(preview.cells(column))) > len(preview.rows) for column in clocks)
     if clocks and not any(vocabulary.SPECTRAL_AXIS.search(name) for name in preview.names[:4]):
         is_log = True  # a time that hardly moves stamps a spectrum only beside an axis that is called one
     could_stand = options.orient != "auto" or (not is_log and time is None and label is None)
-    upright = find_upright(preview, measured, chosen, options) if could_stand else None
+    is_read_by_columns = bool(expected) and set(expected) <= set(preview.names)  # a reference or a state says so
+    may_stack = options.orient != "rows" and not is_read_by_columns
+    upright = (
+        find_stack(preview, [column for column in range(preview.width) if column not in excluded], chosen)
+        if may_stack
+        else None
+    )
+    upright = upright or (find_upright(preview, measured, chosen, options) if could_stand else None)
     if upright:
         roles = _upright_roles(preview, upright, label)
+        if time is not None:
+            clocks = {time: _clock_kind(preview, time)}
+        if key_clocks := {column: kind for column, kind in clocks.items() if column in upright.keys}:
+            _take_time(preview, options, roles, key_clocks, parts)
+        roles.keys = [column for column in upright.keys if column not in roles.time]
     else:
         if time is not None:
-            is_number = preview.kinds[time] == NUMBER
-            clocks = {time: number_clock(preview, time) if is_number else times.WRITTEN, **clocks}
+            clocks = {time: _clock_kind(preview, time), **clocks}
         roles = _row_roles(preview, options, sorted(set(measured) - set(chosen)), chosen, clocks, parts)
         roles.label = label if options.label_column is not None else _find_label(preview, unclaimed, roles, clocks)
         if roles.label is not None:
@@ -116,11 +140,40 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
     if roles.statuses:
         seen = list(dict.fromkeys(word for found in roles.statuses.values() for word in found))
         roles.notes.append(f"words in {call_all(preview, list(roles.statuses))} ({listed(seen)}) taken as missing")
-    used = {*roles.numbers, *roles.time, roles.label}
+    used = {*roles.numbers, *roles.texts}
+    blank = [column for column in roles.numbers if preview.kinds[column] == BLANK]
+    roles.unproven = dict.fromkeys(blank, bool(blank) and not chosen and _has_events(preview))
     unused = [column for column in range(preview.width) if column not in used]
     if left_out := [column for column in unused if preview.names[column] or preview.kinds[column] != BLANK]:
         roles.notes.append(f"left out {call_all(preview, left_out)}")
     return roles
+
+
+def _clock_kind(preview: Preview, column: int) -> str:
+    return number_clock(preview, column) if preview.kinds[column] == NUMBER else times.WRITTEN
+
+
+def _without_events(preview: Preview, columns: list[int], expected: Sequence[str]) -> list[int]:
+    """A blank column is a sensor that has said nothing yet, unless its name or the known channels say otherwise."""
+    blank = [column for column in columns if preview.kinds[column] == BLANK and preview.names[column]]
+    if blank and expected:
+        wanted = set(map(loosely, expected))
+        names = dict(zip(columns, _names(preview, columns) or (), strict=True))
+        if not wanted.isdisjoint(map(loosely, names.values())):
+            return [column for column in columns if column not in blank or loosely(names[column]) in wanted]
+    events = {column for column in blank if vocabulary.EVENT.fullmatch(preview.names[column])}
+    return [column for column in columns if column not in events]
+
+
+def _has_events(preview: Preview) -> bool:
+    """Whether some column is named for events, or is blank but for a word now and then."""
+    remarks = {column for column, name in enumerate(preview.names) if vocabulary.REMARK.fullmatch(name)}
+    return any(
+        vocabulary.EVENT.fullmatch(preview.names[column])
+        or (preview.kinds[column] == TEXT and 4 * sum(map(bool, preview.cells(column))) < len(preview.rows))
+        for column in preview.columns_of(TEXT, BLANK)
+        if column not in remarks
+    )
 
 
 def _with_parts(preview: Preview, clocks: dict[int, str], parts: dict[int, str]) -> dict[int, str]:
@@ -218,7 +271,10 @@ def _find_label(preview: Preview, columns: list[int], roles: Roles, clocks: dict
 def _upright_roles(preview: Preview, upright: Upright, label: int | None) -> Roles:
     columns = upright.spectra if upright.axis is None else [upright.axis, *upright.spectra]
     roles = Roles(columns, [preview.names[column] for column in columns] if preview.is_named else None, upright=upright)
-    if len(upright.spectra) != 1:
+    if upright.keys:
+        keys = call_all(preview, list(upright.keys))
+        roles.notes.append(f"spectra from {call(preview, upright.spectra[0])}, one below another by {keys}")
+    elif len(upright.spectra) != 1:
         roles.notes.append("one observation a column")
     elif upright.is_processed:
         roles.notes.append(f"one spectrum, from the processed column {call(preview, upright.spectra[0])} (--columns)")

@@ -1,15 +1,17 @@
 """Tables that stand upright: an axis down one column, and a spectrum down each of the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.cells import series, vocabulary
+from rpstream.formats.cells.channels import is_same_axis
 from rpstream.formats.cells.preview import NUMBER, Preview
 from rpstream.formats.columns.selection import call
 from rpstream.formats.options import ReadOptions
+from rpstream.formats.records import Floats
 
 _FIRST_WAVELENGTHS = (180, 1400)  # where a spectrum in whole nanometres may begin
 
@@ -19,6 +21,7 @@ class Upright:
     axis: int | None
     spectra: list[int]
     is_processed: bool = False  # the one spectrum was chosen over dark and reference columns
+    keys: tuple[int, ...] = ()  # the columns that say which spectrum a line is of, where they lie one below another
 
 
 def find_upright(preview: Preview, columns: list[int], chosen: list[int], options: ReadOptions) -> Upright | None:
@@ -27,7 +30,7 @@ def find_upright(preview: Preview, columns: list[int], chosen: list[int], option
         return None
     axes = _find_axes(preview, [column for column in columns if preview.kinds[column] == NUMBER], options)
     others = [column for column in columns if column not in axes]
-    processed = _find_processed(preview, others) if axes else None
+    processed = find_processed(preview, others) if axes else None
     if options.orient == "auto" and not (
         axes and others and (processed is not None or _is_axis(preview, axes, others))
     ):
@@ -41,6 +44,7 @@ def find_upright(preview: Preview, columns: list[int], chosen: list[int], option
         upright = Upright(axis, spectra, is_processed=True)
     else:
         upright = Upright(axis, others)
+    upright = _with_own_axis(preview, upright, axes)
     if options.orient == "spectrum" and len(upright.spectra) > 1:
         raise InputError(
             f"{len(upright.spectra):,} columns could be the spectrum; "
@@ -49,7 +53,29 @@ def find_upright(preview: Preview, columns: list[int], chosen: list[int], option
     return upright
 
 
-def _is_spectral(preview: Preview, column: int) -> bool:
+def _with_own_axis(preview: Preview, upright: Upright, axes: list[int]) -> Upright:
+    """In X,Y pairs each spectrum has the axis on its left. They are one stream only if those axes agree."""
+    axes = [column for column in axes if not _is_pixel(preview, column)]
+    own = sorted({max(left) for column in upright.spectra if (left := [axis for axis in axes if axis < column])})
+    if len({column for column in axes if column + 1 not in axes}) < 2 or not own:
+        return upright
+    first = preview.numbers(own[0])
+    for column in own[1:]:
+        if not is_same_axis(preview.numbers(column), first):
+            raise InputError(
+                f"its X,Y pairs are on different axes (columns {own[0] + 1} and {column + 1}), so they are not one "
+                "stream; choose spectra that share an axis with --columns"
+            )
+    return upright if upright.axis is not None and own[0] - 1 in axes else replace(upright, axis=own[0])
+
+
+def could_be_wavelengths(values: Floats) -> bool:
+    """Whether steadily moving values are unlike a time from zero, and unlike a count."""
+    is_count = series.counts_up(values) and not _FIRST_WAVELENGTHS[0] <= values[0] <= _FIRST_WAVELENGTHS[1]
+    return not (series.starts_at_zero(values) or is_count)
+
+
+def is_spectral(preview: Preview, column: int) -> bool:
     return vocabulary.SPECTRAL_AXIS.search(preview.title(column)) is not None
 
 
@@ -62,7 +88,7 @@ def _find_axes(preview: Preview, numeric: list[int], options: ReadOptions) -> li
     """The columns that could be an axis: pixels beside wavelengths, or one copy before each spectrum."""
     if len(numeric) < 2:
         return []
-    named = [column for column in numeric if preview.is_named and _is_spectral(preview, column)]
+    named = [column for column in numeric if preview.is_named and is_spectral(preview, column)]
     axes = [column for column in named if series.share_one_way(preview.numbers(column)) >= 0.9]
     axes = [column for column in axes if series.is_regular(preview.numbers(column))]
     if len(axes) == len(numeric):  # channels called "450 nm", all drifting
@@ -76,13 +102,17 @@ def _find_axes(preview: Preview, numeric: list[int], options: ReadOptions) -> li
             is_called_pixel = vocabulary.PIXEL.search(preview.names[numeric[0]])
             if series.is_smooth(second) and (is_called_pixel or not series.starts_at_zero(second)):
                 axes.append(numeric[1])
+    if axes and len(numeric) % 2 == 0 and len(first) >= series.LONG:
+        is_smooth = (series.is_smooth(preview.numbers(column)) for column in numeric)
+        if all(smooth != place % 2 for place, smooth in enumerate(is_smooth)):  # X,Y pairs with no names
+            axes += numeric[::2]
     axes = sorted(set(axes))
     return axes if len(axes) < len(numeric) else axes[:1]
 
 
 def _is_axis(preview: Preview, axes: list[int], others: list[int]) -> bool:
     """Whether the monotonic column is an axis rather than a time or a counter. Raises if it could be either."""
-    if len(preview.rows) >= 3 and any(_is_spectral(preview, column) for column in axes):
+    if len(preview.rows) >= 3 and any(is_spectral(preview, column) for column in axes):
         return len(axes) > 1 or axes[0] == 0 or len(preview.rows) >= series.LONG
     column = axes[-1] if _is_pixel(preview, axes[0]) else axes[0]
     values, name = preview.numbers(column), preview.names[column]
@@ -92,9 +122,7 @@ def _is_axis(preview: Preview, axes: list[int], others: list[int]) -> bool:
         return False
     if not preview.is_named and len(others) == 1:
         return True
-    if series.starts_at_zero(values) or not (series.is_smooth(values) if name else series.is_regular(values)):
-        return False
-    if series.counts_up(values) and not _FIRST_WAVELENGTHS[0] <= values[0] <= _FIRST_WAVELENGTHS[1]:
+    if not could_be_wavelengths(values) or not (series.is_smooth(values) if name else series.is_regular(values)):
         return False
     if len(others) == 1:
         return True
@@ -107,7 +135,7 @@ def _is_axis(preview: Preview, axes: list[int], others: list[int]) -> bool:
     )
 
 
-def _find_processed(preview: Preview, columns: list[int]) -> int | None:
+def find_processed(preview: Preview, columns: list[int]) -> int | None:
     """The result, where the other columns are the dark, reference and raw readings that it was computed from."""
     if len(columns) < 2:
         return None
@@ -115,7 +143,7 @@ def _find_processed(preview: Preview, columns: list[int]) -> int | None:
         [column for column in columns if pattern.search(preview.names[column])]
         for pattern in (vocabulary.DARK, vocabulary.REFERENCE, vocabulary.RAW, vocabulary.PROCESSED)
     )
-    if not any(_is_spectral(preview, column) or _is_pixel(preview, column) for column in preview.columns_of(NUMBER)):
+    if not any(is_spectral(preview, column) or _is_pixel(preview, column) for column in preview.columns_of(NUMBER)):
         return _find_ratio(preview, columns)
     readings = {*dark, *reference, *raw}.difference(processed)
     rest = [column for column in columns if column not in readings]

@@ -19,7 +19,14 @@ _PREVIEW_LINES, _PREVIEW_CHARACTERS, _LEAST_PREVIEW_LINES = 256, 2**17, 24
 _DEEPER = 20  # times the preview, for a table that starts far down
 _ROWS_TO_BE_SURE = 20
 _PIPE_PATIENCE_SECONDS = 0.3
+_ZEROS, _MOST_PADDINGS = re.compile(rb"\0+"), 8
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+
+
+def _is_binary(head: bytes) -> bool:
+    """Text may be padded with zero bytes, but in few places."""
+    controls = len(_CONTROL.findall(head))
+    return controls > 2 + len(head) // 50 or (controls > 2 and len(_ZEROS.findall(head)) > _MOST_PADDINGS)
 
 
 class Head:
@@ -28,7 +35,7 @@ class Head:
     def __init__(self, stream: ByteStream, job: Job) -> None:
         self._stream, self._job = stream, job
         self._codec, self._mark_length = detect_encoding(stream.head, job.options.encoding)
-        if self._codec is None and len(_CONTROL.findall(stream.head)) > 2 + len(stream.head) // 50:
+        if self._codec is None and _is_binary(stream.head):
             raise InputError("it is a binary file in no known format; export it as text, JCAMP-DX or .npy")
         self.opening = stream.head[self._mark_length :].decode(self._codec or "latin-1", "replace")
         self.notes = [] if self._codec in (None, "utf-8") else [str(self._codec).upper()]
@@ -77,7 +84,9 @@ class Head:
             structure = self._structure(done["sample"])
         except InputError:
             raise Replaced from None
-        if structure.parser.roles.upright or not continues(self.first_data_line(structure), done["first"]):
+        # Any line will do, since the release that took the position may have started the table further down.
+        is_known = any(continues(line, done["first"]) for line in self.preview[structure.start :])
+        if structure.parser.roles.upright or not is_known:
             raise Replaced
         return structure if known is self._job.findings.structure else self._with_dates_settled(structure)
 

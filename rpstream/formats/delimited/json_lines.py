@@ -85,6 +85,9 @@ class JsonParser:
                 self.late_keys.update(dict.fromkeys(key for key in record if key not in self._known))
         return list(map(record.get, self._keys))
 
+    def begin(self, line: int, order: list[int] | None) -> None:
+        """Every line stands alone, so it does not matter where parsing starts."""
+
     def time_cells(self, lines: list[str]) -> Iterator[str]:
         for record in map(_parse, lines):
             if not isinstance(record, str) and not isinstance(cells := self._cells(record), str):

@@ -12,11 +12,12 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.formats.cells import vocabulary
 from rpstream.formats.cells.numbers import find_number_style, has_two_readings
-from rpstream.formats.cells.preview import BLANK
+from rpstream.formats.cells.preview import Row
 from rpstream.formats.cells.times import has_date
 from rpstream.formats.columns.roles import Roles
 from rpstream.formats.columns.selection import call
 from rpstream.formats.delimited.dialect import COMMENT, Dialect, join_quoted_lines
+from rpstream.formats.delimited.other_tables import TableBelow
 from rpstream.formats.delimited.outline import Outline
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import BadLine, BadPoint, Block, Floats, Item, Remark
@@ -35,7 +36,7 @@ class LineParser:
         self.order: list[int] | None = None  # where each column is now, after a second header moved them
         self._text_columns = roles.texts
         self._least_width = max(roles.numbers) + 1
-        self._unproven = {place for place, column in enumerate(roles.numbers) if preview.kinds[column] == BLANK}
+        self._below = TableBelow(preview, bool(roles.time))
         self._usual_width = preview.rows[len(preview.rows) // 2].width
         numeric = set(roles.numbers)
         self._fields: list[tuple[Any, ...]] = []
@@ -49,12 +50,18 @@ class LineParser:
         self._numeric_headers = [line for line in outline.header_lines if self._has_only_numbers(line)]
         self._is_fast = is_in_reach and roles.numbers == sorted(roles.numbers)
 
+    def begin(self, line: int, order: list[int] | None) -> None:
+        """Get ready for the lines after this one."""
+        self.order = order
+        self._below.begin(line)
+
     def parse(self, lines: list[str], first_line: int) -> Iterator[Item]:
         numbers: Sequence[int] = range(first_line, first_line + len(lines))
         if not all(lines):
             numbers = [number for number, line in zip(numbers, lines, strict=True) if line]
             lines = list(filter(None, lines))
         if lines and (block := self._parse_clean(lines, numbers)):
+            self._below.last_row = numbers[-1]
             yield block
         else:
             self._settle_commas(lines)
@@ -87,7 +94,7 @@ class LineParser:
         return (cells[column].strip() for cells in map(self._dialect.split, lines) if len(cells) > column)
 
     def _parse_clean(self, lines: list[str], numbers: Sequence[int]) -> Block | None:
-        if self.order or not self._is_fast or lines[0].isspace():
+        if self.order or self._below.names_line or not self._is_fast or lines[0].isspace():
             return None
         if any(header in lines for header in self._numeric_headers):
             return None
@@ -130,6 +137,7 @@ class LineParser:
         rows: list[tuple[int, list[Any], list[str]]] = []
         for number, line in zip(numbers, join_quoted_lines(lines), strict=True):
             if line in self._outline.header_lines and not self.order:
+                self._below.begin(number)
                 continue
             cells = self._dialect.split(line)
             if not any(map(str.strip, cells)) or COMMENT.match(line):
@@ -137,14 +145,28 @@ class LineParser:
             placed = [cells[place] for place in self.order] if self.order and len(cells) == len(self.order) else cells
             outcome = self._parse_cells(placed, number)
             is_header = line in self._outline.header_lines
+            if self._below.names_line and not is_header:
+                outcome = self._below.claim(Row.of(cells, self._dialect.numbers), number) or outcome
             if isinstance(outcome, list) and not is_header:
+                self._below.last_row = number
                 texts = [placed[column].strip() if column < len(placed) else "" for column in self._text_columns]
                 rows.append((number, outcome, texts))
                 continue
             yield from self._flush(rows)
-            if not self._takes_as_header(cells) and not is_header and isinstance(outcome, BadLine):
-                yield outcome
+            if self._takes_as_header(cells) or is_header:
+                self._below.begin(number)
+            elif isinstance(outcome, BadLine):
+                yield self._judged(outcome, Row.of(cells, self._dialect.numbers), number)
         yield from self._flush(rows)
+
+    def _judged(self, bad: BadLine, row: Row, number: int) -> BadLine:
+        """New names are held back as a remark, so that a later pass meets them again before their rows."""
+        if self._below.notice(row, number) or isinstance(bad, Remark):
+            return Remark(number, bad.cause, numbers=row.count)
+        if self._below.names_line:
+            return Remark(number, bad.cause)
+        self._below.last_row = number
+        return bad
 
     def _takes_as_header(self, cells: list[str]) -> bool:
         """A logger that restarts writes its names again, perhaps in another order."""
@@ -177,7 +199,9 @@ class LineParser:
         column = self.roles.numbers[place]
         if self.roles.is_status(column, cell):  # a line of nothing but new words is a remark or a header
             return cell.strip() in self.roles.statuses[column] or any(value is not None for value in values)
-        return place in self._unproven and not cell[:1].isdigit()
+        if is_event := column in self.roles.unproven and not cell[:1].isdigit():
+            self.roles.unproven[column] = True
+        return is_event
 
     def _bad(self, cells: list[str], number: int, cause: str) -> BadLine:
         parse, upright = self._dialect.numbers.parse, self.roles.upright

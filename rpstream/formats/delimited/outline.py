@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from rpstream.formats.cells.preview import Preview
 from rpstream.formats.delimited.axis_header import is_axis_header
 from rpstream.formats.delimited.dialect import Dialect
+from rpstream.formats.delimited.other_tables import refuse_table_above
 from rpstream.formats.delimited.survey import MOST_HEADER_LINES, Survey
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import NoRows
@@ -18,6 +19,7 @@ class Outline:
     header: int | None
     header_lines: frozenset[str]  # the names, units and the like, to know them when they come again
     lines_above: int
+    numbers_above: int
 
 
 def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Outline:
@@ -52,6 +54,8 @@ def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Ou
     below_names = [survey.rows[index].cells for index in group if header is not None and index > header]
     units = [cell.strip() for cell in below_names[0]] if below_names else None
     preview = Preview(rows, max(survey.width, len(names or ())), names, units)
+    refuse_table_above(survey, min([*group, start]), preview)
+    numbers = sum(survey.rows[index].count for index in range(min([*group, start])) if not survey.is_comment[index])
     above = sum(bool(survey.rows[index].filled_width) and index != header for index in range(start))
     header_lines = frozenset(lines[index] for index in [*group, header] if index is not None)
-    return Outline(preview, start, body[-1], header, header_lines, above)
+    return Outline(preview, start, body[-1], header, header_lines, above, numbers)

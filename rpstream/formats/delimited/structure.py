@@ -26,6 +26,7 @@ class Structure:
     reaches_end: bool  # of the preview; if not, the real table may lie further down
     is_plain: bool  # more rows would hardly change the reading, so a slow writer need not be waited for
     could_be_settings: bool = False  # a word and a number on each line
+    numbers_above: int = 0
 
 
 def find_structure(lines: list[str], options: ReadOptions, expected: Sequence[str] = ()) -> Structure:
@@ -56,6 +57,7 @@ def find_structure(lines: list[str], options: ReadOptions, expected: Sequence[st
         reaches_end,
         is_plain,
         could_be_settings,
+        outline.numbers_above,
     )
 
 

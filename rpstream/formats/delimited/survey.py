@@ -93,6 +93,8 @@ class Survey:
         row, model = self.rows[index], self.rows[self.model]
         if self.is_comment[index] or not row.filled_width:
             return False
+        if row.width == model.width and self._starts_as_a_row(row, model):
+            return True
         if row.width == model.width and row.texts <= model.texts and row.times <= model.times:
             return bool(row.count or not row.texts) and not (row.texts and row.count <= model.count / 2)
         if (words := self._odd_words(row)) and words <= self._statuses:
@@ -102,6 +104,13 @@ class Survey:
         return (
             row.width > model.width / 2 and row.count >= model.count / 2 and row.count >= len(row.texts - model.texts)
         )
+
+    @staticmethod
+    def _starts_as_a_row(row: Row, model: Row) -> bool:
+        """A line with no reading is still a row if it has its time, or its number."""
+        if model.times:
+            return row.times == model.times and (0 in model.texts or 0 not in row.texts)
+        return row.texts <= model.texts and not row.times and not np.isnan([row.values[0], model.values[0]]).any()
 
     def is_filler(self, index: int) -> bool:
         return not any(character.isalnum() for character in self.lines[index]) or self.is_comment[index]

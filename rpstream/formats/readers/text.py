@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from rpstream.formats.bytes.byte_stream import ByteStream, Damaged
 from rpstream.formats.bytes.lines import TOO_LONG, Chunk
@@ -16,6 +17,7 @@ from rpstream.formats.reshaping.upright import lay_flat
 from rpstream.formats.wording import counted, listed
 
 _MOST_FOOTER_LINES = 1000
+_FEW_NUMBERS = 100  # an instrument's settings may hold this many, over a table of one row
 
 
 def read_text(stream: ByteStream, job: Job) -> Iterator[Item | None]:
@@ -32,15 +34,17 @@ def read_text(stream: ByteStream, job: Job) -> Iterator[Item | None]:
     items = _without_footer(_parse(head, structure, job), structure, job)
     if structure.parser.roles.upright:
         job.need_whole_file()
+        unplaced = (None if item is None else replace(item, position={}) for item in items)
         items = lay_flat(
-            (None if item is None else replace(item, position={}) for item in items), structure.parser.roles
+            unplaced, structure.parser.roles, may_grow=job.writing is not Writing.DONE or job.holds_last_line
         )
     yield from items
 
 
 def _without_footer(items: Iterator[Item | None], structure: Structure, job: Job) -> Iterator[Item | None]:
     """Holds back bad lines of words: if no row follows them, they were a footer. A quiet pipe lets them go."""
-    parser, afterthoughts, remarks = structure.parser, job.findings.afterthoughts, list[Item]()
+    parser, afterthoughts, remarks = structure.parser, job.findings.afterthoughts, list[Remark]()
+    used, position = 0, dict[str, Any]()
     for item in items:
         if isinstance(item, Remark) and len(remarks) < _MOST_FOOTER_LINES:
             remarks.append(item)
@@ -51,7 +55,15 @@ def _without_footer(items: Iterator[Item | None], structure: Structure, job: Job
         afterthoughts.update(parser.roles.afterthoughts, dates=parser.roles.clock.note, footer="")
         if isinstance(parser, JsonParser) and parser.late_keys:
             afterthoughts["keys"] = f"left out {listed(list(parser.late_keys))}, absent from the first lines"
+        job.findings.event_channels = parser.roles.event_channels()
+        if isinstance(item, Block):
+            used += len(item) * max(1, item.values.shape[1])
+        position = position if item is None else item.position
         yield item
+    unused = structure.numbers_above + sum(remark.numbers for remark in remarks)
+    if used and unused > max(used / 2, _FEW_NUMBERS) and not job.done and job.writing is Writing.DONE:
+        cause = f"{unused:,} numbers above or below the table were passed over, and {used:,} read"
+        yield BadLine(None, f"{cause}; check --skip-lines and --delimiter", position=position)
     if remarks:
         afterthoughts["footer"] = f"a footer of {counted(len(remarks), 'line')} passed over"
 
@@ -60,7 +72,7 @@ def _parse(head: Head, structure: Structure, job: Job) -> Iterator[Item | None]:
     parser, unverified = structure.parser, job.done
     may_grow = job.writing is not Writing.DONE and not parser.roles.upright
     passed = job.done["line"] if job.done else structure.start
-    parser.order = job.done.get("order") if job.done else None
+    parser.begin(passed, job.done.get("order") if job.done else None)
     position: Position = {"lines": job.done} if job.done else {}
     constants = {"sample": len(head.preview), "first": line_mark(head.first_data_line(structure))}
     try:

@@ -130,13 +130,6 @@ def test_columns_without_an_axis(write, noise, as_text):
     assert table.channels[1] == "sensor 1"
 
 
-def test_spectra_one_below_another_are_refused(write, rng, as_text):
-    with pytest.raises(InputError, match="the axis repeats"):
-        read(
-            write("time,wavelength,counts\n" + as_text(np.c_[np.arange(120) // 40, np.tile(AXIS, 3), rng.random(120)]))
-        )
-
-
 def test_a_bad_point_is_missing_and_the_axis_stays_whole(write, as_text):
     table = read_table(write(as_text(np.c_[AXIS, -AXIS]).replace(",-400.37\n", ",sat\n")), ReadOptions())
     assert_array_equal(table.values[0], np.where(AXIS == 400.37, np.nan, -AXIS))
