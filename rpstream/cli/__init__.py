@@ -14,6 +14,7 @@ from rpstream.cli.ctl import ctl
 from rpstream.cli.demo import demo
 from rpstream.cli.keygen import keygen
 from rpstream.cli.listen import listen
+from rpstream.cli.notify import notify
 from rpstream.cli.scan import scan
 from rpstream.cli.send import send
 from rpstream.cli.serve import serve
@@ -22,7 +23,7 @@ from rpstream.errors import InputError
 from rpstream.views.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, watch, scan, calibrate, serve, send, listen, alerts, ctl, keygen):
+for command in (demo, watch, scan, calibrate, serve, send, listen, alerts, ctl, notify, keygen):
     app.command()(command)
 
 
