@@ -8,7 +8,10 @@ from rpstream.errors import InputError
 
 Event = dict[str, Any]
 
-KINDS = ("outlier", "incident", "shift", "drift", "flat", "silence", "invalid", "recalibrated", "heartbeat")
+KINDS = (
+    *("outlier", "incident", "shift", "regime", "drift", "flat", "dull", "clipped"),
+    *("gap", "silence", "invalid", "recalibrated", "heartbeat"),
+)
 
 
 def make_event(kind: str, stream: str, now: float, **fields: Any) -> Event:

@@ -5,6 +5,15 @@ from typing import Any
 from rpstream.events.event import Event
 from rpstream.formats.wording import counted
 
+_UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
+_WHY_ROUTINE = {
+    "visits": "it keeps coming back",
+    "stay": "it has lasted",
+    "recalled": "its rows are like older normal ones",
+    "accepted": "it was accepted",
+    "taught": "it was taught",
+}
+
 
 def number(value: float) -> str:
     size = abs(value)
@@ -27,6 +36,33 @@ def channel(name: Any) -> str:
         return str(name)
 
 
+def duration(seconds: float) -> str:
+    """
+    >>> duration(1), duration(90), duration(43_260), duration(400_000)
+    ('1 second', '90 seconds', '12 hours', '4.6 days')
+    """
+    unit, size = next((pair for pair in _UNITS if seconds >= 2 * pair[1]), _UNITS[-1])
+    amount = number(seconds / size).removesuffix(".0")
+    return f"{amount} {unit}{'s' * (amount != '1')}"
+
+
+def _place(part: dict[str, Any]) -> str:
+    """One channel, or one band."""
+    first, last = part.get("first", part.get("channel")), part.get("last", part.get("channel"))
+    if first == last:
+        return channel(first)
+    return f"channels {first} to {last}" if isinstance(first, int) else f"{channel(first)} to {channel(last)}"
+
+
+def _places(event: Event) -> str:
+    return "; ".join(map(_place, event["bands"])) if event.get("bands") else _names(event)
+
+
+def _names(event: Event, most: int = 5) -> str:
+    names = [channel(part["channel"]) for part in event["channels"]]
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")
+
+
 def culprits(event: Event, most: int = 3) -> str:
     """Which channels are off, which way and how far.
 
@@ -35,12 +71,7 @@ def culprits(event: Event, most: int = 3) -> str:
     """
     phrases: list[str] = []
     for part in (event.get("bands") or event.get("channels") or [])[:most]:
-        first, last = part.get("first", part.get("channel")), part.get("last", part.get("channel"))
-        if first == last:
-            place = channel(first)
-        else:
-            place = f"channels {first} to {last}" if isinstance(first, int) else f"{channel(first)} to {channel(last)}"
-        way = "high" if part["deviation"] > 0 else "low"
+        place, way = _place(part), "high" if part["deviation"] > 0 else "low"
         phrases.append(f"{place}, {way} by {number(abs(part['deviation']))} times{'' if phrases else ' the noise'}")
     return "; ".join(phrases)
 
@@ -69,14 +100,25 @@ def what(event: Event) -> str:
             return f"closed ({event['cause']}): {span}, {peak}: {culprits(event)}"
         case "shift":
             fate = "being adopted as normal" if event["adopted"] else "flagged until it is accepted"
-            return f"a lasting change, {fate}: {culprits(event)}"
+            into = f" to regime {event['regime']}" if "regime" in event else ""
+            return f"a lasting change{into}, {fate}: {culprits(event)}"
         case "drift":
             return f"normal has crept away from its baseline: {culprits(event)}"
+        case "regime" if event["cause"] == "returned":
+            return f"back in regime {event['regime']}, which is routine"
+        case "regime":
+            return f"regime {event['regime']} is now routine: {_WHY_ROUTINE.get(event['cause'], event['cause'])}"
         case "flat":
-            names = [channel(part["channel"]) for part in event["channels"]]
-            return f"stopped moving, or missing: {', '.join(names[:5])}" + (
-                f" and {len(names) - 5:,} more" if names[5:] else ""
-            )
+            return f"stopped moving, or missing: {_names(event)}"
+        case "dull":
+            growth = max((abs(part["deviation"]) for part in event["channels"]), default=1)
+            return f"a fault must now be up to {number(growth)} times as large to be seen: {_places(event)}"
+        case "clipped":
+            return f"often at the top of the instrument's range, where a rise cannot be seen: {_places(event)}"
+        case "gap" if event["seconds"] < 0:
+            return f"the rows' times step back by {duration(-event['seconds'])}"
+        case "gap":
+            return f"the rows' times jump ahead by {duration(event['seconds'])}"
         case "silence":
             return f"no usable row for {number(event['seconds'])} seconds"
         case "invalid":
