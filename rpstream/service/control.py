@@ -27,7 +27,8 @@ def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callab
         if command.command == "reload":
             reload(later)
             return None
-        return {**asdict(view.health()), "streams": [vars(status) for status in view.streams()]}
+        statuses = [vars(status) for status in view.streams()]
+        return {**asdict(view.health()), "streams": statuses, "connections": view.connections()}
 
     socket = loop.sockets.new(zmq.ROUTER)
     loop.sockets.bind(socket, "control", "control.bind", "operators")

@@ -6,7 +6,7 @@ with LivePage(config.web, daemon.view) as page, daemon.running(page):
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -106,6 +106,10 @@ class DaemonView(Protocol):
     def stream(self, name: str) -> StreamStatus | None: ...
 
     def health(self) -> Health: ...
+
+    @property
+    def connections(self) -> Callable[[], list[dict[str, Any]]]:
+        """Call it for the state and backlog of each broker, server and destination; docs/protocol.md has the keys."""
 
 
 class WebConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -9,7 +9,7 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.formats import align
 from rpstream.monitor.inside import Inside
-from rpstream.monitor.intake.rows import as_row
+from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.config.settings import Limits
 from rpstream.service.replies import Refusal
@@ -37,7 +37,7 @@ def aligned(batch: Batch, skipped: int, monitor: Monitor) -> np.ndarray:
     if batch.channels is None or batch.channels == names:
         wanted: list[str] | int | None = Inside(monitor).width or None
     elif batch.sparse and names:
-        return as_row(dict(zip(batch.channels, rows[0], strict=True)), names)[0]
+        return as_rows([dict(zip(batch.channels, row, strict=True)) for row in rows.tolist()], names)[0]
     else:
         wanted = Inside(monitor).layout
     try:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from rpstream.service.observer import Health, StreamStatus
 from rpstream.service.streams.record import Record
@@ -15,12 +16,13 @@ class Posting:
 
 
 class Overview:
-    """Single operations on a dict are atomic, so it needs no lock. The daemon supplies the two functions."""
+    """Single operations on a dict are atomic, so it needs no lock. The daemon supplies the three functions."""
 
     def __init__(self) -> None:
         self.postings: dict[str, Posting] = {}
         self.running_time: Callable[[], float] = time.monotonic
         self.check: Callable[[], Health] = lambda: Health(stuck=True, store_error=None)
+        self.connections: Callable[[], list[dict[str, Any]]] = list
 
     def streams(self) -> list[StreamStatus]:
         return [self._status(posting) for _, posting in sorted(self.postings.copy().items())]
