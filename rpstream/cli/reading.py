@@ -23,8 +23,13 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {  # field of ReadOptions: type, pla
     "exclude": (list[str], "COLUMNS", "Leave these columns out."),
     "missing": (list[str], "TEXT", "Another spelling of a missing value, such as -9999."),
     "date_order": (str, "ORDER", "How to read a date such as 01/02/03."),
-    "sheet": (str, "NAME", "The sheet of a workbook, or the array of an .npz file."),
+    "sheet": (str, "NAME", "The sheet, array, block or group to read, in a file that has several."),
     "pattern": (str, "GLOB", "The files of a folder to take, such as '*.txt'."),
+    "tag_column": (str, "COLUMN", "A long table's column of tags, or none if it is no long table."),
+    "value_column": (str, "COLUMN", "A long table's column of values."),
+    "quality_column": (str, "COLUMN", "A long table's column that marks bad readings, or none."),
+    "every": (str, "TIME", "Take a row from a long table this often, such as 10s or 5min."),
+    "hold": (str, "TIME", "Keep a tag's last value in a long table this long at most."),
 }
 
 

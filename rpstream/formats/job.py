@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 from rpstream.formats.options import ReadOptions
-from rpstream.formats.positions import LinesRead
+from rpstream.formats.positions import LinesRead, LongRead
 
 
 class Writing(Enum):
@@ -44,6 +44,7 @@ class Job:
     done: LinesRead | None = None
     expected: Sequence[str] = ()  # the names of the channels, where they are already fixed
     holds_last_line: bool = False  # if it has no line end
+    long: LongRead | None = None  # goes with `done`
 
     def need_whole_file(self) -> None:
         if self.writing is Writing.ACTIVE:

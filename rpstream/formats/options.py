@@ -1,5 +1,6 @@
 """The user's overrides of what the reader would otherwise work out."""
 
+import re
 from dataclasses import dataclass
 
 from rpstream.errors import InputError
@@ -11,6 +12,9 @@ CHOICES = {
     "date_order": ("auto", "dmy", "mdy", "ymd"),
 }
 DELIMITER_NAMES = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+_SECONDS_IN = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_DURATION = re.compile(rf"([0-9]*\.?[0-9]+(?:e-?[0-9]{{1,2}})?) ?({'|'.join(_SECONDS_IN)})?")
+_SHORTEST_INTERVAL, _LONGEST_INTERVAL = 1e-4, 366 * 86400
 _SYNONYMS = {
     "header": {True: "yes", False: "no"},
     "decimal": {".": "point", ",": "comma"},
@@ -36,6 +40,11 @@ class ReadOptions:
     date_order: str = "auto"
     sheet: str | None = None
     pattern: str = "*"
+    tag_column: str | None = None
+    value_column: str | None = None
+    quality_column: str | None = None
+    every: float | None = None
+    hold: float | None = None
 
     def __post_init__(self) -> None:
         self._normalise()
@@ -59,13 +68,25 @@ class ReadOptions:
         for name, synonyms in _SYNONYMS.items():
             if isinstance(value := getattr(self, name), str | bool):
                 object.__setattr__(self, name, synonyms.get(value, value))  # type: ignore[attr-defined]
-        for name in ("time_column", "label_column", "sheet"):
+        for name in ("time_column", "label_column", "sheet", "tag_column", "value_column", "quality_column"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
+        for name in ("every", "hold"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _seconds(name, value))
         for name in ("columns", "exclude", "missing"):
             value = getattr(self, name)
             items = () if value is None else [value] if isinstance(value, str | int | float) else value
             object.__setattr__(self, name, tuple(map(str, items)))
+
+
+def _seconds(name: str, given: object) -> float:
+    found = _DURATION.fullmatch(str(given).strip().lower())
+    seconds = float(found[1]) * _SECONDS_IN[found[2] or "s"] if found else -1
+    least = _SHORTEST_INTERVAL if name == "every" else 0
+    if not least <= seconds <= _LONGEST_INTERVAL:
+        raise InputError(f"{_flag(name)} must be a time such as 30, 500ms, 5min or 2h, up to a year, not {given!r}")
+    return seconds
 
 
 def _flag(name: str) -> str:

@@ -14,9 +14,10 @@ import msgspec
 from rpstream.errors import InputError
 from rpstream.formats.records import Block, Item, Position
 
-VERSION = 1
+VERSION = 2  # 2 adds `long`, so a position of version 1 needs no migration
 
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
+Seconds = Annotated[float, msgspec.Meta(ge=0)]
 
 
 class Replaced(Exception):
@@ -33,6 +34,25 @@ class LinesRead(TypedDict):
     first: tuple[Count, int]
     last: tuple[Count, int]
     order: NotRequired[list[Count]]
+
+
+class LongRead(TypedDict):
+    """Beside `LinesRead`, in a long table: how it is being turned into rows, and the readings that still count."""
+
+    channels: list[str]
+    parts: list[Count]  # which of the columns of tags name a channel
+    owners: dict[str, list[str]]  # where there are several such columns, their cells for each channel
+    left_out: list[str]
+    every: Annotated[float, msgspec.Meta(gt=0)] | None
+    holds: list[Seconds]
+    phase: Seconds
+    lateness: Seconds
+    good: int | None  # the code of quality
+    orders: list[str]
+    latest: float | None
+    late: Count
+    due: float | None
+    readings: list[tuple[float, Count, float | None]]  # a time, a channel and a value
 
 
 class RowsRead(TypedDict):
@@ -55,6 +75,7 @@ class _Position(TypedDict):
     version: int
     file: NotRequired[str]
     lines: NotRequired[LinesRead]
+    long: NotRequired[LongRead]
     rows: NotRequired[RowsRead]
     folder: NotRequired[FilesRead]
 

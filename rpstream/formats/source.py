@@ -105,7 +105,7 @@ class Source:
         suspects = set(self._findings.event_channels)
         if not suspects or not channels:
             return values, channels
-        is_event = np.isnan(values).all(axis=0) & [name in suspects for name in channels]
+        is_event = np.array([name in suspects for name in channels]) & np.isnan(values).all(axis=0)
         if is_event.any() and not is_event.all():
             events = list(compress(channels, is_event))
             self._findings.afterthoughts["events"] = f"left out {listed(events)}, which hold no number"

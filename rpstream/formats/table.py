@@ -43,6 +43,11 @@ def read(
     date_order: str = "auto",
     sheet: str | None = None,
     pattern: str = "*",
+    tag_column: str | int | None = None,
+    value_column: str | int | None = None,
+    quality_column: str | int | None = None,
+    every: float | str | None = None,
+    hold: float | str | None = None,
 ) -> Table:
     """Read a file, a folder of files in natural order, or standard input ("-").
 
@@ -60,12 +65,18 @@ def read(
         header: "yes" if the table's first line names its columns, "no" if none does.
         time_column: The column of times, or "none".
         label_column: The column of labels, or "none".
-        columns: The only columns to take as channels. Ranges ("3-40") and patterns ("temp*") work.
+        columns: The only columns to take as channels. Ranges ("3-40") and patterns ("temp*") work. In a long
+            table these are tags.
         exclude: Columns to leave out, written as for `columns`.
         missing: More spellings of a missing value, such as -9999.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
-        sheet: The sheet of a workbook, or the array of an .npz file.
+        sheet: The sheet, array, block or group to read, in a file that has several.
         pattern: The files of a folder to take, such as "*.txt".
+        tag_column: In a long table, the column of tags, or several with commas. "none" if it is no long table.
+        value_column: Its column of values, or several with commas.
+        quality_column: Its column that marks readings as good or bad, or "none".
+        every: Take a row from it every so many seconds, or as in "5min".
+        hold: Keep a tag's last value for this long at most.
     """
     overrides = {name: value for name, value in locals().items() if name != "path"}
     table = read_table(path, ReadOptions(**overrides))

@@ -18,11 +18,10 @@ def check_channels(count: int, advice: str = "") -> None:
         raise InputError(f"{count:,} channels are over the limit of {MAX_CHANNELS:,}{advice}")
 
 
-def check_whole_size(size: int) -> None:
+def check_whole_size(size: int, advice: str = "save it as CSV or .npy with one observation a row") -> None:
     if size > MAX_WHOLE_BYTES:
         raise InputError(
-            f"it has to be read whole and is over the limit of {MAX_WHOLE_BYTES // MEGABYTE} MB for that; "
-            "save it as CSV or .npy with one observation a row"
+            f"it has to be read whole and is over the limit of {MAX_WHOLE_BYTES // MEGABYTE} MB for that; {advice}"
         )
 
 

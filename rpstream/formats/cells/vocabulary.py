@@ -43,6 +43,33 @@ EVENT = _words(
     r"(?:[^(\[]*[ _])?(?:events?|alarms?|markers?|annotations?|messages?|attached|detached|connected|stopped|started"
     r"|end of file|(?:bad|good|low) battery|button (?:up|down)|ereignis(?:se)?|meldung)(?: ?\(.*)?"
 )
+TAG = _words(
+    r"(?:(?:pi|opc|data|source)[ _]?)?(?:tag|var(?:iable)?|_?field|entity|statistic|metric|param(?:eter)?|signal|point"
+    r"|item|node|channel|sensor|topic|path|attribute|datapoint|messstelle|messpunkt|kanal|value(?=[ _]?(?:id|name)))"
+    r"(?:[ _]?(?:name|id|index|path|key|no|number))?|ip_tagname|metadata_id"
+)
+DEVICE = _words(
+    r"(?:device|host|machine|asset|station|site|location|room|equipment|meter|_measurement|gerät|anlage)"
+    r"(?:[ _]?(?:name|id|no))?"
+)
+ANY_NAME = _words(r"name|id|key|source|series|measurement|quantity|type|nom|nombre|bezeichnung")
+ABOUT_A_TAG = _words(r"(?:eng(?:ineering)?[ _]?)?units?(?:_of_measurement)?|uom|einheit|descript\w*|comments?|remarks?")
+TYPED_VALUE = _words(r"(?:int(?:eger)?|long|float|real|double|dbl|bool(?:ean)?|num(?:eric)?)[ _]?v(?:al(?:ue)?)?")
+VALUE = [  # the likeliest first
+    _words(
+        r"(?:_|var|tag[ _]?|ip_(?:trend_|input_)?|process[ _]?)?val(?:ue)?(?: ?[(\[].*)?|(?:mess)?wert|valeur|valore?"
+    ),
+    TYPED_VALUE,
+    _words(r"reading|state|pv|v"),
+]
+QUALITY = [
+    _words(r"opc[ _]?quality"),
+    _words(
+        r"(?:data[ _]?|tag[ _]?)?(?:quality|qualit[äé]t?|validity|integrity)(?:[ _]?(?:code|flag))?|ip_trend_qstatus|q"
+    ),
+    _words(r"(?:is[ _]?)?(?:good|valid|questionable|bad)|status[ _]?code"),
+    _words(r"status|flags?"),
+]
 UNIT = _words(
     r"[(\[].*[)\]]|-|%\w*|°.?|deg\w*|[numµμkMh]?(?:m|s|g|l|v|a|w|hz|pa|bar|mol)(?:/\w+)*|k|c|f|min|h|sec|rpm|pp[mb]|psi"
     r"|counts?|a\.?u\.?|cm-1|1/cm|volts?|units?|ts|rn|smp|avg|tot|std|max"
@@ -50,6 +77,7 @@ UNIT = _words(
 TOTAL = _words(r"(?:grand )?(?:totals?|sum|summe|gesamt|average|mean|mittelwert|moyenne|std\.? ?dev\.?)[.:]?")
 
 # For `search`.
+TIME_WORD = _words(r"time|stamp|date|zeit|changed|updated|(?<![a-z])ts$")
 SPECTRAL_AXIS = _words(
     r"^wave(?:$|\s*[(\[])|wave[ _]?(?:length|number)|lambda|λ|wellen(?:l|z)|d.ond[ea]|de onda|golflengte|raman"
     r"|^wl\b|m/z|2.?theta|(?<![a-z])nm(?![a-z/])|cm\^?-1|1/cm|cm⁻¹|波长|波長|波数|длина волны"

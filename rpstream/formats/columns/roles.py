@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from rpstream.formats.columns.bookkeeping import (
     number_clock,
     runs_backwards,
 )
+from rpstream.formats.columns.long_table import FirstTag, LongColumns, find_first_tag, find_long, has_turns
 from rpstream.formats.columns.selection import call, call_all, select_column, select_columns
 from rpstream.formats.columns.spectra import Upright, find_upright
 from rpstream.formats.columns.split_times import find_parts
@@ -27,6 +29,14 @@ from rpstream.formats.columns.stacks import find_stack
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import Block, Floats, NoRows
 from rpstream.formats.wording import counted, listed
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(Block):
+    """Lines of a long table, which are not rows yet. A column is a list of text, or an array if it has a type."""
+
+    columns: dict[int, Any] = field(default_factory=dict)
+    style: NumberStyle = field(default_factory=NumberStyle)
 
 
 @dataclass
@@ -38,6 +48,9 @@ class Roles:
     label: int | None = None
     keys: list[int] = field(default_factory=list)  # columns that are a label together
     upright: Upright | None = None
+    long: LongColumns | None = None
+    first_tag: FirstTag | None = None
+    is_found_late: bool = False  # a long table that its first lines do not show to be one
     axis_name: str | None = None
     notes: list[str] = field(default_factory=list)
     afterthoughts: dict[str, str] = field(default_factory=dict)  # what later rows have shown, by topic
@@ -52,10 +65,21 @@ class Roles:
     @property
     def texts(self) -> list[int]:
         """The columns that are carried as text."""
-        return [*self.time, *self.keys, *([] if self.label is None else [self.label])]
+        if self.long:
+            return [*self.time, *self.long.columns]
+        first = self.first_tag
+        watched = [first.column] if first and first.column not in (*self.numbers, self.label) else []
+        return [*self.time, *self.keys, *watched, *([] if self.label is None else [self.label])]
+
+    def cells(self, columns: list[Any], style: NumberStyle, lines: Sequence[int] | None) -> Cells:
+        """A long table's lines, from each column in `texts`."""
+        by_number = dict(zip(self.texts, columns, strict=True))
+        return Cells(np.empty((len(columns[0]), 0)), lines=lines, columns=by_number, style=style)
 
     def block(self, values: Floats, texts: list[list[str]], style: NumberStyle, lines: Sequence[int] | None) -> Block:
         """Rows from the values of the columns in `numbers`, and the cells of each column in `texts`."""
+        if self.long:
+            return self.cells(texts, style, lines)
         values = np.ascontiguousarray(values)
         if style.missing_numbers:
             measured = values[:, 1:] if self.upright and self.upright.axis is not None else values
@@ -72,6 +96,11 @@ class Roles:
         ):
             self.afterthoughts["label"] = f"{self.doubtful_label} holds numbers further down, untested (--columns)"
         labels = None if self.label is None else texts[-1]
+        if (first := self.first_tag) and moments and not first.is_settled:
+            if first.column in self.numbers:
+                first.check(values[:, self.numbers.index(first.column)].tolist(), moments)
+            else:
+                first.check(texts[self.texts.index(first.column)], moments)
         if self.keys:
             labels = list(map(" ".join, zip(*texts[len(self.time) :], strict=True)))
         return Block(values, self.names, moments, labels, lines)
@@ -83,6 +112,11 @@ class Roles:
 
 
 def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str] = ()) -> Roles:
+    # A reference or a saved state whose channels are this table's columns was made from it as it stands.
+    is_read_by_columns = bool(expected) and set(expected) <= set(preview.names)
+    may_be_long = not is_read_by_columns or options.tag_column is not None
+    if may_be_long and (long := find_long(preview, options)):
+        return _long_roles(preview, options, long)
     excluded = set(select_columns(preview, options.exclude, "--exclude"))
     chosen = [column for column in select_columns(preview, options.columns, "--columns") if column not in excluded]
     time = select_column(preview, options.time_column, "--time-column")
@@ -109,7 +143,6 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
     if clocks and not any(vocabulary.SPECTRAL_AXIS.search(name) for name in preview.names[:4]):
         is_log = True  # a time that hardly moves stamps a spectrum only beside an axis that is called one
     could_stand = options.orient != "auto" or (not is_log and time is None and label is None)
-    is_read_by_columns = bool(expected) and set(expected) <= set(preview.names)  # a reference or a state says so
     may_stack = options.orient != "rows" and not is_read_by_columns
     upright = (
         find_stack(preview, [column for column in range(preview.width) if column not in excluded], chosen)
@@ -133,6 +166,10 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
             roles.notes.append(f"labels from {call(preview, roles.label)}")
             if label is None and statuses.could_be_down(preview, roles.label):
                 roles.doubtful_label = call(preview, roles.label)
+        if may_be_long and options.tag_column is None and options.orient == "auto":
+            _look_out_for_tags(preview, options, roles)
+    if options.every is not None or options.hold is not None:
+        roles.notes.append("no long table, so --every and --hold do not apply")
     if not (upright.spectra if upright else roles.numbers):
         raise NoRows("no column of measurements was found; name them with --columns")
     axis = upright.axis if upright else None
@@ -140,13 +177,36 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
     if roles.statuses:
         seen = list(dict.fromkeys(word for found in roles.statuses.values() for word in found))
         roles.notes.append(f"words in {call_all(preview, list(roles.statuses))} ({listed(seen)}) taken as missing")
-    used = {*roles.numbers, *roles.texts}
     blank = [column for column in roles.numbers if preview.kinds[column] == BLANK]
     roles.unproven = dict.fromkeys(blank, bool(blank) and not chosen and _has_events(preview))
+    return _with_rest_left_out(preview, roles)
+
+
+def _with_rest_left_out(preview: Preview, roles: Roles) -> Roles:
+    used = {*roles.numbers, *(roles.texts if roles.long else [*roles.time, *roles.keys, roles.label])}
     unused = [column for column in range(preview.width) if column not in used]
     if left_out := [column for column in unused if preview.names[column] or preview.kinds[column] != BLANK]:
         roles.notes.append(f"left out {call_all(preview, left_out)}")
     return roles
+
+
+def _long_roles(preview: Preview, options: ReadOptions, long: LongColumns) -> Roles:
+    roles = Roles([], None, long=long, notes=[long.note(preview)])
+    split = [column for column, kind in long.clocks.items() if kind == times.SPLIT]
+    _take_time(preview, options, roles, long.clocks, find_parts(preview, split, set(long.clocks) - set(split)))
+    if long.quality is not None:
+        roles.notes.append(f"quality from {call(preview, long.quality)}")
+    return _with_rest_left_out(preview, roles)
+
+
+def _look_out_for_tags(preview: Preview, options: ReadOptions, roles: Roles) -> None:
+    """In a table that is taken as wide, but has a column that may yet prove to hold tags."""
+    if not roles.time or roles.clock.kind == times.ELAPSED:
+        return
+    if roles.label is not None and has_turns(preview, roles.time, roles.clock.kind, roles.label):
+        roles.notes.append(f"rows of each {call(preview, roles.label)} are mixed (--tag-column parts them)")
+    elif options.label_column is None:
+        roles.first_tag = find_first_tag(preview, roles.numbers, options)
 
 
 def _clock_kind(preview: Preview, column: int) -> str:
@@ -247,7 +307,7 @@ def _take_time(
     reading = "" if kind in (times.WRITTEN, times.ELAPSED, times.SPLIT) else f" ({kind})"
     names = [call(preview, column) for column in roles.time]
     roles.notes.append(f"times from {(', ' if len(names) > 2 else ' and ').join(names)}{reading}")
-    if runs_backwards(preview, roles.time, roles.clock):
+    if not roles.long and runs_backwards(preview, roles.time, roles.clock):
         roles.notes.append("the times run backwards, so the newest row is taken first")
 
 

@@ -29,6 +29,12 @@ def select_column(preview: Preview, wanted: str | None, option: str) -> int | No
     return found[0]
 
 
+def is_a_column(preview: Preview, item: str) -> bool:
+    """Whether the item is a column's name or number. In a long table any other item is for the tags."""
+    is_number = re.fullmatch(r"[0-9-]+", item) is not None and bool(_matches(preview, item))
+    return is_number or (bool(item) and item.casefold() in map(str.casefold, preview.names))
+
+
 def _matches(preview: Preview, item: str) -> list[int]:
     for key in (str, str.casefold):
         if item and (named := [column for column, name in enumerate(preview.names) if key(name) == key(item)]):

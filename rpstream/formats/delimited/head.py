@@ -4,12 +4,14 @@ import re
 import time
 from collections.abc import Generator, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 from rpstream.errors import InputError
 from rpstream.formats.bytes.byte_stream import ByteStream, Damaged
 from rpstream.formats.bytes.encoding import detect_encoding
 from rpstream.formats.bytes.lines import TOO_LONG, Chunk, read_chunks
 from rpstream.formats.bytes.sizes import MAX_LINE_BYTES
+from rpstream.formats.delimited.cell_parser import CellParser
 from rpstream.formats.delimited.structure import Structure, find_structure
 from rpstream.formats.job import Job, Unfinished, Writing
 from rpstream.formats.positions import LinesRead, Replaced, continues
@@ -58,6 +60,17 @@ class Head:
         self._stream.seek(offset)
         self._held, self._damage, self._unread = [], None, read_chunks(self._stream, self._codec, offset, line)
 
+    def rewind(self) -> None:
+        self.go_to(self._mark_length, 1)
+
+    def with_tags_in(self, column: int) -> Structure:
+        """The structure, where the first lines did not show that it is a long table."""
+        structure = find_structure(
+            self.preview, replace(self._job.options, tag_column=str(column + 1)), self._job.expected
+        )
+        structure.parser.roles.is_found_late = True
+        return structure
+
     def first_data_line(self, structure: Structure) -> str:
         return next(filter(None, self.preview[structure.start :]), "")
 
@@ -86,7 +99,7 @@ class Head:
             raise Replaced from None
         # Any line will do, since the release that took the position may have started the table further down.
         is_known = any(continues(line, done["first"]) for line in self.preview[structure.start :])
-        if structure.parser.roles.upright or not is_known:
+        if structure.parser.roles.upright or not is_known or bool(structure.parser.roles.long) != bool(self._job.long):
             raise Replaced
         return structure if known is self._job.findings.structure else self._with_dates_settled(structure)
 
@@ -153,19 +166,20 @@ class Head:
     def _structure(self, length: int) -> Structure:
         self.preview, findings = self._lines[:length], self._job.findings
         if findings.structure is None or findings.structure[0] != self.preview:
-            findings.structure = self.preview, find_structure(self.preview, self._job.options, self._job.expected)
+            options = self._job.options
+            if self._job.done and not self._job.long and options.tag_column is None:  # it goes on as it began
+                options = replace(options, tag_column="none")
+            findings.structure = self.preview, find_structure(self.preview, options, self._job.expected)
         return findings.structure[1]
 
     def _with_dates_settled(self, structure: Structure) -> Structure:
         """A day above 12 anywhere in the file settles the order of day and month for all of it."""
-        clock = structure.parser.roles.clock
-        if clock.doubt and not self._stream.is_pipe:
+        parser, clock = structure.parser, structure.parser.roles.clock
+        if clock.doubt and not self._stream.is_pipe and not isinstance(parser, CellParser) and not parser.roles.long:
             with suppress(Damaged):  # reported when the rows get there
                 for chunk in filter(None, self.chunks()):
-                    clock.learn(
-                        structure.parser.time_cells(chunk.lines[max(0, structure.start + 1 - chunk.first_line) :])
-                    )
+                    clock.learn(parser.time_cells(chunk.lines[max(0, structure.start + 1 - chunk.first_line) :]))
                     if not clock.doubt:
                         break
-            self.go_to(self._mark_length, 1)
+            self.rewind()
         return structure

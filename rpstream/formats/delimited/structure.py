@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from rpstream.formats.cells import series
 from rpstream.formats.columns.roles import Roles, assign_roles
+from rpstream.formats.delimited.cell_parser import CellParser
 from rpstream.formats.delimited.dialect import find_dialect, join_quoted_lines
 from rpstream.formats.delimited.json_lines import JsonParser, is_json_lines
 from rpstream.formats.delimited.line_parser import LineParser
@@ -18,7 +19,7 @@ _AXIS_SETTING = re.compile(r"(?:x[ _]?axis(?: mode| units?)?|x[ _]?units?)\s*[:=
 
 @dataclass(frozen=True)
 class Structure:
-    parser: LineParser | JsonParser
+    parser: LineParser | CellParser | JsonParser
     start: int  # lines above the data
     notes: list[str]
     axis_name: str | None
@@ -49,7 +50,7 @@ def find_structure(lines: list[str], options: ReadOptions, expected: Sequence[st
     reaches_end = not any(line.strip() for line in lines[outline.last + 3 :])
     rows, is_plain = len(outline.preview.rows), _is_plain(outline, roles)
     return Structure(
-        LineParser(dialect, outline, roles),
+        (CellParser if roles.long else LineParser)(dialect, outline, roles),
         outline.start,
         notes,
         axis_name,
@@ -61,10 +62,22 @@ def find_structure(lines: list[str], options: ReadOptions, expected: Sequence[st
     )
 
 
+def _may_be_tags(labels: list[str], roles: Roles) -> bool:
+    """The first round of a long table is like a log of one channel whose rows have names."""
+    return (
+        len(roles.numbers) == 1
+        and roles.label is not None
+        and roles.label < roles.numbers[0]
+        and len(set(labels)) > min(1, len(labels) - 1)
+    )
+
+
 def _is_plain(outline: Outline, roles: Roles) -> bool:
     preview = outline.preview
     if len(preview.rows) >= series.LONG:
         return True
+    if roles.long or (roles.time and roles.label is not None and _may_be_tags(preview.cells(roles.label), roles)):
+        return False
     if len(roles.numbers) == 1 and roles.label == 0:  # settings, one a line
         return False
     first = preview.numbers(roles.numbers[0])

@@ -48,7 +48,7 @@ class Survey:
                 shapes.setdefault(shape, []).append(index)
                 weights[shape] += row.count * (1 if 0 in row.texts else 2)  # settings are a word, then numbers
         if not shapes:
-            return None
+            return self._first_worded_reading()
         indexes = shapes[max(weights, key=weights.__getitem__)][::-1]
         typical = np.median([self.rows[index].count for index in indexes])
         first = self._after_settings([index for index in indexes if self.rows[index].count > typical / 2])
@@ -56,6 +56,14 @@ class Survey:
         if self.dialect.delimiter == " " and words >= typical and len(indexes) < max(3, filled / 2):
             return None  # a sentence with a number in it
         return None if words >= typical and len(indexes) < min(3, filled / 4) else first
+
+    def _first_worded_reading(self) -> int | None:
+        """A long table may begin with a tag whose values are all words, such as on and off."""
+        for index, (names, row) in enumerate(pairwise(self.rows), 1):
+            has_value = any(words.fullmatch(cell.strip()) for cell in names.cells for words in vocabulary.VALUE)
+            if row.times and row.width == names.width and has_value and any(map(vocabulary.TAG.fullmatch, names.cells)):
+                return index
+        return None
 
     def _after_settings(self, indexes: list[int]) -> int:
         """The first of these rows, unless a few of them are set off from the rest by a blank line and new names."""

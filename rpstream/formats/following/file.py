@@ -147,6 +147,7 @@ class FileReader:
                 stream = ByteStream(file)
                 holds = is_live and not stream.is_packed
                 job = Job(self._options, self.findings, writing, position.get("lines"), self._expected.names, holds)
+                job = replace(job, long=position.get("long"))
                 for item in count_rows(read_stream(stream, job), position.get("rows")):
                     assert item is not None  # only a pipe pauses
                     fitted = self._expected.fit(item) if isinstance(item, Block) else item

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError, missing_extra
 from rpstream.formats.bytes.sizes import check_channels, check_whole_size, rows_per_block
+from rpstream.formats.cells.seconds import IN_UTC
 from rpstream.formats.job import Job
 from rpstream.formats.readers.typed import read_typed
 from rpstream.formats.records import Item
@@ -30,22 +31,29 @@ def read_parquet(file: IO[bytes], job: Job) -> Iterator[Item | None]:
             check_whole_size(parquet.metadata.row_group(group).total_byte_size // 4)  # pages are unpacked in turn
         has_lists = any(_is_list(field.type) for field in parquet.schema_arrow)
         size = _LEAST_BATCH_ROWS if has_lists else max(_LEAST_BATCH_ROWS, rows_per_block(width))
-        tables = map(_columns, parquet.iter_batches(min(size, 16 * rows_per_block(width)), use_threads=False))
-        first = next(tables, [])
-        names = [name for name, _ in first]
-        yield from read_typed(_same_columns(first, tables), names, "Parquet", job)
+        batches = _Batches(parquet, min(size, 16 * rows_per_block(width)))
+        yield from read_typed(batches, batches.names, "Parquet", job)
     except InputError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(f"the Parquet file is cut short or damaged: {quoted(str(error))}") from None
 
 
-def _same_columns(first: list[tuple[str, Any]], rest: Iterator[list[tuple[str, Any]]]) -> Iterator[list[Any]]:
-    yield [column for _, column in first]
-    for table in rest:
-        if len(table) != len(first):
-            raise InputError("the lists in its rows differ in length")
-        yield [column for _, column in table]
+class _Batches:
+    """The file's columns, some rows at a time, as often as they are asked for."""
+
+    def __init__(self, parquet: Any, size: int) -> None:
+        self._parquet, self._size = parquet, size
+        self.names = [name for name, _ in next(self._tables(1), [])]
+
+    def _tables(self, size: int) -> Iterator[list[tuple[str, NDArray[Any]]]]:
+        return map(_columns, self._parquet.iter_batches(size, use_threads=False))
+
+    def __iter__(self) -> Iterator[list[NDArray[Any]]]:
+        for table in self._tables(self._size):
+            if len(table) != len(self.names):
+                raise InputError("the lists in its rows differ in length")
+            yield [column for _, column in table]
 
 
 def _is_list(kind: Any) -> bool:
@@ -65,8 +73,8 @@ def _columns(batch: Any) -> list[tuple[str, NDArray[Any]]]:
             check_channels(len(elements))
             columns += [(f"{name}[{index}]", element) for index, element in enumerate(elements)]
         elif getattr(column.type, "tz", None):
-            moments = np.datetime_as_string(column.to_numpy(zero_copy_only=False), "us", "UTC")
-            columns.append((name, np.char.replace(np.char.replace(moments, ".000000", ""), "NaT", "")))
+            moments = column.to_numpy(zero_copy_only=False)
+            columns.append((name, moments.view(np.dtype(moments.dtype.str, metadata=IN_UTC))))
         else:
             columns.append((name, column.to_numpy(zero_copy_only=False)))
     return columns

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from rpstream.errors import InputError
 from rpstream.formats.bytes.byte_stream import ByteStream, Damaged
 from rpstream.formats.bytes.lines import TOO_LONG, Chunk
+from rpstream.formats.columns.long_table import TagByTag
 from rpstream.formats.delimited.head import Head
 from rpstream.formats.delimited.json_lines import JsonParser
 from rpstream.formats.delimited.structure import Structure
@@ -13,6 +15,7 @@ from rpstream.formats.job import Job, Writing
 from rpstream.formats.positions import Replaced, continues, line_mark
 from rpstream.formats.readers.jcamp import is_jcamp, read_jcamp
 from rpstream.formats.records import BadLine, Block, Item, Position, Remark
+from rpstream.formats.reshaping.long_reading import read_long
 from rpstream.formats.reshaping.upright import lay_flat
 from rpstream.formats.wording import counted, listed
 
@@ -30,7 +33,24 @@ def read_text(stream: ByteStream, job: Job) -> Iterator[Item | None]:
         yield from read_jcamp(head.chunks(), job.findings)
         return
     structure = head.find_structure_again(job.done) if job.done else (yield from head.find_structure())
+    if structure.parser.roles.first_tag and not (job.done or stream.is_pipe):
+        try:
+            next((item for item in _parse(head, structure, job) if structure.parser.roles.first_tag.is_settled), None)
+        except TagByTag as found:
+            structure = head.with_tags_in(found.column)
+        except InputError:
+            pass  # raised again when the rows get there
+        head.rewind()
     job.findings.notes, job.findings.axis_name = [*head.notes, *structure.notes], structure.axis_name
+
+    def lines() -> Iterator[Item | None]:
+        if not stream.is_pipe:
+            head.rewind()
+        return _without_footer(_parse(head, structure, job), structure, job)
+
+    if structure.parser.roles.long:
+        yield from read_long(lines, structure.parser.roles, job, can_repeat=not stream.is_pipe)
+        return
     items = _without_footer(_parse(head, structure, job), structure, job)
     if structure.parser.roles.upright:
         job.need_whole_file()

@@ -1,6 +1,7 @@
 """Tables whose cells already have types: arrays and Parquet."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -10,9 +11,13 @@ from numpy.typing import NDArray
 from rpstream.formats.bytes.sizes import check_channels
 from rpstream.formats.cells.numbers import NumberStyle
 from rpstream.formats.cells.preview import Preview, Row
+from rpstream.formats.cells.seconds import IN_UTC
+from rpstream.formats.cells.times import DIGITS
+from rpstream.formats.columns.long_table import TagByTag
 from rpstream.formats.columns.roles import Roles, assign_roles
-from rpstream.formats.job import Job
+from rpstream.formats.job import Job, Writing
 from rpstream.formats.records import BadLine, Block, Floats, Item, NoRows
+from rpstream.formats.reshaping.long_reading import read_long
 from rpstream.formats.reshaping.upright import lay_flat
 from rpstream.formats.wording import quoted
 
@@ -22,8 +27,9 @@ _PREVIEW_CELLS, _PREVIEW_ROWS = 2**14, (24, 256)
 
 
 def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job: Job) -> Iterator[Item | None]:
-    batches = (batch for batch in batches if len(batch) and len(batch[0]))
-    if (first := next(batches, None)) is None:
+    """`batches` that are no iterator may be gone through more than once."""
+    rest = _filled(batches)
+    if (first := next(rest, None)) is None:
         raise NoRows("it has no rows")
     check_channels(len(first))
     style = NumberStyle("," if job.options.decimal == "comma" else ".", missing=job.options.missing)
@@ -32,15 +38,46 @@ def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job
         rows = [list(map(_text, row)) for row in first[:, :count].T.tolist()]
     else:
         rows = list(map(list, zip(*(_texts(column[:count]) for column in first), strict=True)))
-    roles = assign_roles(Preview([Row.of(row, style) for row in rows], len(first), names), job.options, job.expected)
+    preview = Preview([Row.of(row, style) for row in rows], len(first), names)
+    roles, can_repeat = assign_roles(preview, job.options, job.expected), not isinstance(batches, Iterator)
+
+    def lines() -> Iterator[Item]:
+        return _items(_filled(batches) if can_repeat else chain([first], rest), roles, style, job)
+
+    if roles.first_tag and can_repeat:
+        try:
+            next((item for item in lines() if roles.first_tag.is_settled), None)
+        except TagByTag as found:
+            roles = assign_roles(preview, replace(job.options, tag_column=str(found.column + 1)), job.expected)
     job.findings.notes, job.findings.axis_name = [form, *roles.notes], roles.axis_name
-    items = _items(chain([first], batches), roles, style, job)
-    yield from lay_flat(items, roles) if roles.upright else items
+    if roles.long:  # such a file is written whole, so its last row is complete
+        whole = replace(job, writing=Writing.DONE, holds_last_line=False)
+        yield from read_long(lines, roles, whole, can_repeat=can_repeat)
+    else:
+        items = lines() if roles.first_tag else _items(chain([first], rest), roles, style, job)
+        yield from lay_flat(items, roles) if roles.upright else items
+
+
+def _filled(batches: Iterable[Batch]) -> Iterator[Batch]:
+    return (batch for batch in batches if len(batch) and len(batch[0]))
+
+
+def _cells(column: NDArray[Any], as_text: bool) -> NDArray[Any] | list[str]:
+    """A long table's column, kept as an array where that is quicker."""
+    if column.dtype.kind in "fiuM" and not as_text:
+        return column
+    cells = column.tolist()
+    return cells if set(map(type, cells)) == {str} else _texts(column)
 
 
 def _items(batches: Iterable[Batch], roles: Roles, style: NumberStyle, job: Job) -> Iterator[Item]:
     count = 0
     for batch in batches:
+        if roles.long:
+            as_text = roles.time if len(roles.time) > 1 or roles.clock.kind == DIGITS else ()
+            job.findings.afterthoughts["dates"] = roles.clock.note
+            yield roles.cells([_cells(batch[column], column in as_text) for column in roles.texts], style, None)
+            continue
         faults: dict[int, str] = {}
         with np.errstate(invalid="ignore", over="ignore"):
             if isinstance(batch, np.ndarray):
@@ -71,6 +108,9 @@ def _numbers(batch: Batch, column: int, roles: Roles, style: NumberStyle, faults
 
 
 def _texts(column: NDArray[Any]) -> list[str]:
+    if column.dtype.metadata == IN_UTC:
+        moments = np.datetime_as_string(column, "us", "UTC").tolist()
+        return [moment.replace(".000000", "").replace("NaT", "") for moment in moments]
     if column.dtype.kind == "M":
         return [
             moment.isoformat() if hasattr(moment, "isoformat") else "" for moment in column.astype("M8[us]").tolist()

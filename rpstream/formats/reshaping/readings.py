@@ -22,6 +22,7 @@ class Readings:
     here: every time is the caller's, in seconds.
 
     For a source that reports only changes, hold for `math.inf` and call `forget` when the connection is lost.
+    Where `channels` are all the tags there will be, `hold` may be an array with a value for each.
 
     >>> readings = Readings(every=10, hold=15)
     >>> readings.put(1, "flow", 5.0)
@@ -33,8 +34,8 @@ class Readings:
     ['flow', 'level']
     """
 
-    def __init__(self, every: float, hold: float, channels: Iterable[str] = ()) -> None:
-        if not (0 < every < math.inf and hold >= 0):
+    def __init__(self, every: float, hold: float | Floats, channels: Iterable[str] = ()) -> None:
+        if not (0 < every < math.inf and np.min(hold) >= 0):
             raise InputError(f"every must be above 0 seconds and hold 0 or more, not {every!r} and {hold!r}")
         self.every, self.hold = every, hold
         self.channels: list[str] = []  # a new tag is added at the end, so rows may widen
@@ -77,7 +78,7 @@ class Readings:
         waiting = self._gather()
         due = np.maximum(np.ceil((waiting[0] - _SLACK) / self.every), self._next)
         while True:
-            if not self._stands(*self._standing, self._next * self.every).any():  # leap over a silence
+            if not self._stands(self._standing[0], self._standing[1], self._next * self.every).any():  # leap over a silence
                 self._next = max(self._next, float(due[0]) if len(due) and due[0] <= last else last + 1)
             if self._next > last:
                 return

@@ -70,7 +70,7 @@ def test_positions_of_the_first_format_still_resume(write, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("position", "cause"), [({"version": 2}, "format 2"), ({"version": 1, "lines": {"offset": -1}}, "damaged")]
+    ("position", "cause"), [({"version": 3}, "format 3"), ({"version": 1, "lines": {"offset": -1}}, "damaged")]
 )
 def test_a_newer_or_damaged_position_is_refused(position, cause, write):
     with pytest.raises(InputError, match=cause):

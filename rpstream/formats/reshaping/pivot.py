@@ -1,0 +1,143 @@
+"""Batches of a long table's readings to blocks of rows, with all that resuming needs in each position."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from rpstream.formats.bytes.sizes import BLOCK_BYTES, check_whole_size
+from rpstream.formats.cells import quality
+from rpstream.formats.cells.channels import loosely
+from rpstream.formats.columns.long_table import LongColumns
+from rpstream.formats.positions import LongRead
+from rpstream.formats.records import BadLine, Block, Floats, Item, Position
+from rpstream.formats.reshaping.census import channel_name, channel_places, is_wanted
+from rpstream.formats.reshaping.decoding import Batch, Decoder
+from rpstream.formats.reshaping.pace import Pace
+from rpstream.formats.reshaping.row_takers import AtAnInterval, AtSharedTimes
+from rpstream.formats.wording import counted, listed
+
+_BYTES_FOR_A_READING = 64  # while it waits, and is sorted
+_MOST_BLOCK_BYTES = 8 * BLOCK_BYTES
+_MOST_LEFT_OUT = 1000  # tags that are remembered as reported
+_LATE_ROUNDS = 2  # when this many are all late, it was the clock that was wrong
+
+
+def check_waiting(count: int) -> None:
+    check_whole_size(count * _BYTES_FOR_A_READING, "sort it by time, which has no limit")
+
+
+class Pivot:
+    """`lines` is where in the file it has got to, or None if the rows get no positions."""
+
+    def __init__(self, plan: LongRead, decoder: Decoder, long: LongColumns, lines: Position | None) -> None:
+        self._plan, self._decoder, self._long, self._lines = plan, decoder, long, lines
+        self._channels, self._owners, self._left_out = plan["channels"], plan["owners"], plan["left_out"]
+        self._places = channel_places(self._channels)
+        self.pace = Pace(plan["every"], plan["holds"], plan["phase"])
+        self._start_over()
+        self._taker.restore({"due": plan["due"], "readings": plan["readings"]})
+        self._latest, self._late = -math.inf if plan["latest"] is None else plan["latest"], plan["late"]
+        self._columns = np.empty(0, dtype=int)  # of each key, or -1
+        self._waiting = 0
+        self.counts = Counter[str]()  # of readings: "all", "bad", "replaced"
+        self.bad_marks: dict[str, None] = {}
+
+    def _start_over(self) -> None:
+        self._taker = AtSharedTimes(len(self._channels)) if self.pace.every is None else AtAnInterval(self.pace)
+        self._latest, self._late = -math.inf, 0
+
+    def position(self) -> Position:
+        if not self._lines:
+            return {}
+        now = {"latest": self._latest if math.isfinite(self._latest) else None, "late": self._late}
+        return {
+            **self._lines,
+            "long": {**self._plan, "owners": self._owners, "left_out": self._left_out, **now, **self._taker.state()},
+        }
+
+    def pass_on(self, bad: BadLine) -> BadLine:
+        if self._lines is not None:
+            self._lines = bad.position or self._lines
+        return replace(bad, position=self.position())
+
+    def feed(self, batch: Batch) -> Iterator[Item]:
+        strangers = self._meet_new_keys()
+        rows: list[tuple[Floats, Floats]] = []
+        late = 0
+        for start, stop in pairwise([0, *batch.set_backs, len(batch.times)]):
+            if start in batch.set_backs or self._late > _LATE_ROUNDS * len(self._channels):
+                rows += self._last_rows()
+                self._start_over()
+            late += self._put(batch.only(slice(start, stop)))
+        if self._lines is not None:
+            self._lines = batch.position
+        if math.isfinite(self._latest):
+            yield from self._blocks(rows, self._taker.take(self._latest - self._plan["lateness"]))
+        if strangers:
+            cause = f"{listed(strangers)} came after the channels were fixed, and will not be tested"
+            yield BadLine(None, f"{cause} (--exclude leaves a tag out)", position=self.position())
+        if late:
+            cause = f"{counted(late, 'reading')} came after later ones, and too late to be used"
+            yield BadLine(None, cause, position=self.position())
+
+    def finish(self) -> Iterator[Block]:
+        return self._blocks([], self._last_rows())
+
+    def _last_rows(self) -> Iterable[tuple[Floats, Floats]]:
+        return self._taker.finish(self._latest) if math.isfinite(self._latest) else ()
+
+    def _meet_new_keys(self) -> list[str]:
+        """Finds their columns. Returns the tags that have none, and have not been reported."""
+        columns, strangers, owners, reported = [], [], dict(self._owners), set(self._left_out)
+        for key in range(len(self._columns), self._decoder.key_count):
+            name, tag = channel_name(self._decoder, key, self._plan["parts"]), list(self._decoder.parts(key)[0])
+            column = self._places.get(name, self._places.get(loosely(name), -1))
+            if not name or self._decoder.is_runtime_mark(key) or not is_wanted(name, self._long):
+                columns.append(-1)
+                continue
+            if column >= 0 and len(tag) > 1 and owners.setdefault(name, tag) != tag:  # another device's tag
+                name, column = " ".join(tag), -1
+            if column < 0 and name not in reported and len(reported) < _MOST_LEFT_OUT:
+                strangers.append(name)
+            columns.append(column)
+        self._columns = np.append(self._columns, np.array(columns, dtype=int))
+        self._owners, self._left_out = owners, self._left_out + strangers
+        return strangers
+
+    def _put(self, batch: Batch) -> int:
+        """Returns how many of the readings are too late."""
+        batch = batch.only(self._columns[batch.keys] >= 0)
+        if not len(batch.times):
+            return 0
+        columns, marks = self._columns[batch.keys], self._decoder.marks
+        is_bad = np.zeros(len(marks), dtype=bool)
+        for mark in np.unique(batch.marks).tolist():
+            if not quality.is_good(marks[mark], self._long.quality_name, self._plan["good"]):
+                is_bad[mark], self.bad_marks[marks[mark]] = True, None
+        late = self._taker.put(batch.times, columns, np.where(is_bad[batch.marks], np.nan, batch.values))
+        rows = np.unique(self._taker.row_numbers(batch.times), return_inverse=True)[1]
+        replaced = len(rows) - len(np.unique(rows * len(self._channels) + columns))
+        self.counts.update(all=len(rows), bad=int(is_bad[batch.marks].sum()), replaced=replaced)
+        self._late = self._late + late if late == len(rows) else 0
+        self._latest, self._waiting = max(self._latest, float(batch.times.max())), self._waiting + len(rows)
+        check_waiting(self._waiting)
+        return late
+
+    def _blocks(self, rows: list[tuple[Floats, Floats]], more: Iterable[tuple[Floats, Floats]]) -> Iterator[Block]:
+        """As one block if they fit, since a position within a batch has to hold the rest of its readings."""
+        for part in more:
+            rows.append(part)
+            if sum(values.nbytes for _, values in rows) >= _MOST_BLOCK_BYTES:
+                yield self._block(rows)
+        if rows:
+            yield self._block(rows)
+
+    def _block(self, rows: list[tuple[Floats, Floats]]) -> Block:
+        times, values = map(np.concatenate, zip(*rows, strict=True))
+        rows.clear()
+        self._waiting = 0
+        return Block(values, self._channels, self._decoder.timeline.texts(times), position=self.position())
