@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import repeat
 from typing import Any
@@ -11,6 +11,15 @@ from typing import Any
 import numpy as np
 
 from rpstream.formats.cells import times
+from rpstream.formats.cells.in_bulk import (
+    Bytes,
+    as_bytes,
+    characters,
+    distinct_cells,
+    is_bytes,
+    plain_numbers,
+    texts_of,
+)
 from rpstream.formats.records import Floats
 
 DAY = 86400
@@ -20,7 +29,9 @@ _LATEST = 2.5e11  # seconds, within the year 9999
 _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*+(?:Z|[+-]\d\d:?\d\d)?\n)*+")
 _OFFSET = re.compile(r"[+-]\d\d:?\d\d$")
 _CLOCK_FIRST = re.compile(r"\d\d?:\d\d")
-_MOST_REMEMBERED = 100_000
+_WITHIN_THE_HOUR = re.compile(rb"(?<=0):(00)(?::(00)(?:[.,](0+))?)?(?![0:.,])")  # in a cell whose digits are all 0
+_MOST_SHAPES = 100
+_LONGEST_TIME = 64
 
 
 @dataclass
@@ -31,21 +42,38 @@ class Timeline:
     is_utc: bool = False
     has_no_dates: bool = False
     written: dict[str, str] | None = None  # for dates whose reading is in doubt: how the file writes each
-    _days: dict[str, str] = field(default_factory=dict)
-    _clocks: dict[str, str] = field(default_factory=dict)
 
     def seconds(self, cells: Sequence[str] | np.ndarray) -> Floats:
         """NaN for a cell that is no time."""
         if isinstance(cells, np.ndarray):
+            if is_bytes(cells):
+                return self._from_bytes(cells)
             if cells.dtype.kind == "M":
                 self.is_utc = cells.dtype.metadata == IN_UTC
                 return _from_datetimes(cells)
             return self._from_numbers(cells.astype(float))
+        if len(cells) and self.clock.kind == times.WRITTEN and max(map(len, cells)) < _LONGEST_TIME:
+            return self._from_bytes(as_bytes(cells))
+        return self._from_texts(cells)
+
+    def _from_texts(self, cells: Sequence[str]) -> Floats:
         distinct = list(dict.fromkeys(cells))
         found = self._convert(list(map(str.strip, distinct)))
         if len(distinct) == len(cells):
             return found
         return np.fromiter(map(dict(zip(distinct, found.tolist(), strict=True)).__getitem__, cells), float, len(cells))
+
+    def _from_bytes(self, cells: Bytes) -> Floats:
+        cells, places = distinct_cells(cells)
+        if self.clock.kind == times.WRITTEN:
+            cells, within_the_hour = cut_to_the_hour(cells)
+            hours, hour_places = distinct_cells(cells)
+            return (self._from_texts(texts_of(hours))[hour_places] + within_the_hour)[places]
+        if self.clock.kind not in (times.SPLIT, times.DIGITS):
+            numbers, is_plain = plain_numbers(cells, ".")
+            if is_plain.all():
+                return self._from_numbers(numbers)[places]
+        return self._from_texts(texts_of(cells))[places]
 
     def _convert(self, cells: list[str]) -> Floats:
         if self.clock.kind in (times.ELAPSED, times.SPREADSHEET, *times.EPOCH_UNITS):
@@ -84,25 +112,12 @@ class Timeline:
         return _from_datetimes(moments) - offset
 
     def _as_iso(self, cell: str) -> str:
-        """A file has few dates, and its clock times come again, so each is converted once."""
         if _CLOCK_FIRST.match(cell) and not times.has_date(cell.partition(" ")[2]):
             self.has_no_dates, cell = True, f"1970-01-01 {cell}"
-        colon = cell.find(":")
-        cut = cell.rfind(" ", 0, colon) if colon > 0 else len(cell)
-        day, rest = (cell[:cut], cell[cut + 1 :]) if cut > 0 else (cell, "")
-        rest, fraction = (rest[:8], f".{rest[9:]}") if rest[8:9] in (".", ",") and rest[9:].isdigit() else (rest, "")
-        for known in (self._days, self._clocks):
-            if len(known) > _MOST_REMEMBERED:
-                known.clear()
-        if day not in self._days:
-            self._days[day] = self.clock.convert([day.rstrip(",")])[0]
-            if self.written is not None:
-                self.written[self._days[day]] = day
-        if rest not in self._clocks:
-            self._clocks[rest] = self.clock.convert([f"2000-01-01 {rest}"])[0].removeprefix("2000-01-01")
-        if len(self._days[day]) != 10 or self._clocks[rest][:1] != "T":  # such as 24:00
-            return self.clock.convert([cell])[0]
-        return self._days[day] + self._clocks[rest] + fraction
+        converted = self.clock.convert([cell])[0]
+        if self.written is not None:
+            self.written[converted[:10]] = cell.partition(" ")[0]
+        return converted
 
     def _one_by_one(self, cell: str) -> float:
         try:
@@ -127,6 +142,28 @@ class Timeline:
         if self.written:
             return [f"{self.written.get(text[:10], text[:10])} {text[11:]}" for text in texts]
         return [text + "Z" for text in texts] if self.is_utc else texts
+
+
+def cut_to_the_hour(cells: Bytes) -> tuple[Bytes, Floats]:
+    """The cells with zeros for their minutes and seconds, and what that took off. Few distinct cells then remain."""
+    cells, shapes, taken = cells.copy(), cells.copy(), np.zeros(len(cells))
+    table, outline = characters(cells), characters(shapes)
+    digits = table - np.uint8(ord("0"))
+    outline -= digits * (digits < 10)
+    shapes, places = distinct_cells(shapes)
+    for number, shape in enumerate(shapes[:_MOST_SHAPES].tolist()):
+        if not (found := _WITHIN_THE_HOUR.search(shape)):
+            continue
+        worth = {found.start(1): 600.0, found.start(1) + 1: 60.0}
+        worth |= {found.start(2): 10.0, found.start(2) + 1: 1.0} if found[2] else {}
+        worth |= {at: 0.1**power for power, at in enumerate(range(*found.span(3)), 1)}
+        is_sound = (places == number) & (digits[:, found.start(1)] < 6)
+        is_sound &= digits[:, found.start(2)] < 6 if found[2] else True
+        rows = slice(None) if is_sound.all() else np.flatnonzero(is_sound)
+        for at, seconds in worth.items():
+            taken[rows] += digits[rows, at] * seconds
+            table[rows, at] = ord("0")
+    return cells, taken
 
 
 def _with_zone_name(cell: str) -> datetime | None:

@@ -50,7 +50,7 @@ class Census:
                 self._earliest, self._latest = min(self._earliest, times.min()), so_far[-1]
         numbered = batch.keys[~np.isnan(batch.values)]
         for counts, keys in ((self._counts, batch.keys), (self._numbers, numbered), (self._marks, batch.marks)):
-            counts.update(dict(zip(*(found.tolist() for found in np.unique(keys, return_counts=True)), strict=True)))
+            counts.update({key: count for key, count in enumerate(np.bincount(keys).tolist()) if count})
         return is_new[batch.keys]
 
     @property
@@ -98,7 +98,9 @@ class Census:
             "every": pace.every,
             "holds": pace.holds,
             "phase": pace.phase,
-            "lateness": self.lateness,
+            "lateness": math.inf
+            if 2 * self.lateness > self._latest - self._earliest and not self.is_in_order
+            else self.lateness,
             "good": quality.good_code(marks, self._long.quality_name),
             "orders": list(self._decoder.timeline.clock.orders),
             "latest": None,

@@ -5,6 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError
 from rpstream.formats.bytes.sizes import check_channels
+from rpstream.formats.cells.in_bulk import characters, distinct_cells, is_bytes, plain_numbers, texts_of
 from rpstream.formats.cells.numbers import NumberStyle, has_two_readings
 from rpstream.formats.cells.seconds import DAY, Timeline
 from rpstream.formats.columns.roles import Cells, Roles
@@ -38,6 +41,8 @@ class Batch:
     set_backs: Sequence[int] = ()  # where the clock was put back an hour
 
     def only(self, which: Any) -> "Batch":
+        if isinstance(which, np.ndarray) and which.all():
+            return self
         return Batch(self.times[which], self.keys[which], self.values[which], self.marks[which], self.position)
 
 
@@ -58,12 +63,22 @@ class _Numbering(dict[Hashable, int]):
         return self[cells]
 
     def of(self, columns: list[Any], count: int) -> NDArray[np.int32]:
+        if not columns:
+            return np.full(count, self[()], np.int32)
+        if all(map(is_bytes, columns)):
+            together = np.hstack(list(map(characters, columns)))
+            _, places = distinct_cells(together.view(f"S{together.shape[1]}")[:, 0])
+            examples = np.empty(places.max() + 1, dtype=int)
+            examples[places] = np.arange(count)
+            return self.of([texts_of(cells[examples]) for cells in columns], len(examples))[places]
         lists = [np.nan_to_num(cells, nan=-1).tolist() if isinstance(cells, np.ndarray) else cells for cells in columns]
-        cells: Iterable[Hashable] = lists[0] if len(lists) == 1 else zip(*lists, strict=True) if lists else [()] * count
+        cells: Iterable[Hashable] = lists[0] if len(lists) == 1 else zip(*lists, strict=True)
         return np.fromiter(map(self.__getitem__, cells), np.int32, count)
 
 
 def _as_text(cell: object) -> str:
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
     return "" if cell is None else str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell).strip()
 
 
@@ -114,21 +129,19 @@ class Decoder:
                 for place, column in enumerate(long.values)
             ]
         )
-        if not long.value_names:
+        if values.shape[1] > keys.shape[1]:
             values = np.take_along_axis(values, np.isnan(values).argmin(axis=1)[:, None], axis=1)
         stamps = [columns[column] for column in long.own_times] or [self._stamps(cells)]
         times = np.broadcast_to(np.column_stack(list(map(self.timeline.seconds, stamps))), values.shape)
-        for row, place in np.argwhere(np.isnan(times)).tolist():
+        usable = ~np.isnan(times)
+        for row, place in [] if usable.all() else np.argwhere(~usable).tolist():
             text = _as_text(stamps[place % len(stamps)][row])
             if (text or not np.isnan(values[row, place])) and not self.is_runtime_mark(keys[row, place]):
                 faults[row] = f"{quoted(text)} is not a time"
-        untagged = [tag for tag in np.unique(tags).tolist() if long.tags and not self._tags.texts[tag][0]]
+        untagged = [number for number, tag in enumerate(self._tags.texts) if tag and not tag[0]]
         faults |= dict.fromkeys(np.flatnonzero(np.isin(tags, untagged)).tolist(), "it has no tag")
-        usable = ~np.isnan(times)
         usable[list(faults)] = False
-        batch = Batch(
-            times[usable], keys[usable], values[usable], np.broadcast_to(marks[:, None], usable.shape)[usable]
-        )
+        batch = Batch(times.ravel(), keys.ravel(), values.ravel(), marks.repeat(keys.shape[1])).only(usable.ravel())
         yield replace(batch, position=cells.position, set_backs=self._set_backs(batch))
         for row, cause in sorted(faults.items()):
             line = cells.place(row)[1]
@@ -139,23 +152,42 @@ class Decoder:
         parts = [cells.columns[column] for column in self._roles.time]
         if len(parts) == 1:
             return parts[0]
+        if all(map(is_bytes, parts)):
+            joined = reduce(lambda left, right: np.char.add(np.char.add(left, b" "), right), map(np.char.strip, parts))
+            return joined.astype(f"S{joined.itemsize // 8 * 8 + 8}")
         return list(map(" ".join, zip(*(map(_as_text, part) for part in parts), strict=True)))
 
     def _numbers(self, cells: Any, keys: NDArray[np.int32], style: NumberStyle, faults: dict[int, str]) -> Floats:
-        parsed: Any = cells if isinstance(cells, np.ndarray) else style.parse_all(cells)
-        values = np.array(parsed, dtype=float)
-        for row in [] if parsed is cells else np.flatnonzero(np.isnan(values)).tolist():
-            if parsed[row] is not None:
-                continue
-            word = cells[row].strip()
-            values[row] = _STATES.get(word.casefold(), math.nan)
-            if has_two_readings(word):
-                faults[row] = f"{quoted(word)} could have decimals or thousands; say --decimal comma or --decimal point"
-            elif word.casefold() not in _STATES:
-                self.words[word if len(self.words) < _MOST_WORDS_NAMED else next(iter(self.words))] += 1
-                self.worded.add(int(keys[row]))
+        if is_bytes(cells):
+            values, is_plain = plain_numbers(cells, style.decimal)
+            rows = np.flatnonzero(~is_plain)
+            values[rows] = self._parsed(texts_of(cells[rows]), rows, keys, style, faults)
+        elif isinstance(cells, np.ndarray):
+            values = cells.astype(float)
+        else:
+            values = self._parsed(cells, np.arange(len(cells)), keys, style, faults)
         values[np.isin(values, style.missing_numbers)] = np.nan
         return values
+
+    def _parsed(
+        self, cells: list[str], rows: NDArray[Any], keys: NDArray[Any], style: NumberStyle, faults: dict[int, str]
+    ) -> Floats:
+        try:
+            if style.decimal == "." and "_" not in "".join(cells):
+                return np.fromiter(map(float, cells), float, len(cells))
+        except ValueError:
+            pass
+        meanings = {cell: style.parse(cell) for cell in dict.fromkeys(cells)}
+        words = {cell: cell.strip() for cell, number in meanings.items() if number is None}
+        meanings |= {cell: _STATES.get(word.casefold(), math.nan) for cell, word in words.items()}
+        words = {cell: word for cell, word in words.items() if word.casefold() not in _STATES}
+        for cell, row in compress(zip(cells, rows.tolist(), strict=True), map(words.__contains__, cells)):
+            if has_two_readings(word := words[cell]):
+                faults[row] = f"{quoted(word)} could have decimals or thousands; say --decimal comma or --decimal point"
+            else:
+                self.words[word if len(self.words) < _MOST_WORDS_NAMED else next(iter(self.words))] += 1
+                self.worded.add(int(keys[row]))
+        return np.fromiter(map(meanings.__getitem__, cells), float, len(cells))
 
     def _set_backs(self, batch: Batch) -> list[int]:
         """Where a table in time order falls back an hour with its tags unchanged, as local time does in autumn."""
@@ -175,5 +207,5 @@ class Decoder:
                 break
             found.append(at)
         self._previous = float(batch.times[-1])
-        self._seen.update(np.unique(batch.keys).tolist())
+        self._seen.update(np.flatnonzero(np.bincount(batch.keys)).tolist())
         return found

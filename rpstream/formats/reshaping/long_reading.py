@@ -1,14 +1,17 @@
 """Reading a long table: settle its dates, take a census of it, then turn its readings into rows."""
 
+import re
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.formats.cells.seconds import Timeline
+from rpstream.formats.cells.in_bulk import distinct_cells, is_bytes, texts_of
+from rpstream.formats.cells.seconds import Timeline, cut_to_the_hour
 from rpstream.formats.cells.times import Clock
 from rpstream.formats.columns.roles import Cells, Roles
 from rpstream.formats.job import Job, Unfinished, Writing
@@ -23,7 +26,9 @@ _MOST_KEPT = 2**21  # readings, 40 MB: a longer table is read twice rather than 
 _READINGS_FOR_A_BAD_LINE = 40  # as much memory
 _PIPE_PATIENCE_SECONDS, _LONE_TAG_PATIENCE_SECONDS = 2, 10
 _MUCH = 0.25  # of the readings
+_POINTED_DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 
+_Item = TypeVar("_Item")
 Lines = Callable[[], Iterator[Item | None]]
 
 
@@ -37,8 +42,9 @@ def read_long(lines: Lines, roles: Roles, job: Job, *, can_repeat: bool) -> Iter
         pivot = Pivot(_with_new_options(job.long, job), decoder, roles.long, {"lines": job.done})
         items = _decoded(lines(), decoder)
     else:
-        decoder = Decoder(roles, _settled_timeline(lines, roles, job, can_repeat))
-        census, items = Census(decoder, roles.long), _decoded(lines(), decoder)
+        timeline, from_the_top = _settled_timeline(lines, roles, job, can_repeat)
+        decoder = Decoder(roles, timeline)
+        census, items = Census(decoder, roles.long), _decoded(from_the_top, decoder)
         kept, is_all = yield from _look_through(items, census, can_repeat)
         if job.writing is not Writing.DONE and not census.is_enough:
             raise NoRows("it has too few readings to tell its tags and their pace")
@@ -55,11 +61,11 @@ def read_long(lines: Lines, roles: Roles, job: Job, *, can_repeat: bool) -> Iter
         may_grow &= is_placed
         pivot = Pivot(plan, decoder, roles.long, {} if is_placed else None)
         if is_all:
-            items = chain(kept, items)
+            items = chain(_emptying(kept), items)
         else:
+            kept.clear()
             decoder.begin()
             items = _decoded(lines(), decoder)
-        del kept
     job.findings.afterthoughts["pace"] = pivot.pace.note()
     for item in items:
         if isinstance(item, Batch):
@@ -118,26 +124,25 @@ def _look_through(
     return kept, is_all
 
 
-def _settled_timeline(lines: Lines, roles: Roles, job: Job, can_repeat: bool) -> Timeline:
-    """Readings cannot be put in order while 01/02 may be either day, so every date is looked at if need be."""
-    clock, dates = roles.clock, dict[str, None]()
-    if not clock.doubt:
-        return Timeline(clock)
-    for item in lines() if can_repeat else ():
-        if isinstance(item, Cells):
-            found = dict.fromkeys(cell.strip().partition(" ")[0] for cell in item.columns[roles.time[0]])
-            clock.learn(found)
-            dates |= found
-            if not clock.doubt:
-                return Timeline(clock)
-    if (
-        "." in clock.doubt
-        and "dmy" in clock.orders
-        and len(clock.doubt) >= len("1.1.2000")
-        and clock.doubt[-4:].isdigit()
-    ):
+def _settled_timeline(lines: Lines, roles: Roles, job: Job, can_repeat: bool) -> tuple[Timeline, Iterator[Item | None]]:
+    """Readings cannot be put in order while 01/02 may be either day, so every date is looked at if need be.
+
+    Also returns the lines from the top.
+    """
+    clock, dates, items = roles.clock, dict[str, None](), lines()
+    if clock.doubt and _POINTED_DATE.fullmatch(clock.doubt) and "dmy" in clock.orders:
         clock.orders, clock.doubt = ("dmy",), None  # no country writes the month first with points
-        return Timeline(clock)
+    kept: list[Item | None] = []
+    size = 0
+    while clock.doubt and can_repeat and (item := next(items, None)) is not None:
+        size += len(item) if isinstance(item, Cells) else _READINGS_FOR_A_BAD_LINE
+        kept += [item] if size <= _MOST_KEPT // 2 else []
+        if isinstance(item, Cells):
+            clock.learn(found := _dates(item.columns[roles.time[0]]))
+            dates |= found
+    items = chain(_emptying(kept), items) if size <= _MOST_KEPT // 2 else lines()
+    if not clock.doubt:
+        return Timeline(clock), items
     if job.writing is not Writing.DONE or job.holds_last_line or not can_repeat:
         raise InputError(
             f"{quoted(clock.doubt)} has two readings, and its readings must be put in order; say --date-order"
@@ -147,7 +152,20 @@ def _settled_timeline(lines: Lines, roles: Roles, job: Job, can_repeat: bool) ->
         seconds = Timeline(Clock(orders=(order,))).seconds([f"{date} 00:00" for date in dates])
         return float(np.ptp(seconds[~np.isnan(seconds)])) if not np.isnan(seconds).all() else np.inf
 
-    return Timeline(Clock(orders=(min(clock.orders, key=span),)), written={})
+    return Timeline(Clock(orders=(min(clock.orders, key=span),)), written={}), items
+
+
+def _dates(cells: Any) -> dict[str, None]:
+    if is_bytes(cells):
+        cells = texts_of(distinct_cells(cut_to_the_hour(distinct_cells(cells)[0])[0])[0])
+    return dict.fromkeys(cell.strip().partition(" ")[0] for cell in cells)
+
+
+def _emptying(items: list[_Item]) -> Iterator[_Item]:
+    """Each in turn, letting go of it."""
+    items.reverse()
+    while items:
+        yield items.pop()
 
 
 def _account(pivot: Pivot, decoder: Decoder, job: Job) -> Iterator[BadLine]:

@@ -38,9 +38,9 @@ def _duration(seconds: float) -> str:
 
 
 def choose_pace(times: Floats, columns: NDArray[np.int64], width: int, options: ReadOptions) -> Pace:
-    order = np.argsort(columns, kind="stable")
-    each = list(map(np.unique, np.split(times[order], np.searchsorted(columns[order], np.arange(1, width)))))
-    instants = np.unique(times)
+    ends = np.cumsum(np.bincount(columns, minlength=width))
+    each = list(map(_in_order, np.split(times[by_column(columns, width)], ends[:-1])))
+    instants = _in_order(times)
     gaps = {column: np.diff(own) for column, own in enumerate(each) if len(own) > 1}
     is_in_step = all(_is_in_step(own, instants) for own in each if len(own))
     if options.every is None and (len(instants) < 2 or (is_in_step and options.hold is None)):
@@ -56,10 +56,21 @@ def choose_pace(times: Floats, columns: NDArray[np.int64], width: int, options: 
     return Pace(every, [holds.get(column, longest) for column in range(width)], phase)
 
 
+def by_column(columns: NDArray[np.int64], width: int) -> NDArray[np.intp]:
+    """The order that groups readings by channel and keeps each one's as they came. Small types sort far quicker."""
+    return np.argsort(columns.astype(np.min_scalar_type(width)), kind="stable")
+
+
+def _in_order(times: Floats) -> Floats:
+    """`np.unique`, but quick for times that are nearly in order already."""
+    times = np.sort(times, kind="stable")
+    return times[np.diff(times, prepend=-np.inf) != 0]
+
+
 def _is_in_step(own: Floats, instants: Floats) -> bool:
     if len(own) == 1:
         return len(instants) <= 2 or own[0] == instants[-1]
-    return bool((np.diff(np.searchsorted(instants, own)) == 1).mean() >= _IN_STEP)
+    return len(own) == len(instants) or bool((np.diff(np.searchsorted(instants, own)) == 1).mean() >= _IN_STEP)
 
 
 def _usual_step(gaps: list[Floats]) -> float:

@@ -16,7 +16,7 @@ from rpstream.formats.positions import LongRead
 from rpstream.formats.records import BadLine, Block, Floats, Item, Position
 from rpstream.formats.reshaping.census import channel_name, channel_places, is_wanted
 from rpstream.formats.reshaping.decoding import Batch, Decoder
-from rpstream.formats.reshaping.pace import Pace
+from rpstream.formats.reshaping.pace import Pace, by_column
 from rpstream.formats.reshaping.row_takers import AtAnInterval, AtSharedTimes
 from rpstream.formats.wording import counted, listed
 
@@ -75,8 +75,8 @@ class Pivot:
             late += self._put(batch.only(slice(start, stop)))
         if self._lines is not None:
             self._lines = batch.position
-        if math.isfinite(self._latest):
-            yield from self._blocks(rows, self._taker.take(self._latest - self._plan["lateness"]))
+        settled = self._latest - self._plan["lateness"]
+        yield from self._blocks(rows, self._taker.take(settled) if math.isfinite(settled) else ())
         if strangers:
             cause = f"{listed(strangers)} came after the channels were fixed, and will not be tested"
             yield BadLine(None, f"{cause} (--exclude leaves a tag out)", position=self.position())
@@ -115,12 +115,13 @@ class Pivot:
             return 0
         columns, marks = self._columns[batch.keys], self._decoder.marks
         is_bad = np.zeros(len(marks), dtype=bool)
-        for mark in np.unique(batch.marks).tolist():
+        for mark in np.flatnonzero(np.bincount(batch.marks)).tolist():
             if not quality.is_good(marks[mark], self._long.quality_name, self._plan["good"]):
                 is_bad[mark], self.bad_marks[marks[mark]] = True, None
         late = self._taker.put(batch.times, columns, np.where(is_bad[batch.marks], np.nan, batch.values))
-        rows = np.unique(self._taker.row_numbers(batch.times), return_inverse=True)[1]
-        replaced = len(rows) - len(np.unique(rows * len(self._channels) + columns))
+        rows = self._taker.row_numbers(batch.times)
+        order = by_column(columns, len(self._channels))  # one tag's readings are mostly in order, either way
+        replaced = int(((np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)).sum())
         self.counts.update(all=len(rows), bad=int(is_bad[batch.marks].sum()), replaced=replaced)
         self._late = self._late + late if late == len(rows) else 0
         self._latest, self._waiting = max(self._latest, float(batch.times.max())), self._waiting + len(rows)

@@ -78,7 +78,9 @@ class Readings:
         waiting = self._gather()
         due = np.maximum(np.ceil((waiting[0] - _SLACK) / self.every), self._next)
         while True:
-            if not self._stands(self._standing[0], self._standing[1], self._next * self.every).any():  # leap over a silence
+            if not self._stands(
+                self._standing[0], self._standing[1], self._next * self.every
+            ).any():  # leap over a silence
                 self._next = max(self._next, float(due[0]) if len(due) and due[0] <= last else last + 1)
             if self._next > last:
                 return

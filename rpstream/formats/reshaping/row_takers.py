@@ -25,7 +25,8 @@ class AtSharedTimes:
     def put(self, times: Floats, columns: NDArray[Any], values: Floats) -> int:
         """Returns how many came too late for their row."""
         is_late = times <= self._given
-        self._waiting.append(np.array([times, columns, values], dtype=float)[:, ~is_late])
+        readings = np.array([times, columns, values], dtype=float)
+        self._waiting.append(readings[:, ~is_late] if is_late.any() else readings)
         return int(is_late.sum())
 
     def row_numbers(self, times: Floats) -> Floats:
@@ -36,19 +37,22 @@ class AtSharedTimes:
         if settled <= self._given or not any((part[0] <= settled).any() for part in self._waiting[::-1]):
             return
         waiting = np.hstack(self._waiting)
-        waiting = waiting[:, np.argsort(waiting[0], kind="stable")]
+        if (np.diff(waiting[0]) < 0).any():
+            waiting = waiting.take(np.argsort(waiting[0], kind="stable"), axis=1)
         self._waiting = [waiting]
-        is_whole = len(np.unique(waiting[1, waiting[0] == settled])) == self._width
-        count = np.searchsorted(waiting[0], settled, "right" if is_whole else "left")
-        moments, firsts, rows = np.unique(waiting[0, :count], return_index=True, return_inverse=True)
-        ends, step = [*firsts.tolist(), count], rows_per_block(self._width)
-        for start in range(0, len(moments), step):
-            stop = min(start + step, len(moments))
-            part = slice(ends[start], ends[stop])
-            latest = np.full((stop - start, self._width), -1)
-            np.maximum.at(latest, (rows[part] - start, waiting[1, part].astype(int)), np.arange(part.start, part.stop))
-            self._waiting, self._given = [waiting[:, part.stop :]], float(moments[stop - 1])
-            yield moments[start:stop], np.where(latest < 0, np.nan, waiting[2, latest])
+        before, through = (np.searchsorted(waiting[0], settled, side) for side in ("left", "right"))
+        count = through if len(set(waiting[1, before:through].tolist())) == self._width else before
+        ends = np.append(np.flatnonzero(np.diff(waiting[0, :count], prepend=-math.inf)), count)
+        step = rows_per_block(self._width)
+        for start in range(0, len(ends) - 1, step):
+            some = ends[start : start + step + 1]
+            rows, (_, columns, values) = np.arange(len(some) - 1), waiting[:, some[0] : some[-1]]
+            latest = np.full(len(rows) * self._width, -1)
+            np.maximum.at(
+                latest, rows.repeat(np.diff(some)) * self._width + columns.astype(int), np.arange(len(values))
+            )
+            self._waiting, self._given = [waiting[:, some[-1] :]], float(waiting[0, some[-2]])
+            yield waiting[0, some[:-1]], np.append(values, np.nan)[latest].reshape(-1, self._width)
 
     def finish(self, latest: float) -> Iterator[tuple[Floats, Floats]]:
         return self.take(math.inf)
@@ -79,7 +83,7 @@ class AtAnInterval:
         """Returns how many came too late for their row and the next."""
         times = times - self._phase
         self._readings.put_many(times, columns, values)
-        pulses = np.unique(times)
+        pulses = times[np.diff(times, prepend=-math.inf) != 0]
         self._readings.put_many(pulses, np.full(len(pulses), self._pulse), np.zeros(len(pulses)))
         return int((times <= self._given - self._every).sum())
 
