@@ -8,6 +8,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.check import Evidence, Setting
 from rpstream.monitor.checks.each import CHECKS, PLACE
+from rpstream.monitor.checks.each.sustained import distrust_wanderers
 from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains
 from rpstream.monitor.checks.runs import Runs, no_runs
 from rpstream.monitor.normal.shape import Scales
@@ -25,7 +26,7 @@ class Checks:
     @classmethod
     def measure(cls, rows: F64, features: F32, chosen: Bools, scales: Scales, floor: F64) -> Self:
         """Start from the `chosen` of `rows`, in time order, whose out-of-sample `features` are given."""
-        sizes = measure_sizes(features)
+        sizes = measure_sizes(features, len(floor))
         refresh_gains(sizes, len(floor))
         states = tuple(check.start(Evidence(rows, chosen, features, sizes)) for check in CHECKS)
         checks = cls(sizes, states, no_runs(), np.array([len(features)]), scales.centre, scales.gain)
@@ -49,6 +50,7 @@ class Checks:
         for check, state in zip(CHECKS, self.states, strict=True):
             if check.refresh:
                 check.refresh(state, setting)
+        distrust_wanderers(self.state_of("sustained"), self.sizes)
         self.centre, self.spread_gain = scales.centre, (scales.gain > 0) / scales.spread
 
     def forget_order(self) -> None:

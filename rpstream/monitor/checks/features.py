@@ -32,6 +32,7 @@ class Sizes(NamedTuple):
     gain: F32  # into units of noise
     power: F32
     reach: F32
+    trust: F32  # but this has one a channel: how much of its size counts in the `channel` check
 
 
 @kernel
@@ -45,7 +46,7 @@ def count_features(d: int) -> int:
 
 @lean_finite_kernel
 def fill_features(shaped: Shaped, place: int, sizes: Sizes, features: F32, padded: F32) -> None:
-    _fill(shaped.isolated[place], shaped.residuals[place], features, padded)
+    _fill(shaped.isolated[place], shaped.despiked[place], features, padded)
 
 
 @lean_finite_kernel
@@ -83,7 +84,7 @@ def features_slowly(isolated: F32, residuals: F32) -> F32:
 def features_of(shaped: Shaped) -> F32:
     n, d = shaped.residuals.shape
     features, padded = np.empty((n, count_features(d)), np.float32), np.empty(d + PADDING, np.float32)
-    for isolated, residuals, target in zip(shaped.isolated, shaped.residuals, features, strict=True):
+    for isolated, residuals, target in zip(shaped.isolated, shaped.despiked, features, strict=True):
         _fill(isolated, residuals, target, padded)
     return features
 
@@ -98,26 +99,24 @@ def peak(magnitudes: F32, count: int) -> Any:
 
 
 @lean_finite_kernel
-def standing_out(values: F32, gains: F32, scratch: F32) -> float:
-    """The largest feature. Among many, it is set against the rest, since some rows are just noisier all over."""
+def own_level(values: F32, gains: F32, sizes: F32) -> float:
+    """Put the features into units of noise, and return their level. Some rows are just noisier all over."""
     total = np.int64(0)  # in fixed point, since a sum of integers vectorises without changing its rounding
     for j in range(len(values)):
-        scratch[j] = abs(values[j] * gains[j])
-        total += np.int32(min(scratch[j], np.float32(CLIP)) * np.float32(2**20))
-    level = total / (2**20 * len(values) * MEAN_SIZE) if len(values) >= NARROWEST_BANDED else 1.0
-    return peak(scratch, len(values)) / max(level, LEAST_LEVEL)
+        sizes[j] = abs(values[j] * gains[j])
+        total += np.int32(min(sizes[j], np.float32(CLIP)) * np.float32(2**20))
+    return max(total / (2**20 * len(values) * MEAN_SIZE), LEAST_LEVEL) if len(values) >= NARROWEST_BANDED else 1.0
 
 
-def standing_out_slowly(sizes: F32) -> float:
-    level = np.minimum(np.abs(sizes), CLIP).mean() / MEAN_SIZE if len(sizes) >= NARROWEST_BANDED else 1
-    return float(np.abs(sizes).max(initial=0) / max(level, LEAST_LEVEL))
+def own_level_slowly(sizes: F32) -> float:
+    return max(np.minimum(sizes, CLIP).mean() / MEAN_SIZE, LEAST_LEVEL) if len(sizes) >= NARROWEST_BANDED else 1.0
 
 
-def measure_sizes(features: F32) -> Sizes:
+def measure_sizes(features: F32, d: int) -> Sizes:
     """From out-of-sample features. The gains follow at `refresh_gains`."""
     power = np.minimum(np.square(features, dtype=np.float64).mean(axis=0), 1e24).astype(np.float32)
     reach = np.sort(np.abs(features).T)[:, -2 - int(REACH_SHARE * len(features))].copy()
-    return Sizes(np.zeros_like(power), power, reach)
+    return Sizes(np.zeros_like(power), power, reach, np.ones(d, np.float32))
 
 
 @lean_finite_kernel

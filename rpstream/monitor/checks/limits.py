@@ -17,6 +17,11 @@ ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
 NEAR_MISS = 1.5  # times a limit; up to here a flagged row still teaches, or a limit that was too low would stay so
 NEAR_MISS_REACH, CLOSE_CALL_REACH = 1.2, 0.4  # past and short of a limit, in its distance from the typical value
+# Past a limit that is too low, near misses outnumber far ones. Faults of every size, such as rays, are the other way
+# round, and their small ones would lift the limit step by step until it had swallowed them all.
+CROWDED, FEWEST_FAR, MISS_MEMORY = 2.0, 4.0, 32
+COUNT = len(CHECKS)
+JUMPY = np.array([check.jumpy for check in CHECKS])
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
 CREEP_ROWS, CREEP = 16, 1.03
@@ -29,6 +34,8 @@ class Limits:
     history: F32  # checks by rows
     bounds: Bounds
     typical: F64
+    misses: F64  # near ones, then far ones, by check: counts that fade with each new one
+    rate: float = 0.0  # of the last fit
     count: int = 0
     fitted_at: int = 0
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
@@ -37,7 +44,7 @@ class Limits:
     def of(cls, statistics: F32, rate: float, b: float, d: int) -> Self:
         if len(statistics) > HISTORY:
             statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
-        limits = cls(np.zeros((len(CHECKS), HISTORY), np.float32), NO_BOUNDS, np.zeros(len(CHECKS)))
+        limits = cls(np.zeros((COUNT, HISTORY), np.float32), NO_BOUNDS, np.zeros(COUNT), np.zeros((2, COUNT)))
         limits.push(statistics, np.ones(len(statistics)))
         limits.seeds = limits.count
         limits.fit(rate, b, d)
@@ -45,7 +52,7 @@ class Limits:
 
     def push(self, statistics: F32, weights: F64) -> None:
         """Keep the statistics of the rows with some weight: regular ones and near misses."""
-        self.count = _push(self.history, self.count, statistics, weights)
+        self.count = _push(self.history, self.count, statistics, weights, self.misses, *self.bounds[:2])
 
     @property
     def stale(self) -> bool:
@@ -78,10 +85,13 @@ class Limits:
         # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
+        if rate == self.rate:
+            crowded = JUMPY & (self.misses[1] > CROWDED * self.misses[0] + FEWEST_FAR)
+            np.minimum(limits, self.bounds.limit, out=limits, where=crowded)
         by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
         null = Null(rate, ordered.shape[1], d, b, *by_name)
         self._set(np.maximum(limits, [check.floor(null) for check in CHECKS]))
-        self.fitted_at = self.count
+        self.fitted_at, self.rate = self.count, rate
 
     def cap(self, name: str, highest: float) -> None:
         """Hold one check's limit down until the next fit."""
@@ -93,9 +103,19 @@ class Limits:
         self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_REACH * (limits - self.typical))
 
 
+def typical_of(bounds: Bounds) -> F64:
+    """The median statistics that `bounds` were set around."""
+    return bounds.limit - (bounds.limit - bounds.approach) / CLOSE_CALL_REACH
+
+
 @kernel
-def _push(history: F32, count: int, statistics: F32, weights: F64) -> int:
+def _push(history: F32, count: int, statistics: F32, weights: F64, misses: F64, limit: F64, ceiling: F64) -> int:
     for i in range(len(statistics)):
+        for check in range(len(history) if weights[i] < 1 else 0):
+            if statistics[i, check] > limit[check]:
+                far = statistics[i, check] > ceiling[check]
+                misses[0, check] += (not far) - misses[0, check] / MISS_MEMORY
+                misses[1, check] += far - misses[1, check] / MISS_MEMORY
         if weights[i] > 0:
             for check in range(len(history)):
                 history[check, count % history.shape[1]] = statistics[i, check]

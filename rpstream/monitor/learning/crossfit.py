@@ -12,12 +12,15 @@ from rpstream.monitor.checks.limits import NO_BOUNDS, Limits
 from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, judge
 from rpstream.monitor.normal.fitting import Sample, fit_shape, whitens_fully
 from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.normal.shape import FullShape, Shape, Shaped
+from rpstream.monitor.normal.shape import FullShape, Shape, Shaped, without_spikes
+from rpstream.monitor.normal.spikes import NARROWEST_SPIKY, find_spikes_unaided, keep_coming
 from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import Options
 
 FOLDS = 4
 FEWEST_VALUES = 16
+ENOUGH_ROWS = 256  # to look for spikes in
+FILLING_ROUNDS, DESPIKING_ROUNDS = 8, 3  # of estimating cells by the shape, and the shape by the cells
 
 
 class Setting(NamedTuple):
@@ -31,6 +34,7 @@ class Setting(NamedTuple):
     rate: float
     seed: int
     stretches: int
+    spiky: bool
 
     def limits_of(self, statistics: F32) -> Limits:
         return Limits.of(statistics, self.rate, self.b, len(self.floor))
@@ -65,13 +69,15 @@ def setting_for(rows: F64, options: Options, floor: F64, before: Reservoir | Non
     # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
     stretches = FOLDS if options.on_shift == "frozen" else 3 * FOLDS
     observed = observed_shares(np.isnan(rows))
-    return Setting(directions, observed, floor, *pair, options.false_alarm_rate, options.seed, stretches)
+    spiky = d >= NARROWEST_SPIKY and keep_coming(find_spikes_unaided(rows[-ENOUGH_ROWS:])[0])
+    return Setting(directions, observed, floor, *pair, options.false_alarm_rate, options.seed, stretches, spiky)
 
 
 def sample_of(rows: F64, weights: F64, setting: Setting) -> Sample:
     gaps = np.isnan(rows)
     filled = np.where(gaps, robust_spread(rows)[0], rows) if gaps.any() else rows
-    return Sample(filled, weights, setting.observed, setting.floor)
+    despiked = find_spikes_unaided(filled)[1] if setting.spiky else filled
+    return Sample(despiked, weights, setting.observed, setting.floor, spiky=setting.spiky)
 
 
 def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
@@ -79,8 +85,10 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     full = whitens_fully(n, d)
     sample = sample_of(rows, weights, setting)
     shape = fit_shape(sample, full, setting.seed)
-    for _ in range(8 if np.isnan(rows[:, setting.observed > 0]).any() else 0):
-        sample = sample._replace(rows=shape.apply(rows, True).filled)
+    gaps = np.isnan(rows)
+    for _ in range(FILLING_ROUNDS if gaps[:, setting.observed > 0].any() else DESPIKING_ROUNDS * setting.spiky):
+        shaped = without_spikes(shape, rows, True) if setting.spiky else shape.apply(rows, True)
+        sample = sample._replace(rows=shaped.filled)
         shape = fit_shape(sample, full, setting.seed, shape)
 
     # Folds are made of stretches of time, so that a neighbouring row cannot vouch for its twin.
@@ -107,7 +115,7 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
             checks.state_of("step").anchor[:] = np.nan
             judged = judge(checks, some, rows[chosen], projected, reservoir, NO_BOUNDS, setting.a, start, changing)
             statistics[chosen], deviations[chosen] = judged.statistics, judged.deviations
-    return CrossFit(shape, sample.rows, whitened, features, statistics, deviations, weights)
+    return CrossFit(shape, np.where(gaps, sample.rows, rows), whitened, features, statistics, deviations, weights)
 
 
 def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -> Shaped:
@@ -116,7 +124,8 @@ def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -
     seen = (~np.isnan(rows[~fold])).sum(axis=0) >= 4
     floor = np.where(np.ptp(values[weights > 0], axis=0) == 0, whole.scales.spread, sample.floor)
     noise = None if isinstance(whole, FullShape) else whole.noise
-    shape = fit_shape(Sample(values, weights, sample.observed * seen, floor), noise is None, seed, noise=noise)
+    others = Sample(values, weights, sample.observed * seen, floor, spiky=sample.spiky)
+    shape = fit_shape(others, noise is None, seed, noise=noise)
     shaped = shape.apply(rows[fold], bool(np.isnan(rows[fold]).any()))
     # Fewer rows fit worse than the whole window will, by about this much in the variance of a regression's error.
     fitted = rows.shape[1] if isinstance(whole, FullShape) else len(whole.variances)
@@ -125,4 +134,5 @@ def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -
         whitened=shaped.whitened / np.sqrt(excess),
         residuals=shaped.residuals / excess,
         isolated=shaped.isolated / excess,
+        despiked=shaped.despiked / excess,
     )

@@ -6,8 +6,9 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.normal.reservoir import Draw, draw_directions
-from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales, Shape
+from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales, Shape, without_spikes
 from rpstream.monitor.normal.shape_kernels import moments, residual_sums, standardise
+from rpstream.monitor.normal.spikes import FEWEST_STRUCK, NARROWEST_SPIKY, PLAIN, find_spikes, keep_coming
 
 MOST_MODES = 48
 RUNNERS_UP = 6
@@ -15,6 +16,7 @@ MOST_STEPS = 12
 SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
 STRETCHES = 16
+ENOUGH_FLAGGED = 16  # rows to look for spikes in
 WANDER_ALLOWANCE = 6.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
 
 
@@ -26,6 +28,7 @@ class Sample(NamedTuple):
     observed: F64  # each channel's share of real values, and 0 for a channel that is not to be tested
     floor: F64  # the least noise that each channel is credited with
     first: int = 0
+    spiky: bool = False  # spikes have been taken out of the rows. A refit finds them by itself
 
 
 def whitens_fully(n: int, d: int) -> bool:
@@ -36,11 +39,13 @@ def fit_shape(
     sample: Sample, full: bool, seed: int, start: Shape | None = None, steps: int = 1, noise: F64 | None = None
 ) -> Shape:
     """Modes take `steps` from those of `start`. From nothing, or from a known `noise`, they go on until settled."""
+    if start and not sample.spiky and _is_struck(sample, start):
+        sample = sample._replace(rows=without_spikes(start, sample.rows, False).filled, spiky=True)
     stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
     centre, spread, slow = moments(sample.rows, sample.weights, sample.first, stretches)
     floor, d = _noise_floor(centre, spread, sample.floor), len(centre)
     spread = np.maximum(spread, floor)
-    scales = Scales(centre, (sample.observed > 0) / spread, spread, ((slow / spread) ** 2).sum(axis=0))
+    scales = Scales(centre, (sample.observed > 0) / spread, spread, ((slow / spread) ** 2).sum(axis=0), sample.spiky)
     sample = sample._replace(floor=floor, weights=sample.weights / sample.weights.sum())
     if full:
         return _fit_full(sample, scales, slow)
@@ -62,6 +67,14 @@ def fit_shape(
             subspace = np.hstack([subspace, extra])
         start = _step(sample, scales, scale, subspace[:, :wanted], most)
     return start
+
+
+def _is_struck(sample: Sample, start: Shape) -> bool:
+    """Whether spikes keep coming. New ones are flagged at first, so it is enough to look among the flagged rows."""
+    if len(sample.floor) < NARROWEST_SPIKY:
+        return False
+    rows = sample.rows if start.scales.spiky else sample.rows[np.flatnonzero(sample.weights < 1)[:ENOUGH_FLAGGED]]
+    return len(rows) >= FEWEST_STRUCK and keep_coming(find_spikes(start.transform(rows, False).residuals, PLAIN))
 
 
 def _noise_floor(centre: F64, spread: F64, given: F64) -> F64:
@@ -125,7 +138,7 @@ def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, 
     freedom = max(1 - (count + 1) / rows, 0.1) * np.maximum(sample.observed, 0.05)
     new_noise = np.where(sample.observed > 0, noise * np.sqrt(sums[0] / (freedom * own_precision)), np.inf)
     return ModalShape(
-        Scales(scales.centre, gain, scales.spread, scales.slow_share),
+        Scales(scales.centre, gain, scales.spread, scales.slow_share, scales.spiky),
         basis.astype(np.float32),
         variances.copy(),
         to_modes,

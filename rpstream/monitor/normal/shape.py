@@ -11,6 +11,9 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.normal.shape_kernels import remove_modes, standardise
+from rpstream.monitor.normal.spikes import find_spikes
+
+SPIKE_PASSES = 3  # spikes side by side lift each other's neighbours, and so come off a layer at a time
 
 
 class Shaped(NamedTuple):
@@ -21,6 +24,7 @@ class Shaped(NamedTuple):
     residuals: F32  # each channel against what the others predict, in units of that prediction's error
     isolated: F32  # the residuals less what their neighbours share, which in a smooth spectrum is most
     modes: F32  # the position along each mode, in units of its spread
+    despiked: F32  # the residuals, but in a spiky shape without spikes, as `whitened` and `modes` then are
 
 
 @dataclass(eq=False)
@@ -31,6 +35,7 @@ class Scales:
     gain: F64  # into the units that the shape works in
     spread: F64
     slow_share: F64  # the part of the variance that lies in slow movement
+    spiky: bool = False  # narrow spikes keep coming; see spikes.py
 
 
 @dataclass(eq=False)
@@ -41,9 +46,22 @@ class FullShape:
     precision: F64
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
+        return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
+
+    def transform(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        residuals = scaled @ self.predictor
-        return Shaped(filled, scaled @ self.whitener, residuals, residuals, np.empty((len(rows), 0), np.float32))
+        residuals, modes = scaled @ self.predictor, np.empty((len(rows), 0), np.float32)
+        return Shaped(filled, scaled @ self.whitener, residuals, residuals, modes, residuals)
+
+    @property
+    def own_response(self) -> F32:
+        """Each channel's residual when it alone moves by one of the shape's units."""
+        return self.predictor.diagonal()
+
+    @property
+    def isolated_gain(self) -> F32:
+        """From a channel's own residual to its isolated part."""
+        return np.ones(len(self.predictor), np.float32)
 
     def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
         """The conditional means of the `missing` cells, one list of channels a row, which `scaled` holds as 0."""
@@ -69,6 +87,9 @@ class ModalShape:
     noise: F64  # what these modes leave unexplained, which the next fit scales by
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
+        return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
+
+    def transform(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
         modes = scaled @ self.to_modes
         whitened, residuals = modes @ self.from_modes
@@ -76,7 +97,15 @@ class ModalShape:
         if gaps:
             near_gap = np.pad(np.isnan(rows), ((0, 0), (1, 1)))
             np.copyto(scaled, residuals, where=near_gap[:, :-2] | near_gap[:, 1:-1] | near_gap[:, 2:])
-        return Shaped(filled, whitened, residuals, scaled, modes)
+        return Shaped(filled, whitened, residuals, scaled, modes, residuals)
+
+    @property
+    def own_response(self) -> F32:
+        return 1 / self.gains[0]
+
+    @property
+    def isolated_gain(self) -> F32:
+        return self.gains[1]
 
     def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
         """As `FullShape.estimate`, solving in whichever is smaller: the missing cells or the modes."""
@@ -93,6 +122,35 @@ class ModalShape:
 
 
 Shape = FullShape | ModalShape
+
+
+def without_spikes(shape: Shape, rows: F64, gaps: bool) -> Shaped:
+    """Shape the rows with their spikes as missing cells."""
+    shaped = shape.transform(rows, gaps)
+    chosen, left, residuals = np.arange(len(rows)), rows, shaped.residuals
+    for attempt in range(SPIKE_PASSES):
+        struck = find_spikes(residuals)
+        again = struck.any(axis=1)
+        if not again.any():
+            break
+        shaped = shaped if attempt else shaped._replace(filled=shaped.filled.copy())
+        chosen, left = chosen[again], np.where(struck[again], np.nan, left[again])
+        part = shape.transform(left, True)
+        for whole, better in zip(shaped, part, strict=True):
+            whole[chosen] = better
+        residuals = part.residuals
+    return shaped
+
+
+def _apply_around_spikes(shape: Shape, rows: F64, gaps: bool) -> Shaped:
+    """Each spike is put back into its own channel alone."""
+    shaped, zero = without_spikes(shape, rows, gaps), np.zeros(rows.shape[1])
+    heights = standardise(rows - shaped.filled, zero, shape.scales.gain * shape.own_response)
+    return shaped._replace(
+        filled=np.where(np.isnan(rows), shaped.filled, rows) if gaps else rows,
+        residuals=shaped.residuals + heights,
+        isolated=shaped.isolated + heights * shape.isolated_gain,
+    )
 
 
 def _standardise_and_fill(shape: Shape, rows: F64, gaps: bool) -> tuple[F64, F32]:

@@ -12,7 +12,7 @@ from rpstream.monitor.checks.runs import Runs
 from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales
 from rpstream.monitor.normal.window import Window
-from rpstream.monitor.stored.codecs import FLOAT, INT, OneOf, Record, Row, Sink, Source
+from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, OneOf, Record, Row, Sink, Source
 
 
 class _States:
@@ -27,6 +27,11 @@ class _States:
 
     def read(self, node: Any, source: Source) -> Any:
         return tuple(record.read(node[name], source) for name, record in self._records.items())
+
+
+class _Scales(Record):
+    def read(self, node: Any, source: Source) -> Any:
+        return super().read({"spiky": False} | node, source)  # version 1 knew of no spikes
 
 
 def axes_for(d: int) -> dict[str, int]:
@@ -47,7 +52,7 @@ RESERVOIR = Record(
     count=INT,
     renewals=INT,
 )
-_SCALES = Record(Scales, centre="f8 d", gain="f8 d", spread="f8 d", slow_share="f8 d")
+_SCALES = _Scales(Scales, centre="f8 d", gain="f8 d", spread="f8 d", slow_share="f8 d", spiky=BOOL)
 SHAPE = OneOf(
     FullShape=Record(FullShape, scales=_SCALES, whitener="f4 d d", predictor="f4 d d", precision="f8 d d"),
     ModalShape=Record(
@@ -65,7 +70,7 @@ SHAPE = OneOf(
 )
 CHECKS_STATE = Record(
     Checks,
-    sizes=Record(Sizes, gain="f4 features", power="f4 features", reach="f4 features"),
+    sizes=Record(Sizes, gain="f4 features", power="f4 features", reach="f4 features", trust="f4 d"),
     states=_States(),
     runs=Record(Runs, flags="i8 1", shifting="i8 1", streak="i8 1", culprit="i8 1", over_share="f8 checks"),
     taught="i8 1",
@@ -78,6 +83,8 @@ LIMITS = Record(
     history="f4 checks history",
     bounds=Record(Bounds, limit="f8 checks", ceiling="f8 checks", approach="f8 checks"),
     typical="f8 checks",
+    misses="f8 2 checks",
+    rate=FLOAT,
     count=INT,
     fitted_at=INT,
     seeds=INT,

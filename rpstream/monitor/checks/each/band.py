@@ -6,18 +6,20 @@ neighbouring channels are unrelated.
 
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Check, Look, Null, Stateless
-from rpstream.monitor.checks.features import standing_out, standing_out_slowly
+from rpstream.monitor.checks.features import own_level, own_level_slowly, peak
 from rpstream.monitor.jit import lean_finite_kernel
 
 
 @lean_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
     start = 2 * len(look.row)
-    return standing_out(look.features[start:], look.sizes.gain[start:], look.scratch)
+    level = own_level(look.features[start:], look.sizes.gain[start:], look.scratch)
+    return peak(look.scratch, len(look.features) - start) / level
 
 
 def _slowly(state: Stateless, look: Look) -> float:
-    return standing_out_slowly((look.features * look.sizes.gain)[2 * len(look.row) :])
+    sizes = abs(look.features * look.sizes.gain)[2 * len(look.row) :]
+    return float(sizes.max(initial=0) / own_level_slowly(sizes))
 
 
 def _floor(null: Null) -> float:

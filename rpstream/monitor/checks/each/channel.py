@@ -6,18 +6,22 @@ and is for `mode` and `radius`.
 
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Check, Look, Null, Stateless
-from rpstream.monitor.checks.features import standing_out, standing_out_slowly
+from rpstream.monitor.checks.features import own_level, own_level_slowly, peak
 from rpstream.monitor.jit import lean_finite_kernel
 
 
 @lean_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
-    d = len(look.row)
-    return standing_out(look.features[:d], look.sizes.gain[:d], look.scratch)
+    d, sizes, trust = len(look.row), look.scratch, look.sizes.trust
+    level = own_level(look.features[:d], look.sizes.gain[:d], sizes)
+    for j in range(d):
+        sizes[j] *= trust[j]
+    return peak(sizes, d) / level
 
 
 def _slowly(state: Stateless, look: Look) -> float:
-    return standing_out_slowly((look.features * look.sizes.gain)[: len(look.row)])
+    sizes = abs(look.features * look.sizes.gain)[: len(look.row)]
+    return float((sizes * look.sizes.trust).max() / own_level_slowly(sizes))
 
 
 def _floor(null: Null) -> float:

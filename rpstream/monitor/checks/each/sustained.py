@@ -11,11 +11,14 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
-from rpstream.monitor.checks.features import CLIP, learn_power, peak
+from rpstream.monitor.checks.features import CLIP, Sizes, learn_power, peak
 from rpstream.monitor.jit import finite_kernel, lean_finite_kernel
 
 SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
+WHITE_BY_CHANCE = 3 * WHITE_POWER  # as large as that may look over a short history
+ALL_SLOW = 0.4  # a feature whose average keeps this much more of its variance does little but wander
+DISTRUST = 2.0  # the room that it then gets on top of its own; its far excursions are about twice a Gaussian's
 SLOWER = 4  # averages change slowly, so their size is learned over this many windows
 
 
@@ -83,6 +86,18 @@ def _refresh_gains(state: Averages, power: F32, least: F32, unsure: float) -> No
         state.gain[j] = 1 / np.sqrt(max(state.power[j] / used, np.float32(WHITE_POWER)) + np.float32(unsure))
 
 
+@lean_finite_kernel
+def distrust_wanderers(state: Averages, sizes: Sizes) -> None:
+    """A channel whose residual wanders has shown few independent values, and strays far beyond them now and then.
+
+    At full size it would set the `channel` limit for all the quiet ones. Its own jumps are for `step`.
+    """
+    for j in range(len(sizes.trust)):
+        used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
+        slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
+        sizes.trust[j] = 1 / (1 + np.float32(DISTRUST) * min(max(slow, np.float32(0)), np.float32(1)))
+
+
 def _forget_order(state: Averages) -> None:
     state.average[:] = 0
 
@@ -93,7 +108,7 @@ def _floor(null: Null) -> float:
 
 def limit_if_white(state: Averages, rate: float, d: int) -> float:
     """A short history says little about averages. If all have moved as those of independent rows do, theory says it."""
-    white = state.gain.min() ** -2 < 3 * WHITE_POWER
+    white = state.gain.min() ** -2 < WHITE_BY_CHANCE
     return float(-special.ndtri(rate / (40 * d))) if white else np.inf  # 4d tails, at a tenth of the rate
 
 
