@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import special
 
+from rpstream.method.sequential import centre_and_spread
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Bounds, Null
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
@@ -20,7 +22,10 @@ NEAR_MISS_REACH, CLOSE_CALL_REACH = 1.2, 0.4  # past and short of a limit, in it
 # Past a limit that is too low, near misses outnumber far ones. Faults of every size, such as rays, are the other way
 # round, and their small ones would lift the limit step by step until it had swallowed them all.
 CROWDED, FEWEST_FAR, MISS_MEMORY = 2.0, 4.0, 32
-COUNT = len(CHECKS)
+SHORT_HISTORY = 512  # rows; past this, the tails have enough values of their own
+FARTHEST_COUNTED = 2.5  # robust spreads; a few odd rows in a reference must not widen the law of the rest
+MOST_OVERSHOOT = 4  # times the rate, of the reference's own rows, may be over a limit that was fitted to all of them
+COUNT, RADIUS = len(CHECKS), PLACE["radius"]
 JUMPY = np.array([check.jumpy for check in CHECKS])
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
@@ -35,16 +40,17 @@ class Limits:
     bounds: Bounds
     typical: F64
     misses: F64  # near ones, then far ones, by check: counts that fade with each new one
+    given: bool = False  # the history began with a reference that the user gave
     rate: float = 0.0  # of the last fit
     count: int = 0
     fitted_at: int = 0
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
 
     @classmethod
-    def of(cls, statistics: F32, rate: float, b: float, d: int) -> Self:
+    def of(cls, statistics: F32, rate: float, b: float, d: int, given: bool = False) -> Self:
         if len(statistics) > HISTORY:
             statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
-        limits = cls(np.zeros((COUNT, HISTORY), np.float32), NO_BOUNDS, np.zeros(COUNT), np.zeros((2, COUNT)))
+        limits = cls(np.zeros((COUNT, HISTORY), np.float32), NO_BOUNDS, np.zeros(COUNT), np.zeros((2, COUNT)), given)
         limits.push(statistics, np.ones(len(statistics)))
         limits.seeds = limits.count
         limits.fit(rate, b, d)
@@ -72,8 +78,8 @@ class Limits:
     def creeping(self) -> bool:
         """Whether the latest rows, as a group, fit the shape worse than most rows did."""
         latest = np.sort(self._entries(CREEP_ROWS))[:, min(CREEP_ROWS // 4, self.count - 1)]
-        radius, mode = PLACE["radius"], PLACE["mode"]
-        worse = latest[radius] / self.typical[radius], latest[mode] / max(self.typical[mode], 1) / MODE_CREEP
+        mode = PLACE["mode"]
+        worse = latest[RADIUS] / self.typical[RADIUS], latest[mode] / max(self.typical[mode], 1) / MODE_CREEP
         return bool(max(worse) > CREEP)
 
     def fit(self, rate: float, b: float, d: int) -> None:
@@ -85,6 +91,8 @@ class Limits:
         # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
+        if self.given and self.count <= SHORT_HISTORY:
+            limits[RADIUS] = min(limits[RADIUS], _log_normal_limit(history[RADIUS], rate))
         if rate == self.rate:
             crowded = JUMPY & (self.misses[1] > CROWDED * self.misses[0] + FEWEST_FAR)
             np.minimum(limits, self.bounds.limit, out=limits, where=crowded)
@@ -101,6 +109,18 @@ class Limits:
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
         ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_REACH * (limits - self.typical))
         self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_REACH * (limits - self.typical))
+
+
+def _log_normal_limit(radii: F32, rate: float) -> float:
+    """Eight tails cannot be fitted to a few dozen rows, but one log-normal law can, and real items' radii suit it."""
+    logs, n = np.log(np.maximum(radii, 1e-3), dtype=np.float64), len(radii)
+    centre, spread = centre_and_spread(logs)
+    tame = np.clip(logs, centre - FARTHEST_COUNTED * spread, centre + FARTHEST_COUNTED * spread)
+    # Neighbours that resemble each other count as fewer rows.
+    alike = np.clip(1 - np.mean(np.diff(tame) ** 2) / (2 * tame.var() + 1e-12), 0, 1)
+    rows = max(n * (1 - alike) / (1 + alike), 3)
+    limit = np.exp(tame.mean() - special.stdtrit(rows - 1, rate) * tame.std(ddof=1) * np.sqrt(1 + 1 / rows))
+    return float(max(limit, np.sort(radii)[-min(2 + int(MOST_OVERSHOOT * rate * n), n)]))
 
 
 def typical_of(bounds: Bounds) -> F64:

@@ -11,13 +11,14 @@ from rpstream.monitor.checks.features import count_features, features_of
 from rpstream.monitor.checks.limits import NO_BOUNDS, Limits
 from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, judge
 from rpstream.monitor.normal.fitting import Sample, fit_shape, whitens_fully
-from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
+from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_even_directions
 from rpstream.monitor.normal.shape import FullShape, Shape, Shaped, without_spikes
 from rpstream.monitor.normal.spikes import NARROWEST_SPIKY, find_spikes_unaided, keep_coming
 from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import Options
 
 FOLDS = 4
+SMALL_REFERENCE, SMALL_FOLDS = 200, 16  # a quarter fewer of so few rows fit far worse, and would lift the limits
 FEWEST_VALUES = 16
 ENOUGH_ROWS = 256  # to look for spikes in
 FILLING_ROUNDS, DESPIKING_ROUNDS = 8, 3  # of estimating cells by the shape, and the shape by the cells
@@ -33,11 +34,14 @@ class Setting(NamedTuple):
     b: float
     rate: float
     seed: int
+    folds: int
     stretches: int
     spiky: bool
+    given: bool  # the rows are a reference that the user gave
+    vouched: bool  # and is to be kept as it is
 
     def limits_of(self, statistics: F32) -> Limits:
-        return Limits.of(statistics, self.rate, self.b, len(self.floor))
+        return Limits.of(statistics, self.rate, self.b, len(self.floor), self.given)
 
 
 class CrossFit(NamedTuple):
@@ -61,16 +65,20 @@ def observed_shares(missing: Bools) -> F64:
     return counts / n * (counts >= min(FEWEST_VALUES, n / 2))
 
 
-def setting_for(rows: F64, options: Options, floor: F64, before: Reservoir | None = None) -> Setting:
+def setting_for(
+    rows: F64, options: Options, floor: F64, before: Reservoir | None = None, given: bool = False
+) -> Setting:
     n, d = rows.shape
     size = 64 if d <= 64 else 128
-    directions = before.directions if before else draw_directions(size, d, options.seed, Draw.DIRECTIONS)
+    directions = before.directions if before else draw_even_directions(size, d, options.seed, Draw.DIRECTIONS)
     pair = options.constants(n, d)
     # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
     stretches = FOLDS if options.on_shift == "frozen" else 3 * FOLDS
+    folds = min(SMALL_FOLDS, n) if given and n <= SMALL_REFERENCE else FOLDS
     observed = observed_shares(np.isnan(rows))
     spiky = d >= NARROWEST_SPIKY and keep_coming(find_spikes_unaided(rows[-ENOUGH_ROWS:])[0])
-    return Setting(directions, observed, floor, *pair, options.false_alarm_rate, options.seed, stretches, spiky)
+    rate, vouched = options.false_alarm_rate, given and options.on_shift == "frozen"
+    return Setting(directions, observed, floor, *pair, rate, options.seed, folds, stretches, spiky, given, vouched)
 
 
 def sample_of(rows: F64, weights: F64, setting: Setting) -> Sample:
@@ -93,9 +101,9 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
 
     # Folds are made of stretches of time, so that a neighbouring row cannot vouch for its twin.
     normal = weights > 0
-    stretches = min(setting.stretches, max(FOLDS, n // 16))
+    stretches = max(setting.folds, min(setting.stretches, n // 16))
     stretch_of = np.maximum(np.cumsum(normal) - 1, 0) * stretches // normal.sum()
-    folds = [stretch_of % FOLDS == fold for fold in range(FOLDS)]
+    folds = [stretch_of % setting.folds == fold for fold in np.unique(stretch_of % setting.folds)]
     parts = [_held_out(fold, sample, rows, shape, setting.seed) for fold in folds]
     whitened, deviations = np.empty((2, n, d), np.float32)
     features = np.empty((n, count_features(d)), np.float32)

@@ -11,6 +11,12 @@ from rpstream.monitor.normal.window import robust_spread
 
 MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02
+NORMAL_SHARE = 0.28  # a group this large is another kind of normal row, as one of three batches is
+VOUCHED_SHARE = 0.04  # in a reference that the user vouches for, so is one this large
+WORST_SHARE = 0.01  # of such a reference is still left out
+FEWEST_IN_A_GROUP = 4  # rows
+SUSPECT_SPIKE = 6.0  # in units of noise
+RARE_SPIKES = 0.4  # of the rows; spikes in more are the stream's normal
 
 
 def screened_fit(
@@ -24,10 +30,20 @@ def screened_fit(
         limits = _limits_of_the_normal(fit.statistics, weights == 1, setting)
         if settled:
             return fit, limits
-        earned = _unless_too_few(_weights_earned(fit.statistics, limits, forgiving), weights)
+        scores = (fit.statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]).max(axis=1)
+        earned = _unless_too_few(_weights_earned(scores, forgiving), weights)
+        if setting.vouched and (earned == 0).sum() >= _fewest_normal(len(rows), setting):
+            kept = scores <= np.quantile(scores, 1 - WORST_SHARE, method="higher")
+            fit = cross_fit(rows, kept.astype(np.float64), setting)
+            return fit, setting.limits_of(fit.statistics[kept])
         if np.abs(earned - weights).max() < 0.5:
             return fit, limits
         settled, weights = True, earned
+
+
+def _fewest_normal(n: int, setting: Setting) -> float:
+    """The number of odd rows from which they are taken for a real minority."""
+    return max((VOUCHED_SHARE if setting.vouched else NORMAL_SHARE) * n, FEWEST_IN_A_GROUP)
 
 
 def _unless_too_few(weights: np.ndarray, otherwise: F64) -> F64:
@@ -35,9 +51,8 @@ def _unless_too_few(weights: np.ndarray, otherwise: F64) -> F64:
     return weights.astype(np.float64) if 2 * np.count_nonzero(weights == 1) > max(len(weights), 10) else otherwise
 
 
-def _weights_earned(statistics: F32, limits: Limits, forgiving: bool) -> F64:
-    ratios = statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]
-    score = np.maximum(ratios.max(axis=1), 1)
+def _weights_earned(scores: F64, forgiving: bool) -> F64:
+    score = np.maximum(scores, 1)
     few = np.count_nonzero(score > 1) <= 1 + 2 * STRAY_SHARE * len(score)
     return np.where(score > (MILD if forgiving and few else 1), 0.0, score**-2)
 
@@ -56,13 +71,18 @@ def _suspects(rows: F64, setting: Setting) -> Bools:
     gain = (setting.observed > 0) / np.where(spread > 0, spread, 1e-9 * np.abs(centre) + 1e-100)
     scaled = np.clip(np.nan_to_num((rows - centre) * gain), -1e12, 1e12)
     far = _far(np.c_[np.abs(scaled).max(axis=1), np.sqrt((scaled**2).mean(axis=1))], 12)
+    most = _fewest_normal(len(rows), setting)
+    far &= far.sum() < most
     sample = sample_of(rows, _unless_too_few(~far, np.ones(len(rows))), setting)
     modal = fit_shape(sample, False, setting.seed)
-    modes = modal.apply(sample.rows, False).modes.astype(np.float64)
+    shaped = modal.apply(np.where(np.isnan(rows), sample.rows, rows), False)
+    modes = shaped.modes.astype(np.float64)
     if modes.shape[1]:
         centre, spread = robust_spread(modes)
-        far |= _far(np.abs((modes - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 10)
-    return far
+        along = _far(np.abs((modes - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 10)
+        far |= along & (along.sum() < most)
+    struck = np.abs(shaped.residuals - shaped.despiked).max(axis=1) > SUSPECT_SPIKE
+    return far | struck if struck.mean() < RARE_SPIKES else far
 
 
 def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> Limits:

@@ -28,10 +28,16 @@ class Seed(NamedTuple):
     limits: Limits
 
 
-def seed_from(rows: F64, weights: F64 | None, options: Options, floor: F64, before: Reservoir | None = None) -> Seed:
-    """All that a test needs. Without `weights` the rows are screened. Those before the window inform the limits."""
+def seed_from(
+    rows: F64, weights: F64 | None, options: Options, floor: F64, before: Reservoir | None = None, fitted: bool = False
+) -> Seed:
+    """All that a test needs. Without `weights` the rows are screened. Those before the window inform the limits.
+
+    `fitted` rows are a reference that the user gave, as are those that fill a frozen window at once.
+    """
     earlier, rows = rows[: -options.window], rows[-options.window :]
-    setting = setting_for(rows, options, floor, before)
+    fitted |= options.on_shift == "frozen" and before is None and len(rows) == options.window
+    setting = setting_for(rows, options, floor, before, fitted)
     fit, limits = screened_fit(rows, setting, weights)
     window = Window.empty(options.window, rows.shape[1])
     window.push(rows, fit.filled, fit.weights)

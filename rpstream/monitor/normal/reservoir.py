@@ -11,6 +11,7 @@ from rpstream.monitor.jit import kernel
 from rpstream.monitor.normal.rolling import summarise_rows
 
 STRIDE = 97  # between the directions at which rows start; prime to the size, so every start is visited
+WIDEST_EVENED = 4  # channels a direction; among more, random directions are nearly at right angles anyway
 
 
 class Draw(IntEnum):
@@ -26,6 +27,15 @@ def draw_directions(count: int, d: int, *key: int) -> F32:
     """`count` unit directions, as columns."""
     directions = np.random.default_rng(key).standard_normal((d, count), dtype=np.float32)
     return directions / np.maximum(np.sqrt(np.einsum("jr,jr->r", directions, directions)), np.float32(1e-20))
+
+
+def draw_even_directions(count: int, d: int, *key: int) -> F32:
+    """The same, at right angles to each other in sets of `d`, so that together they favour no part of a row."""
+    directions = draw_directions(count, d, *key)
+    if d > WIDEST_EVENED * count:
+        return directions
+    sets = [np.linalg.qr(directions[:, first : first + d]) for first in range(0, count, d)]
+    return np.ascontiguousarray(np.hstack([turned * np.copysign(1, sizes.diagonal()) for turned, sizes in sets]))
 
 
 @dataclass(eq=False)

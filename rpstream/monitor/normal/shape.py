@@ -137,7 +137,7 @@ def without_spikes(shape: Shape, rows: F64, gaps: bool) -> Shaped:
         chosen, left = chosen[again], np.where(struck[again], np.nan, left[again])
         part = shape.transform(left, True)
         for whole, better in zip(shaped, part, strict=True):
-            whole[chosen] = better
+            whole[chosen] = better  # type: ignore[index]
         residuals = part.residuals
     return shaped
 

@@ -1,7 +1,7 @@
 """Narrow spikes that may strike any channel, as cosmic rays do.
 
-Left in, they pass for noise and for modes, and lift the limit of every check. So where they keep coming they are treated
-as missing cells, and only the `channel` check sees them. Its limit decides whether they are rare enough to flag.
+Left in, they pass for noise and for modes, and lift the limit of every check. So where they keep coming they are
+treated as missing cells, and only the `channel` check sees them. Its limit says whether they are rare enough to flag.
 """
 
 import numpy as np
@@ -27,17 +27,22 @@ SCATTERED = 0.7  # of the places that as many spikes would strike at random must
 def find_spikes(residuals: F32, tall: float = TALL) -> Bools:
     """The cells that stand out from their neighbours, among residuals in units of noise."""
     heights = heights_of(residuals)
-    return _mark(heights, tall) & (np.abs(heights) > STEEP * np.abs(residuals - heights))
+    return _mark(heights, tall) & _are_steep(heights, residuals)
 
 
 def find_spikes_unaided(rows: F64) -> tuple[Bools, F64]:
     """With no shape yet: the plain spikes, and the rows with each spike cut down to its neighbours."""
     centre, spread = robust_spread(rows)
     moving = (2 * np.count_nonzero(rows == centre, axis=0) <= len(rows)) & (spread > 0)  # or it has no noise to go by
-    heights = heights_of(standardise(rows, centre, moving / np.where(moving, spread, 1)))
+    scaled = standardise(rows, centre, moving / np.where(moving, spread, 1))
+    heights = heights_of(scaled)
     usual = column_quantiles(np.abs(heights), (WITHIN_ONE_SPREAD,))[0]
     in_noise = (heights * moving / np.maximum(usual, 1e-6)).astype(np.float32)
-    return _mark(in_noise, PLAIN), rows - _mark(in_noise, TALL) * heights * spread
+    return _mark(in_noise, PLAIN) & _are_steep(heights, scaled), rows - _mark(in_noise, TALL) * heights * spread
+
+
+def _are_steep(heights: F32, values: F32) -> Bools:
+    return np.abs(heights) > STEEP * np.abs(values - heights)
 
 
 def keep_coming(struck: Bools) -> bool:

@@ -84,6 +84,7 @@ LIMITS = Record(
     bounds=Record(Bounds, limit="f8 checks", ceiling="f8 checks", approach="f8 checks"),
     typical="f8 checks",
     misses="f8 2 checks",
+    given=BOOL,
     rate=FLOAT,
     count=INT,
     fitted_at=INT,

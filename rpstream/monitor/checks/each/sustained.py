@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rpstream.monitor.arrays import F32
+from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import CLIP, Sizes, learn_power, peak
 from rpstream.monitor.jit import finite_kernel, lean_finite_kernel
@@ -87,15 +87,16 @@ def _refresh_gains(state: Averages, power: F32, least: F32, unsure: float) -> No
 
 
 @lean_finite_kernel
-def distrust_wanderers(state: Averages, sizes: Sizes) -> None:
+def distrust_wanderers(state: Averages, sizes: Sizes, step_gain: F64) -> None:
     """A channel whose residual wanders has shown few independent values, and strays far beyond them now and then.
 
-    At full size it would set the `channel` limit for all the quiet ones. Its own jumps are for `step`.
+    At full size it would set the `channel` limit for all the quiet ones. So it counts for less there, if `step`
+    watches it.
     """
     for j in range(len(sizes.trust)):
         used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
-        sizes.trust[j] = 1 / (1 + np.float32(DISTRUST) * min(max(slow, np.float32(0)), np.float32(1)))
+        sizes.trust[j] = 1 / (1 + DISTRUST * min(max(slow, 0), 1)) if step_gain[j] > 0 else 1
 
 
 def _forget_order(state: Averages) -> None:
