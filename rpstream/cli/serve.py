@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rpstream.cli import common
+from rpstream.cli.notify import wording
 from rpstream.views.terminal import say
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def serve(
     check: Annotated[bool, typer.Option("--check", help="Only validate the configuration.")] = False,
     log_json: common.LogJson = False,
 ) -> None:
-    """Run the daemon: take rows from sockets and files, and journal and publish their events."""
+    """Run the daemon: take rows from sockets, files, MQTT and OPC UA, and journal and send out their events."""
     logger = common.start_log(log_json)
     signals = [] if check else _catch_signals()
 
@@ -37,7 +38,7 @@ def serve(
     if check:
         say(f"{config_file} is valid.")
         return
-    daemon, page = Daemon(config), None
+    daemon, page = Daemon(config, wording), None
     with ExitStack() as stack:
         if config.web:
             from rpstream.views.live import LivePage

@@ -6,12 +6,13 @@ with daemon.running(), Client(daemon.endpoints["ingest"]) as client:
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
 
 from threadpoolctl import threadpool_limits
 
+from rpstream.events.event import Event, to_json
 from rpstream.service import log
 from rpstream.service.config import Config
 from rpstream.service.config.reloading import Reloads
@@ -20,14 +21,16 @@ from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.running import Inputs
 from rpstream.service.observer import DaemonView, Health, Observer
 from rpstream.service.outputs.announcer import Announcer
+from rpstream.service.outputs.destination import Surroundings
 from rpstream.service.outputs.replay import serve_replay
+from rpstream.service.outputs.running import Outputs
 from rpstream.service.replies import Reply
 from rpstream.service.sockets.inbox import Inbox
 from rpstream.service.sockets.loop import Loop
 from rpstream.service.sockets.opening import Sockets
 from rpstream.service.store import database
 from rpstream.service.store.journal import Journal
-from rpstream.service.store.store import Store
+from rpstream.service.store.store import Change, Store
 from rpstream.service.streams.dispatch import Streams
 from rpstream.service.streams.overview import Overview
 
@@ -35,8 +38,9 @@ STUCK_SECONDS = 60.0
 
 
 class Daemon:
-    def __init__(self, config: Config) -> None:
-        self.config = config
+    def __init__(self, config: Config, wording: Callable[[Event], str] = to_json) -> None:
+        """`wording` says what happened, for chat, mail and Alertmanager."""
+        self.config, self._wording = config, wording
         self.endpoints: dict[str, str] = {}  # once running: ingest, alerts, replay and control
         self._overview = Overview()
 
@@ -61,20 +65,24 @@ class Daemon:
             # The workers use the cores, and a log replays exactly only with the same number of BLAS threads.
             stack.enter_context(threadpool_limits(1))
 
-            announcer = Announcer(loop, store.journal, store.last_id)
+            self._announcer = Announcer(loop, store.journal, store.last_id)
             if "alerts.replay" in config.binds:
                 serve_replay(loop, journal)
-            self._streams = Streams(config, store, self._overview, announcer.publish, observer)
+            self._outputs = Outputs(folder, Surroundings(self._wording, store.journal, self._state_of), store.last_id)
+            stack.callback(self._outputs.close)
+            self._streams = Streams(config, store, self._overview, self._publish, observer)
             loop.each_tick(self._streams.pass_time)
             inlet = Inlet(self._streams, loop)
             self._inputs, self._reloads = Inputs(inlet), Reloads(config, self._apply)
             stack.callback(self._stop)
             if "control.bind" in config.binds:
                 serve_control(loop, self._streams, self._overview, self._reloads.begin)
+            self._outputs.match(config.notify)
             self._inputs.match_config()
 
             self.endpoints = sockets.endpoints
             self._overview.running_time, self._overview.check = store.running_time, self._health
+            self._overview.connections = lambda: self._inputs.statuses() + self._outputs.statuses()
             loop.start(inlet.has_room)
             self._note_old_options()
             yield self
@@ -82,6 +90,14 @@ class Daemon:
     def reload(self) -> None:
         """Read the configuration again, soon. The log has the outcome."""
         self._loop.post(self._reloads.begin)
+
+    def _publish(self, change: Change) -> None:
+        self._announcer.publish(change)
+        self._outputs.publish(change)
+
+    def _state_of(self, stream: str) -> str | None:
+        status = self._overview.stream(stream)
+        return status.state if status else None
 
     def _stop(self) -> None:
         self._loop.stop()
@@ -93,6 +109,7 @@ class Daemon:
 
     def _apply(self, config: Config) -> Reply:
         self.config, self._loop.sockets.allowed = config, config.allowed
+        self._outputs.match(config.notify)
         self._streams.reconfigure(config)
         self._inputs.match_config()
         log.write("info", "reloaded the configuration")

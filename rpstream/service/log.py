@@ -30,3 +30,11 @@ def seldom(level: str, message: str, **fields: Any) -> None:
     if (now := time.monotonic()) >= _quiet_until.get(message, 0.0):
         _quiet_until[message] = now + QUIET_SECONDS
         write(level, message, **fields)
+
+
+def mute(library: str) -> None:
+    """Keep a library's own log, which may quote a secret, from the terminal. What matters in it is logged here."""
+    logger = logging.getLogger(library)
+    logger.propagate = False
+    if not logger.handlers:
+        logger.addHandler(logging.NullHandler())

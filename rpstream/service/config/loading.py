@@ -3,16 +3,17 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.formats import read_config_text
+from rpstream.service.config.access import at
+from rpstream.service.config.destinations import Target, targets
 from rpstream.service.config.profile import Profile
 from rpstream.service.config.settings import KEYS, Feed, Security, Settings, StreamSettings
+from rpstream.service.config.sources import MqttSource, OpcuaSource, mqtt_sources, opcua_sources
 from rpstream.service.names import checked_name, matches
 from rpstream.service.observer import WebConfig
 from rpstream.service.sockets.endpoints import checked_endpoint, checked_peer, is_local
@@ -34,6 +35,9 @@ class Config:
     profiles: list[tuple[str, Profile]]  # the last pattern matches every name
     server_keys: KeyPair | None
     allowed: dict[str, frozenset[bytes]]  # public keys by role
+    mqtt: list[MqttSource]
+    opcua: list[OpcuaSource]
+    notify: list[Target]
 
     @property
     def state_dir(self) -> Path:
@@ -56,8 +60,15 @@ class Config:
 
 def load_config(path: str | os.PathLike[str]) -> Config:
     text, file = read_config_text(path), Path(path).absolute()
-    with _at(str(path)):
+    with at(str(path)):
         return make_config(_parse(text), file.parent, file)
+
+
+def load_targets(path: str | os.PathLike[str]) -> list[Target]:
+    """Only the destinations, so that trying them needs neither the inputs' secrets nor the fitting of references."""
+    text = read_config_text(path)
+    with at(str(path)):
+        return targets(convert(_parse(text), Settings, KEYS), Path(path).absolute().parent)
 
 
 def local_config(state_dir: str | os.PathLike[str], **sections: Any) -> Config:
@@ -71,9 +82,9 @@ def make_config(content: dict[str, Any], folder: Path, path: Path | None = None)
     if (folder / settings.state_dir).is_file():
         raise InputError(f"state_dir: {folder / settings.state_dir} is a file, not a folder")
     for index, source in enumerate(settings.input):
-        with _at(f"input[{index}]"):
+        with at(f"input[{index}]"):
             _check_input(source, settings.limits.name_length)
-    _check_follows(settings)
+    _check_fed_streams(settings)
     server_keys, allowed = _keys(settings.security, folder)
     connects = {f"input[{index}].connect": source.connect for index, source in enumerate(settings.input)}
     return Config(
@@ -86,15 +97,10 @@ def make_config(content: dict[str, Any], folder: Path, path: Path | None = None)
         _profiles(settings, folder),
         server_keys,
         allowed,
+        mqtt_sources(settings, folder),
+        opcua_sources(settings, folder),
+        targets(settings, folder),
     )
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -150,18 +156,22 @@ def _check_input(source: Feed, name_length: int) -> None:
             raise InputError("dtype needs a stream, because bare numbers name none")
 
 
-def _check_follows(settings: Settings) -> None:
-    for index, follow in enumerate(settings.follow):
-        with _at(f"follow[{index}]"):
-            checked_name("stream", follow.stream, settings.limits.name_length)
-            if any(earlier.stream == follow.stream for earlier in settings.follow[:index]):
-                raise InputError(f"the stream {follow.stream!r} already follows a path")
+def _check_fed_streams(settings: Settings) -> None:
+    """The store keeps one source's position for each stream."""
+    fed: dict[str, str] = {}
+    for section in ("follow", "mqtt", "opcua"):
+        for index, table in enumerate(getattr(settings, section)):
+            with at(place := f"{section}[{index}]"):
+                checked_name("stream", table.stream, settings.limits.name_length)
+                if (first := fed.setdefault(table.stream, place)) != place:
+                    feed = "follows a path" if first.startswith("follow") else f"gets its rows from {first}"
+                    raise InputError(f"the stream {table.stream!r} already {feed}")
 
 
 def _keys(security: Security, folder: Path) -> tuple[KeyPair | None, dict[str, frozenset[bytes]]]:
     allowed = {}
     for role in ROLES:
-        with _at(f"security.{role}"):
+        with at(f"security.{role}"):
             allowed[role] = frozenset(read_public_key(folder / name) for name in getattr(security, role))
     if security.secret_key is None:
         if any(allowed.values()):
@@ -171,25 +181,25 @@ def _keys(security: Security, folder: Path) -> tuple[KeyPair | None, dict[str, f
         raise InputError("security.insecure cannot go with a secret_key")
     if not any(allowed.values()):
         raise InputError("security.secret_key needs the allowed keys: list producers, listeners or operators")
-    with _at("security.secret_key"):
+    with at("security.secret_key"):
         return read_key_pair(folder / security.secret_key), allowed
 
 
 def _web(web: WebConfig | None, folder: Path) -> WebConfig | None:
     if web is None or web.token_file is None:
         return web
-    with _at("web.token_file"):
+    with at("web.token_file"):
         if web.token is not None or "\0" in web.token_file:
             raise InputError("give either a token or the path of a token_file")
         return WebConfig(web.bind, read_config_text(folder / web.token_file).strip(), web.token_file, web.hosts)
 
 
 def _profiles(settings: Settings, folder: Path) -> list[tuple[str, Profile]]:
-    with _at("defaults"):
+    with at("defaults"):
         otherwise = Profile.of(settings.defaults, StreamSettings(), folder)
     profiles = []
     for index, rule in enumerate(settings.streams):
-        with _at(f"streams[{index}] (match = {rule.match!r})"):
+        with at(f"streams[{index}] (match = {rule.match!r})"):
             checked_name("match", rule.match, 1024)  # or it could never match
             profiles.append((rule.match, Profile.of(settings.defaults, rule, folder)))
     return [*profiles, ("*", otherwise)]

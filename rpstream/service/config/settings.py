@@ -10,6 +10,7 @@ from rpstream.service.sockets.endpoints import ALERTS, CONTROL, INGEST
 
 Count = Annotated[int, Meta(ge=1, le=10**12)]
 Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*\Z")]
+Interval = Annotated[float, Meta(ge=0.01, le=1e7)]  # seconds
 Channel = str | int | float
 
 
@@ -45,6 +46,7 @@ class StreamSettings(Section, frozen=True):
     derivative: int | None = None
     calibration: Text | None = None
     reference: Text | None = None
+    rules: dict[str, dict[str, Any]] | None = None
     reading: dict[str, Any] | None = None
     silence_seconds: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 
@@ -69,6 +71,48 @@ class Follow(Section, frozen=True):
     stream: str
 
 
+class Access(Section, frozen=True, kw_only=True):
+    """What every table of a connection may have. docs/connections.md explains these tables."""
+
+    user: Text | None = None
+    password_env: Text | None = None
+    password_file: Text | None = None
+    certificate: Text | None = None
+    private_key: Text | None = None
+
+
+class Mqtt(Access, frozen=True, kw_only=True):
+    broker: Text
+    topic: Text
+    stream: str
+    every: Interval | None = None
+    hold: Interval | None = None
+    client_id: Text | None = None
+    ca_file: Text | None = None
+
+
+class Opcua(Access, frozen=True, kw_only=True):
+    endpoint: Text
+    stream: str
+    every: Interval
+    nodes: dict[str, Any]
+    server_certificate: Text | None = None
+    policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = None
+
+
+class Notify(Access, frozen=True, kw_only=True):
+    url: Text | None = None
+    url_env: Text | None = None
+    url_file: Text | None = None
+    format: Literal["json", "alertmanager", "text"] | None = None
+    kinds: tuple[str, ...] | None = None
+    match: Text = "*"
+    digest_seconds: Annotated[float, Meta(ge=0, le=86_400)] | None = None
+    token_env: Text | None = None
+    token_file: Text | None = None
+    ca_file: Text | None = None
+
+
 class Limits(Section, frozen=True):
     message_bytes: Annotated[int, Meta(ge=1024, le=2**28)] = 2**23
     channels: Count = 20_000
@@ -82,6 +126,7 @@ class Retention(Section, frozen=True):
     events: Count = 1_000_000
     log_megabytes: Count = 256
     producer_days: Annotated[float, Meta(gt=0, le=1e5)] = 7.0
+    replay_seconds: Annotated[float, Meta(gt=0, le=1e6)] = 8.0
 
 
 class Security(Section, frozen=True):
@@ -103,10 +148,13 @@ class Settings(Section, frozen=True):
     streams: tuple[StreamRule, ...] = ()
     input: tuple[Feed, ...] = ()
     follow: tuple[Follow, ...] = ()
+    mqtt: tuple[Mqtt, ...] = ()
+    opcua: tuple[Opcua, ...] = ()
+    notify: tuple[Notify, ...] = ()
     limits: Limits = Limits()
     retention: Retention = Retention()
     security: Security = Security()
 
 
-_SECTIONS: list[type[Struct]] = [*Section.__subclasses__(), StreamRule, WebConfig]
+_SECTIONS: list[type[Struct]] = [*Section.__subclasses__(), *Access.__subclasses__(), StreamRule, WebConfig]
 KEYS = frozenset(key for section in _SECTIONS for key in section.__struct_fields__)

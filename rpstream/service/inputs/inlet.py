@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 from rpstream.errors import InputError
 from rpstream.service.config import Config
+from rpstream.service.connection import Connection
 from rpstream.service.replies import Answer, Refusal, Reply
 from rpstream.service.sockets.loop import Loop
 from rpstream.service.streams.batch import Batch
@@ -71,6 +72,7 @@ class Input(ABC):
     """One source of rows, running from the moment that it is made. If it may wait, it has a thread of its own."""
 
     restarts_on_reload: ClassVar[bool] = False  # even where its table has not changed
+    connection: Connection | None = None  # if it reaches out to another system
 
     @staticmethod
     @abstractmethod

@@ -5,9 +5,12 @@ from typing import Any
 
 from rpstream.service.inputs.follower import Follower
 from rpstream.service.inputs.inlet import Inlet, Input
+from rpstream.service.inputs.mqtt import MqttInput
+from rpstream.service.inputs.opcua import OpcuaInput
 from rpstream.service.inputs.zeromq import FeedSocket, IngestSocket
 
-KINDS: list[type[Input]] = [IngestSocket, FeedSocket, Follower]  # those that may fail to bind come first
+# Those that may fail to bind come first.
+KINDS: list[type[Input]] = [IngestSocket, FeedSocket, Follower, MqttInput, OpcuaInput]
 STOPPING_SECONDS = 5.0  # for all together; a read from a dead network share may never return
 
 
@@ -26,6 +29,11 @@ class Inputs:
         self._stop_all_but(kept)
         for kind, table in wanted:
             self._running.append((table, kind(table, self._inlet)))
+
+    def statuses(self) -> list[dict[str, Any]]:
+        """From any thread."""
+        found = [source.connection.status() for _, source in self._running.copy() if source.connection]
+        return sorted(found, key=lambda status: (status["kind"], len(status["name"]), status["name"]))
 
     def stop(self) -> None:
         self._stop_all_but([])

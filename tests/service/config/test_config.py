@@ -128,7 +128,7 @@ def test_any_text_is_taken_or_refused(tmp_path, text):
 
 
 def test_the_manual_explains_every_key():
-    manual = (ROOT / "docs/daemon.md").read_text(encoding="utf-8")
+    manual = "".join((ROOT / f"docs/{page}.md").read_text(encoding="utf-8") for page in ("daemon", "connections"))
     assert [
         key for key in KEYS if not any(form in manual for form in (f"`{key}`", f"[{key}]", f".{key}`", f"`{key}."))
     ] == []

@@ -1,0 +1,187 @@
+"""Rows from an OPC UA server, each from one read of all its nodes. Nothing is ever written.
+
+A subscription tells only of changes, so until a time-out it cannot tell a dead server from a steady plant, and rows
+made from it would repeat the last values. A read that is answered shows that they are the server's present ones.
+"""
+
+import asyncio
+import math
+import queue
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+from rpstream.errors import InputError
+from rpstream.events.event import iso_time
+from rpstream.service import log
+from rpstream.service.config import Config
+from rpstream.service.config.sources import NODE_ID, OpcuaSource
+from rpstream.service.connection import TIMEOUT_SECONDS, explain
+from rpstream.service.inputs.inlet import Inlet
+from rpstream.service.inputs.intake import Stopped
+from rpstream.service.inputs.payloads import Row, row_of
+from rpstream.service.inputs.reaching import Reaching
+
+POLL_SECONDS = 0.1
+SESSION_MILLISECONDS = 30_000  # a controller has few sessions, and a kill leaves one open for this long
+NODES_A_READ = 1000  # where the server names no lower limit
+WAITING_CELLS = 2**20  # read but not yet on disk; beyond this, rows are dropped
+SEVERITY = 0xC000_0000  # the bits of a status that are clear if it is good, and not if it is uncertain or bad
+
+
+class OpcuaInput(Reaching):
+    """A second thread stores, so that reads keep their pace while the disk or the monitor is slow."""
+
+    @staticmethod
+    def tables(config: Config) -> list[OpcuaSource]:
+        return config.opcua
+
+    def __init__(self, source: OpcuaSource, inlet: Inlet) -> None:
+        self._source = source
+        self._waiting: queue.SimpleQueue[Row | str] = queue.SimpleQueue()  # rows, and complaints
+        self._faults: dict[str, str] = {}  # by channel
+        self._lengths: dict[str, int] = {}  # of the nodes that hold arrays
+        super().__init__(source, inlet, "opcua")
+        threading.Thread(target=self._store, name="opcua-store", daemon=True).start()
+
+    def _attend(self) -> None:
+        from asyncua import ua
+
+        log.mute("asyncua")
+        try:
+            asyncio.run(self._session())
+        except ua.UaError as error:
+            raise ConnectionError(explain(error, self._secrets)) from None
+
+    async def _session(self) -> None:
+        client = await _client(self._source)
+        try:
+            await client.connect()
+            nodes, most = await _nodes(client, self._source), await _nodes_a_read(client)
+            every = self._source.table.every
+            due = time.monotonic()
+            while not self._stopping.is_set():
+                if (left := due - time.monotonic()) > 0:
+                    await asyncio.sleep(min(left, POLL_SECONDS))
+                    await client.check_connection()
+                    continue
+                results = []
+                for first in range(0, len(nodes), most):
+                    results += await client.read_attributes(nodes[first : first + most])
+                self._take(results)
+                self._backoff.reset()
+                due += every * (1 + (time.monotonic() - due) // every)  # a turn that was missed is not made up
+        finally:
+            with suppress(Exception):
+                await client.disconnect()
+
+    def _take(self, results: list[Any]) -> None:
+        *results, state = results
+        if _fault(state) is None and state.Value.Value != 0:
+            self.connection.down("the server says that it is not running")
+            return
+        cells: dict[str, Any] = {}
+        for channel, result in zip(self._source.table.nodes, results, strict=True):
+            if (fault := _fault(result)) is None:
+                cells[channel] = result.Value.Value
+                if isinstance(cells[channel], list):
+                    self._lengths[channel] = len(cells[channel])
+                self._faults.pop(channel, None)
+                continue
+            cells[channel] = [None] * self._lengths[channel] if channel in self._lengths else None
+            if self._faults.get(channel) != fault:
+                self._faults[channel] = fault
+                self._hand_over(f"{channel!r} is missing: its node {fault}", 1)
+        if len(self._faults) == len(cells):
+            self.connection.down(f"no node has a good value; the first {next(iter(self._faults.values()))}")
+            return
+        try:
+            row = row_of(cells, iso_time(time.time()), self._inlet.config.settings.limits)
+        except InputError as error:
+            self.connection.down(str(error))
+            return
+        self.connection.passed += 1
+        self._hand_over(row, len(row.values))
+
+    def _hand_over(self, item: Row | str, cells: int) -> None:
+        if self._waiting.qsize() * cells < WAITING_CELLS:
+            self._waiting.put(item)
+        else:
+            self.connection.dropped += 1
+        self.connection.backlog = self._waiting.qsize()
+        if isinstance(item, Row) and not self._intake.is_waiting:
+            self.connection.up()
+
+    def _store(self) -> None:
+        with suppress(Stopped):
+            while not self._stopping.is_set():
+                items = []
+                with suppress(queue.Empty):
+                    items.append(self._waiting.get(timeout=POLL_SECONDS))
+                    items += [self._waiting.get() for _ in range(self._waiting.qsize())]
+                for item in items:
+                    if isinstance(item, str):
+                        self._intake.complain(item)
+                self._intake.store([item for item in items if isinstance(item, Row)])
+                self.connection.backlog = self._waiting.qsize()
+
+
+async def _client(source: OpcuaSource) -> Any:
+    from asyncua import Client
+    from asyncua.crypto import security_policies
+    from asyncua.crypto.uacrypto import CertProperties
+
+    server, path = source.server, source.table.endpoint.strip().partition("://")[2].partition("/")[1:]
+    # The watchdog's interval is also how long it lets the server take.
+    client = Client(server.address + "".join(path), TIMEOUT_SECONDS, watchdog_intervall=TIMEOUT_SECONDS)
+    client.name = client.description = "rpstream"
+    client.session_timeout = SESSION_MILLISECONDS
+    if server.user:
+        client.set_user(server.user)
+        client.set_password(server.password or "")
+    if identity := source.identity:
+        client.application_uri = identity.application_uri
+        await client.set_security(
+            getattr(security_policies, f"SecurityPolicy{source.table.policy or 'Basic256Sha256'}"),
+            CertProperties(identity.certificate, "der"),
+            CertProperties(identity.private_key, "der"),
+            server_certificate=CertProperties(identity.server_certificate, "der"),
+        )
+    return client
+
+
+async def _nodes(client: Any, source: OpcuaSource) -> list[Any]:
+    """The nodes to read, and last the server's state. A namespace's index may change when the server restarts."""
+    from asyncua import ua
+
+    parts: list[Any] = [found.groups() for node in source.table.nodes.values() if (found := NODE_ID.fullmatch(node))]
+    namespaces = await client.get_namespace_array() if any(uri for _, uri, _ in parts) else []
+    nodes = []
+    for index, uri, name in parts:
+        if uri and uri not in namespaces:
+            raise ConnectionError(f"the server has no namespace {uri!r}")
+        space: Any = namespaces.index(uri) if uri else int(index or 0)
+        # The library's parser would split a name at each semicolon.
+        node = ua.NodeId(name[2:], space) if name[0] == "s" else ua.NodeId.from_string(f"ns={space};{name}")
+        nodes.append(client.get_node(node))
+    return [*nodes, client.get_node(ua.ObjectIds.Server_ServerStatus_State)]
+
+
+async def _nodes_a_read(client: Any) -> int:
+    from asyncua import ua
+
+    node = client.get_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead)
+    [limit] = await client.read_attributes([node])
+    return NODES_A_READ if _fault(limit) else min(limit.Value.Value or NODES_A_READ, NODES_A_READ)
+
+
+def _fault(result: Any) -> str | None:
+    """Why a node's value cannot be used."""
+    if result.StatusCode and result.StatusCode.value & SEVERITY:
+        return f"has the status {result.StatusCode.name}"
+    value = result.Value.Value if result.Value else None
+    numbers: list[Any] = value if isinstance(value, list) and value else [value]
+    if not all(isinstance(number, int | float) for number in numbers):
+        return "holds no number"
+    return "holds no number" if all(math.isnan(number) for number in numbers) else None
