@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F32, F64, I64, bytes_of
 from rpstream.monitor.blame import blame
-from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.monitor import Monitor, Reference
 from rpstream.monitor.options import Options
-from rpstream.monitor.shaped import ShapedTest
-from rpstream.monitor.verdict import Channel, Verdicts
+from rpstream.monitor.verdict import CODE, MARKS, Channel, Outcome, Verdicts
 
 
 class Inside:
@@ -52,10 +52,51 @@ class Inside:
     @property
     def untested(self) -> list[Channel]:
         """Those of them that have too few values in the window."""
+        state = self._monitor._state
+        if not isinstance(state.engine, ShapedTest):
+            return []
+        gain = state.engine.model(state.options).shape.scales.gain
+        return [self.tested[j] for j in np.flatnonzero(gain == 0) if j not in state.preparation.muted]
+
+    @property
+    def muted(self) -> list[Channel]:
+        """Those of them that `retune` has excluded."""
+        return [self.tested[j] for j in self._monitor._state.preparation.muted]
+
+    @property
+    def regime(self) -> int | None:
+        """The one that the stream is in."""
+        engine = self._monitor._state.engine
+        return engine.present.id if isinstance(engine, ShapedTest) else 1 if engine else None
+
+    def reference(self, regime: int | None) -> Reference:
+        """Of this regime or, where that is forgotten, of the last routine one."""
         engine = self._monitor._state.engine
         if not isinstance(engine, ShapedTest):
-            return []
-        return [self.tested[j] for j in np.flatnonzero(engine.shape.scales.gain == 0)]
+            return self._monitor.reference()
+        entry = next((entry for entry in engine.library.entries if entry.id == regime), engine.home)
+        return Reference._of(entry.model.window, self.tested)
+
+    @property
+    def bytes(self) -> int:
+        """The memory that its arrays take."""
+        return bytes_of(self._monitor._state)
+
+    @property
+    def has_counters(self) -> bool:
+        ruling = self._monitor._state.preparation.ruling if self.width else None
+        return bool(ruling and ruling.counter.any())
+
+    def teach(self, rows: F64, before: F64 | None) -> int:
+        """`Monitor.teach` for rows that do not follow each other, each with the row `before` it."""
+        if before is None:
+            return self._monitor.teach(rows)
+        pairs = np.stack([before, rows], axis=1, dtype=np.float64).reshape(2 * len(rows), -1)
+        return self._monitor._teach(pairs, slice(1, None, 2))
+
+    def break_order(self) -> None:
+        """The next row is no neighbour of the last."""
+        self._monitor._state.break_order()
 
     @property
     def attachment(self) -> dict[str, Any]:
@@ -75,7 +116,13 @@ class Inside:
 
     def as_tested(self, rows: F64) -> F64:
         """Rows in the terms of `Monitor.reference`: only the tested channels, after any preprocessing."""
-        return self._monitor._state.preparation(np.array(rows, dtype=np.float64)).rows
+        state = self._monitor._state
+        return state.preparation(np.array(rows, dtype=np.float64), state.carried).rows
+
+    def as_learned(self, rows: F64) -> F64:
+        """The same for the batch that the monitor has just learned, whose counters have moved on since."""
+        state = self._monitor._state
+        return state.preparation(np.array(rows, dtype=np.float64), state.carried_before).rows
 
     def blame(self, deviations: F32) -> dict[str, Any]:
         """The `channels` and `bands` of an event, from one row of `Verdicts.deviations`."""
@@ -84,7 +131,16 @@ class Inside:
 
 def codes_of(verdicts: Verdicts) -> I64:
     """For each row, the checks that fired as bits, or one of the codes in `verdict.py`."""
-    return verdicts._outcome.codes[:, 0]
+    return verdicts._outcome.codes[:, CODE]
+
+
+def marks_of(verdicts: Verdicts) -> I64:
+    """For each row, the marks in `verdict.py` as bits."""
+    return verdicts._outcome.codes[:, MARKS]
+
+
+def joined(parts: Sequence[Verdicts]) -> Verdicts:
+    return Verdicts(Outcome(*map(np.concatenate, zip(*(part._outcome for part in parts), strict=True))))
 
 
 def restore(content: bytes, place: str) -> Monitor:

@@ -10,15 +10,18 @@ import numpy as np
 
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
+from rpstream.monitor import retuning
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.engine import News
+from rpstream.monitor.engines import operating
+from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.intake.rows import Names, as_row, as_rows
-from rpstream.monitor.normal.window import column_quantiles
+from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
-from rpstream.monitor.state import State
+from rpstream.monitor.state import MOST_NOTICES, State
 from rpstream.monitor.stored import snapshot
 from rpstream.monitor.stored.container import MAGIC
-from rpstream.monitor.verdict import Channel, Deviation, Notice, Outcome, Verdict, Verdicts
+from rpstream.monitor.verdict import Channel, Deviation, Lesson, Notice, Outcome, Regime, Verdict, Verdicts
 
 
 @dataclass(eq=False)
@@ -30,9 +33,15 @@ class Reference:
     low: F64
     high: F64
 
+    @classmethod
+    def _of(cls, window: Window, names: list[Channel]) -> Self:
+        weighted = window.weights[window.latest()] > 0
+        rows = window.rows()[weighted] if weighted.any() else window.rows()
+        return cls(list(names), *column_quantiles(rows, (0.5, 0.025, 0.975)))
+
 
 class Monitor:
-    """Tests each row of one stream against a rolling window of the rows before it.
+    """Tests each row of one stream against a rolling window of its regime, and remembers the regimes that it has seen.
 
     It assumes that most rows are normal and that they come in time order. It is weakest just after the warm-up of 64
     rows, and against a fault that looks like the stream's usual variation. NaN is a missing cell.
@@ -50,6 +59,7 @@ class Monitor:
         snv: Standardise each row by its own mean and spread first (standard normal variate).
         derivative: 1 or 2, to test a Savitzky-Golay derivative over 11 channels.
         calibration: The path of a table from `rpstream calibrate`, to take (a, b) from.
+        rules: For channels by name, index or pattern: any of `valid`, `least`, `direction`, `period` and `counter`.
 
     >>> rng = np.random.default_rng(0)
     >>> monitor = Monitor().fit(rng.standard_normal((200, 500)))
@@ -75,6 +85,7 @@ class Monitor:
         snv: bool = False,
         derivative: int = 0,
         calibration: str | os.PathLike[str] | None = None,
+        rules: Mapping[Any, Mapping[str, Any]] | None = None,
     ) -> None:
         options = Options(
             window,
@@ -86,6 +97,7 @@ class Monitor:
             snv=snv,
             derivative=derivative,
             table=read_table(calibration),
+            rules={} if rules is None else rules,  # type: ignore[arg-type]
             **split_resolution(resolution),
         )
         self._state = State(options)
@@ -143,18 +155,33 @@ class Monitor:
         return [Deviation(tested[j], deviations.item(j)) for j in np.argsort(-np.abs(deviations), kind="stable")]
 
     def notices(self) -> list[Notice]:
-        """Hand over the notices since the last call, oldest first: recalibrations, shifts, drift and flat channels."""
+        """Hand over the notices since the last call, oldest first."""
         notices, self._state.notices = self._state.notices, []
         return notices
+
+    def regimes(self) -> list[Regime]:
+        """The ways of being normal that the monitor remembers, oldest first."""
+        engine = self._state.engine
+        if not isinstance(engine, ShapedTest):
+            return [Regime(1, engine.window.count, 1, "routine")] if engine else []
+        return [Regime(e.id, e.rows, e.visits, e.standing) for e in sorted(engine.library.entries, key=lambda e: e.id)]
 
     def reference(self) -> Reference:
         """What normal rows look like now, after any preprocessing."""
         window = self._state.window
         if window is None:
             raise InputError("the monitor has seen no rows yet")
-        weighted = window.weights[window.latest()] > 0
-        rows = window.rows()[weighted] if weighted.any() else window.rows()
-        return Reference(list(self._state.preparation.names), *column_quantiles(rows, (0.5, 0.025, 0.975)))
+        return Reference._of(window, self._state.preparation.names)
+
+    def detection_limits(self) -> F64:
+        """For each tested channel, in the units of `reference`: the move of it alone, in one row, that is flagged half
+        the time. It is infinite for a channel that is muted, or has too few values to be tested."""
+        state, test = self._state, self._shaped("detection limits")
+        limits = test.model(state.options).detection_limits()
+        if test.leeway:
+            limits = np.maximum(limits, np.minimum(*test.leeway))
+        limits[state.preparation.muted] = np.inf
+        return limits
 
     def resize(self, window: int) -> None:
         """Keep this many reference rows from now on, and recalibrate."""
@@ -162,25 +189,60 @@ class Monitor:
         options = replace(state.options, window=window)
         if state.width:
             options.check_width(len(state.preparation.names))
-        if state.engine:
+        if isinstance(state.engine, ShapedTest):
+            operating.resize(state.engine, options, news)
+        elif state.engine:
             state.engine = state.engine.resized(options, news)
-            state.publish(news)
         state.options = options
+        self._publish(news)
         state.resize_warm_up()
 
     def recalibrate(self) -> None:
         """Compute (a, b) for the window's present size now, rather than at the next scheduled time."""
         state, news = self._state, News()
         if state.engine:
-            state.engine.recalibrate(state.options, news)
-            state.publish(news)
+            state.engine.model(state.options).recalibrate(state.options, news)
+        self._publish(news)
 
     def accept(self) -> None:
-        """Take the present as normal: end a held shift, and measure drift from here."""
+        """Take the present as normal: a regime that is not routine becomes so, and drift is measured from here."""
         state, news = self._state, News()
-        if state.engine:
-            state.engine = state.engine.accept(state.options, news)
-            state.publish(news)
+        if isinstance(state.engine, ShapedTest):
+            operating.accept(state.engine, state.options, news)
+        self._publish(news)
+
+    def retune(
+        self,
+        *,
+        false_alarm_rate: float | None = None,
+        on_shift: str | None = None,
+        exclude: Iterable[Any] | None = None,
+        rules: Mapping[Any, Mapping[str, Any]] | None = None,
+    ) -> None:
+        """Change these from the next row on, and keep what was learned. `exclude` and `rules` replace the old."""
+        if self._state.options.published:
+            raise InputError("the published test has none of the options that retune changes")
+        muted = None if exclude is None else channel_list("exclude", exclude)
+        given = {"false_alarm_rate": false_alarm_rate, "on_shift": on_shift, "exclude": muted, "rules": rules}
+        retuning.retune(self._state, {name: value for name, value in given.items() if value is not None})
+
+    def teach(self, rows: Any) -> int:
+        """These rows are normal: their like is no longer flagged, under any policy. Returns the lesson's id."""
+        return self._teach(as_rows(rows, self._state.names)[0], slice(None))
+
+    def reject(self, regime: int | None = None) -> int:
+        """The present regime, or the one with this id, is a fault however often it comes. Returns the lesson's id."""
+        return operating.reject(self._shaped("rejecting"), regime, self._state.options)
+
+    def lessons(self) -> list[Lesson]:
+        """What `teach` and `reject` were told, oldest first."""
+        engine = self._state.engine
+        lessons = engine.lessons if isinstance(engine, ShapedTest) else []
+        return [Lesson(x.id, "rejected" if x.regime else "taught", len(x.rows), x.regime or None) for x in lessons]
+
+    def undo(self, lesson: int) -> None:
+        """Take back a `teach` or a `reject`."""
+        operating.undo(self._shaped("lessons"), lesson, self._state.options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a snapshot atomically. A monitor loaded from it goes on exactly as this one would."""
@@ -224,12 +286,12 @@ class Monitor:
     @property
     def a(self) -> float | None:
         """The sequential test accepts below this. None during the warm-up."""
-        return self._state.engine.pair.a if self._state.engine else None
+        return self._state.engine.model(self._state.options).pair.a if self._state.engine else None
 
     @property
     def b(self) -> float | None:
         """The sequential test never flags below this. None during the warm-up."""
-        return self._state.engine.pair.b if self._state.engine else None
+        return self._state.engine.model(self._state.options).pair.b if self._state.engine else None
 
     def __repr__(self) -> str:
         state, options = self._state, self._state.options
@@ -245,6 +307,34 @@ class Monitor:
 
     def __setstate__(self, content: bytes) -> None:
         self._state = snapshot.loads(content, "pickled monitor")
+
+    def _shaped(self, wanted: str) -> ShapedTest:
+        if self._state.options.published:
+            raise InputError(f"the published test has no {wanted}")
+        if not isinstance(self._state.engine, ShapedTest):
+            raise InputError(
+                f"there can be no {wanted} until the warm-up of {self._state.options.warm_up} rows is over"
+            )
+        return self._state.engine
+
+    def _teach(self, rows: F64, taught: slice) -> int:
+        """The other `rows` only give counters their last reading."""
+        state, test, news = self._state, self._shaped("teaching"), News()
+        if len(rows):
+            state.check_width(rows)
+            carried = state.carried and state.carried._replace(last=np.full_like(state.carried.last, np.nan))
+            rows, valid = state.preparation(rows, carried)
+            rows = rows[taught] if valid is None else rows[taught][valid[taught]]
+        if not len(rows):
+            raise InputError("there is no usable row to teach")
+        lesson = operating.teach(test, rows, news)
+        self._publish(news)
+        return lesson
+
+    def _publish(self, news: News) -> None:
+        if news:
+            self._state.publish(news)
+            del self._state.notices[:-MOST_NOTICES]
 
     @classmethod
     def _restore(cls, content: bytes, place: str) -> Self:

@@ -11,6 +11,7 @@ from typing import Any
 from rpstream.errors import InputError, between, one_of, whole_number
 from rpstream.method.calibration import Constants, calibrate
 from rpstream.method.table import Entry, look_up, parse_table
+from rpstream.monitor.rules import Rule, checked_rule
 from rpstream.monitor.verdict import Channel
 
 POLICIES = ("adapt", "hold", "frozen")
@@ -38,6 +39,8 @@ class Options:
     snv: bool = False
     derivative: int = 0
     table: list[Entry] = field(default_factory=list)
+    rules: dict[Channel, Rule] = field(default_factory=dict)
+    dropped: list[Channel] | None = None  # `exclude` as the model began, once retuned; the others are only muted
 
     def __post_init__(self) -> None:
         self.window = checked_window(self.window)
@@ -51,6 +54,14 @@ class Options:
             raise InputError(f"snv must be true or false, not {self.snv!r}")
         if (self.snv or self.derivative) and (self.resolution or self.resolutions):
             raise InputError("resolution is in the channels' own units, so it cannot go with snv or derivative")
+        if not isinstance(self.rules, Mapping):
+            raise InputError(f"rules must map channels or patterns to their rules, not {self.rules!r}")
+        self.rules = {channel_name(key): checked_rule(key, rule) for key, rule in self.rules.items()}
+        for key, rule in self.rules.items():
+            if (self.snv or self.derivative) and (other := next((name for name in rule if name != "valid"), None)):
+                raise InputError(
+                    f"rules for {key!r}: {other} is about a channel as it comes, so it cannot go with snv or derivative"
+                )
 
     @property
     def warm_up(self) -> int:

@@ -1,5 +1,6 @@
 """All that a monitor stores, and how rows move through it."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,19 +9,37 @@ from typing import Any
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.monitor.arrays import F64, Bools
+from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.blame import blame
-from rpstream.monitor.engine import News
+from rpstream.monitor.engines.published import PublishedTest
+from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.intake.prepare import Preparation
+from rpstream.monitor.intake.repeats import EXPECTED, FRESH, OVERDUE, Repeats
 from rpstream.monitor.intake.rows import Names
+from rpstream.monitor.intake.ruling import Carried, nothing_carried
+from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.learning.leeway import Leeway
+from rpstream.monitor.memory.clipped import ClipWatch
 from rpstream.monitor.memory.flat import FlatWatch
 from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import FEWEST_ROWS, Options
-from rpstream.monitor.published import PublishedTest
-from rpstream.monitor.shaped import ShapedTest
-from rpstream.monitor.verdict import INVALID, WARMING_UP, Channel, Notice, Outcome
+from rpstream.monitor.verdict import CODE, COPY, INVALID, MARKS, REGIME, WARMING_UP, Channel, Notice, Outcome
 
 MOST_NOTICES = 1024  # kept for a caller who never asks for them
+LONGEST_WARM_UP = 16  # times the usual rows; a stream that is stuck from the start must become ready too
+
+
+@dataclass(eq=False)
+class Watches:
+    """What follows every row, whichever regime it is in."""
+
+    repeats: Repeats
+    flat: FlatWatch
+    clipped: ClipWatch
+
+    @classmethod
+    def of(cls, d: int) -> "Watches":
+        return cls(Repeats.of(d), FlatWatch.of(d), ClipWatch.of(d))
 
 
 @dataclass(eq=False)
@@ -31,9 +50,14 @@ class State:
     rows_seen: int = 0
     waiting: Window | None = None  # the rows of the warm-up
     engine: ShapedTest | PublishedTest | None = None
-    flat: FlatWatch | None = None
+    watches: Watches | None = None
+    carried: Carried | None = None  # for counters and angles
     notices: list[Notice] = field(default_factory=list)
     attachment: dict[str, Any] = field(default_factory=dict)  # JSON that a front end keeps in step with the monitor
+    carried_before: Carried | None = field(default=None, init=False)  # the last batch
+
+    def __post_init__(self) -> None:
+        self.share_leeway()
 
     @cached_property
     def preparation(self) -> Preparation:
@@ -41,7 +65,7 @@ class State:
 
     @property
     def window(self) -> Window | None:
-        return self.engine.window if self.engine else self.waiting
+        return self.engine.model(self.options).window if self.engine else self.waiting
 
     def set_layout(self, width: int, names: Names) -> None:
         if width == 0:
@@ -53,40 +77,62 @@ class State:
         if rows.shape[1] != self.width:
             raise InputError(f"a row of {rows.shape[1]:,} values, where the monitor has {self.width:,} channels")
 
+    def share_leeway(self) -> None:
+        if isinstance(self.engine, ShapedTest):
+            ruling = self.preparation.ruling
+            any_harmless = ruling and (ruling.harmless_rise.any() or ruling.harmless_fall.any())
+            self.engine.leeway = Leeway(ruling.harmless_rise, ruling.harmless_fall) if ruling and any_harmless else None
+            self.engine.share_leeway()
+
     def fit(self, rows: F64) -> None:
-        rows, valid = self.preparation(rows)
+        rows = self.preparation.select(rows)
+        watches, carried = Watches.of(rows.shape[1]), nothing_carried(rows.shape[1])
+        kinds = None if self.options.published else Repeats.of(rows.shape[1]).kinds(rows)
+        if kinds is not None and np.count_nonzero(kinds == FRESH) >= FEWEST_ROWS:
+            rows = rows[kinds == FRESH]
+        rows, valid = self.preparation.finish(rows, carried, True)
         rows = rows if valid is None else rows[valid]
         if len(rows) < FEWEST_ROWS:
             raise InputError(f"a reference needs {FEWEST_ROWS} usable rows, and this has {len(rows)}")
+        watches.flat.advance(rows)
+        carried.last[:] = np.nan  # the stream need not go on from the reference
+        self.watches, self.carried = None if self.options.published else watches, carried
         self._start(rows, fitted=True)
 
     def test(self, rows: F64) -> Outcome:
-        rows, valid = self.preparation(rows)
+        rows, valid = self.preparation.finish(self.preparation.select(rows), self.carried, False)
         rows = rows if valid is None else rows[valid]
         if self.engine and len(rows):
             return _with_invalid(self.engine.test(rows, valid is not None, self.options), valid)
         return _with_invalid(Outcome.untested(WARMING_UP, *rows.shape), valid)
 
     def update(self, rows: F64) -> Outcome:
-        rows, valid = self.preparation(rows)
-        numbers: Sequence[int] = range(self.rows_seen, self.rows_seen + len(rows))
+        preparation, first, older = self.preparation, self.rows_seen, len(self.notices)
+        rows = preparation.select(rows)
         self.rows_seen += len(rows)
-        if valid is not None:
-            rows, numbers = rows[valid], np.array(numbers)[valid].tolist()
-        parts, done = [], 0
-        while done < len(rows):
-            if self.engine is None:
-                parts.append(self._warm_up(rows[done:], numbers[done:]))
+        numbers = range(first, self.rows_seen)
+        if preparation.changes_readings:
+            self.carried = self.carried or nothing_carried(rows.shape[1])
+            self.carried_before = copy.deepcopy(self.carried)
+        if self.options.published:
+            outcome = self._learn(*preparation.finish(rows, None, True), numbers)
+        else:
+            watches = self.watches = self.watches or Watches.of(rows.shape[1])
+            if (kinds := watches.repeats.kinds(rows)) is None:
+                ready, valid = preparation.finish(rows, self.carried, True)
+                outcome = self._observe(ready, valid, numbers, watches.repeats)
             else:
-                news: News = []
-                parts.append(self.engine.update(rows[done:], valid is not None, self.options, news))
-                end = done + len(parts[-1].scores)
-                for index, channels in self.flat.advance(rows[done:end]) if self.flat else ():
-                    self.publish([("flat", {"channels": channels})], numbers[done + index])
-                if news:
-                    self.publish(news, numbers[end - 1])
-            done += len(parts[-1].scores)
-        return _with_invalid(_joined(parts, rows.shape[1]), valid)
+                outcome, ready, valid = self._update_with_repeats(rows, kinds, first, watches.repeats)
+            self._watch(watches, rows, ready, valid, first, older)
+        if len(self.notices) > MOST_NOTICES:
+            del self.notices[:-MOST_NOTICES]
+        return outcome
+
+    def break_order(self) -> None:
+        if self.carried:
+            self.carried.last[:] = np.nan
+        if isinstance(self.engine, ShapedTest):
+            self.engine.break_order()
 
     def publish(self, news: News, row: int | None = None) -> None:
         """Turn news into notices that name their channels."""
@@ -96,14 +142,85 @@ class State:
                 details["channels"] = [{"channel": names[j], "deviation": 0.0} for j in details["channels"]]
             if "deviations" in details:
                 details.update(blame(details.pop("deviations"), names, on_axis))
+            if "sizes" in details:
+                details.update(_listing(details.pop("sizes"), names, on_axis))
             self.notices.append(Notice(kind, max(self.rows_seen - 1, 0) if row is None else row, details))
-        del self.notices[:-MOST_NOTICES]
 
     def resize_warm_up(self) -> None:
         """A window shorter than the warm-up shortens it."""
         if self.waiting:
             rows, self.waiting = self.waiting.rows(self.options.warm_up), None
             self._warm_up(rows, [self.rows_seen - 1] * len(rows))
+
+    def _update_with_repeats(
+        self, rows: F64, kinds: I64, first: int, repeats: Repeats
+    ) -> tuple[Outcome, F64, Bools | None]:
+        """A repeat gets the verdict of the row that it repeats. An overdue one counts anew unless that was regular."""
+        places = np.flatnonzero(kinds != EXPECTED)
+        ready, valid = self.preparation.finish(rows[places], self.carried, True)
+        parts, source, done = (
+            [repeats.outcome or Outcome.untested(INVALID, 1, rows.shape[1])],
+            np.zeros(len(rows), int),
+            0,
+        )
+        for end in [*np.flatnonzero(kinds[places] == OVERDUE).tolist(), len(places)]:
+            if end > done:
+                chosen = places[done:end]
+                usable = None if valid is None else valid[done:end]
+                parts.append(self._observe(ready[done:end], usable, (first + chosen).tolist(), repeats))
+                source[chosen] = 1
+            patient = self.engine or (
+                end < len(places) and first + places[end] < LONGEST_WARM_UP * self.options.warm_up
+            )
+            done = end + bool(repeats.settled and patient)
+        outcome = Outcome(*(np.concatenate(arrays)[np.cumsum(source)] for arrays in zip(*parts, strict=True)))
+        outcome.codes[source == 0, MARKS] |= COPY
+        if not len(places):
+            ready, valid = self.preparation.finish(rows[:1], self.carried, False)
+        spread = np.maximum(np.cumsum(kinds != EXPECTED) - 1, 0)
+        if len(places) and places[0]:  # the first rows repeat the last batch's
+            head, usable = self.preparation.finish(rows[: places[0]], self.carried_before, False)
+            ready, valid = ready[spread], np.ones(len(rows), bool) if valid is None else valid[spread]
+            ready[: places[0]], valid[: places[0]] = head, True if usable is None else usable
+            return outcome, ready, valid
+        return outcome, ready[spread], None if valid is None else valid[spread]
+
+    def _observe(self, rows: F64, valid: Bools | None, numbers: Sequence[int], repeats: Repeats) -> Outcome:
+        outcome, before = self._learn(rows, valid, numbers), repeats.outcome
+        codes = outcome.codes
+        regime = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
+        repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
+        repeats.outcome = Outcome(outcome.scores[-1:].copy(), codes[-1:].copy(), outcome.deviations[-1:].copy())
+        return outcome
+
+    def _learn(self, rows: F64, valid: Bools | None, numbers: Sequence[int]) -> Outcome:
+        if valid is not None:
+            rows, numbers = rows[valid], np.array(numbers)[valid].tolist()
+        parts, done = [], 0
+        while done < len(rows):
+            news: News = []
+            if self.engine is None:
+                parts.append(self._warm_up(rows[done:], numbers[done:]))
+            else:
+                parts.append(self.engine.update(rows[done:], valid is not None, self.options, news))
+            done += len(parts[-1].scores)
+            if news:
+                self.publish(news, numbers[done - 1])
+        return _with_invalid(_joined(parts, rows.shape[1]), valid)
+
+    def _watch(self, watches: Watches, rows: F64, ready: F64, valid: Bools | None, first: int, older: int) -> None:
+        known, places = len(self.notices), None if valid is None else np.flatnonzero(valid)
+        for index, channels in watches.flat.advance(ready if places is None else ready[places]):
+            if channels := [j for j in channels if j not in self.preparation.muted]:
+                self.publish(
+                    [("flat", {"channels": channels})], first + int(index if places is None else places[index])
+                )
+        for index, channels in watches.clipped.advance(self.preparation.readings(rows), first):
+            self.publish([("clipped", {"sizes": dict.fromkeys(channels, 0.0)})], first + index)
+        if len(self.notices) > known:
+            self.notices[older:] = sorted(
+                self.notices[older:], key=lambda notice: (notice.row, notice.kind == "clipped")
+            )
 
     def _warm_up(self, rows: F64, numbers: Sequence[int]) -> Outcome:
         self.waiting = self.waiting or Window.empty(self.options.warm_up, rows.shape[1])
@@ -117,8 +234,22 @@ class State:
         news: News = []
         kind = PublishedTest if self.options.published else ShapedTest
         self.engine, self.waiting = kind.start(rows, self.options, self.preparation.floor, news, fitted), None
-        self.flat = None if self.options.published else FlatWatch.of(rows)
+        self.share_leeway()
         self.publish(news, row)
+
+
+def _listing(sizes: dict[int, float], names: Sequence[Channel], on_axis: bool) -> dict[str, Any]:
+    """The `channels` and `bands` of a notice about these channels: the five largest, and the three widest runs."""
+    worst = sorted(sizes, key=lambda j: -sizes[j])[:5]
+    fields = {"channels": [{"channel": names[j], "deviation": float(f"{sizes[j]:.3g}")} for j in worst]}
+    if on_axis:
+        places = np.array(sorted(sizes))
+        runs = sorted(np.split(places, np.flatnonzero(np.diff(places) > 2) + 1), key=len, reverse=True)[:3]
+        fields["bands"] = [
+            {"first": names[run[0]], "last": names[run[-1]], "deviation": float(f"{max(sizes[j] for j in run):.3g}")}
+            for run in runs
+        ]
+    return fields
 
 
 def _joined(parts: list[Outcome], d: int) -> Outcome:

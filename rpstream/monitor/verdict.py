@@ -17,6 +17,10 @@ Channel = str | int | float
 REASONS = {check.name: check.sees for check in CHECKS}
 # A row's code is the checks that fired, as bits, or one of these.
 WARMING_UP, INVALID, UNDECIDED = -1, -2, -3
+# The columns of `Outcome.codes`. A regime of 0 is none.
+CODE, PROJECTIONS, REGIME, MARKS = range(4)
+# The marks, as bits: the stream is in a regime that is not routine; the row only repeats the last; it was excused.
+ADOPTED, COPY, EXCUSED = 1, 2, 4
 _STATUSES = {0: "regular", WARMING_UP: "warming_up", INVALID: "invalid", UNDECIDED: "undecided"}
 
 
@@ -29,6 +33,7 @@ class Verdict:
     score: float
     projections: int
     reasons: tuple[str, ...]
+    regime: int | None = None
 
 
 @dataclass(slots=True)
@@ -41,15 +46,35 @@ class Deviation:
 
 @dataclass(slots=True)
 class Notice:
-    """News about the stream rather than one row: `kind` is recalibrated, shift, drift or flat."""
+    """News about the stream rather than one row: `kind` is an event's, such as shift or regime."""
 
     kind: str
     row: int
     details: dict[str, Any]
 
 
+@dataclass(slots=True)
+class Regime:
+    """One way of being normal. `standing` is routine, new or rejected, and `rows` counts all that it has had."""
+
+    id: int
+    rows: int
+    visits: int
+    standing: str
+
+
+@dataclass(slots=True)
+class Lesson:
+    """`kind` is taught, with the number of `rows` kept, or rejected, with the `regime`."""
+
+    id: int
+    kind: str
+    rows: int
+    regime: int | None
+
+
 class Outcome(NamedTuple):
-    """Verdicts as arrays. `codes` has two columns: the row's code, and the projections used."""
+    """Verdicts as arrays."""
 
     scores: F64
     codes: I64
@@ -57,12 +82,16 @@ class Outcome(NamedTuple):
 
     @classmethod
     def untested(cls, code: int, count: int, d: int) -> "Outcome":
-        return cls(
-            np.zeros(count), np.tile(np.array([code, 0], np.int64), (count, 1)), np.zeros((count, d), np.float32)
-        )
+        return cls(np.zeros(count), blank_codes(code, count), np.zeros((count, d), np.float32))
 
     def verdict(self, index: int) -> Verdict:
-        return _verdict(self.scores.item(index), self.codes.item(index, 0), self.codes.item(index, 1))
+        return _verdict(self.scores.item(index), *self.codes[index, :MARKS].tolist())
+
+
+def blank_codes(code: int, count: int) -> I64:
+    codes = np.zeros((count, 6), np.int64)
+    codes[:, CODE] = code
+    return codes
 
 
 @cache
@@ -70,10 +99,10 @@ def _reasons(code: int) -> tuple[str, ...]:
     return tuple(name for bit, name in enumerate(REASONS) if code >> bit & 1)
 
 
-def _verdict(score: float, code: int, projections: int) -> Verdict:
+def _verdict(score: float, code: int, projections: int, regime: int) -> Verdict:
     if code > 0:
-        return Verdict("outlier", True, score, projections, _reasons(code))
-    return Verdict(_STATUSES[code], False, score, projections, ())
+        return Verdict("outlier", True, score, projections, _reasons(code), regime)
+    return Verdict(_STATUSES[code], False, score, projections, (), regime or None)
 
 
 class Verdicts(Sequence[Verdict]):
@@ -95,6 +124,11 @@ class Verdicts(Sequence[Verdict]):
         return [_STATUSES.get(code, "outlier") for code in self._outcome.codes[:, 0].tolist()]
 
     @property
+    def regimes(self) -> list[int | None]:
+        """The id of the regime that judged each row, or None where it was not tested."""
+        return [regime or None for regime in self._outcome.codes[:, REGIME].tolist()]
+
+    @property
     def deviations(self) -> F32:
         """Rows by tested channels: what `Monitor.explain` would have said as each row came."""
         return self._outcome.deviations
@@ -107,7 +141,7 @@ class Verdicts(Sequence[Verdict]):
         return len(self.scores)
 
     def __iter__(self) -> Iterator[Verdict]:
-        return map(_verdict, self.scores.tolist(), *self._outcome.codes.T.tolist())
+        return map(_verdict, self.scores.tolist(), *self._outcome.codes.T[:MARKS].tolist())
 
     @overload
     def __getitem__(self, index: int) -> Verdict: ...

@@ -10,7 +10,7 @@ from rpstream.monitor.checks.check import Blame, Bounds, Look, Outcome
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
-from rpstream.monitor.checks.runs import NO_CULPRIT, PILING_UP, Runs, note_flag, recurs
+from rpstream.monitor.checks.runs import NO_CULPRIT, Runs, note_flag, recurs
 from rpstream.monitor.jit import glue, lean_finite_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
@@ -29,7 +29,7 @@ class Judged(NamedTuple):
 
     statistics: F32
     scores: F64
-    codes: I64  # the checks that fired, as bits, and the number of projections used
+    codes: I64  # as in `verdict.Outcome`
     weights: F64  # the row's say in the shape: 1 if regular, less if a near miss, else 0
     deviations: F32
     stopped_for: int
@@ -45,14 +45,19 @@ def judge(
     a: float,
     start: int,
     changing: int,
+    regime: int = 0,
+    halt: bool = False,
 ) -> Judged:
-    """Judge rows in turn until one calls for attention. The residuals of `shaped` become the deviations."""
+    """Judge rows in turn until a shift begins or ends or, with `halt`, one is flagged.
+
+    The residuals of `shaped` become the deviations.
+    """
     n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
-    results = np.empty((n, COUNT), np.float32), np.empty(n), np.empty((n, 2), np.int64), np.empty(n)
+    results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 6), np.int64), np.empty(n)
     work = np.empty((COUNT + 3, max(len(checks.sizes.gain), len(reservoir.median)) + PADDING), np.float32)
     count, stopped_for = _judge(
         (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.spread_gain, work),
-        shaped, checks.sizes, checks.states, checks.runs, bounds, a, start, window, changing, results,
+        shaped, checks.sizes, checks.states, checks.runs, bounds, a, start, window, changing, regime, halt, results,
     )  # fmt: skip
     if count == n:
         return Judged(*results, shaped.residuals, stopped_for)
@@ -161,6 +166,8 @@ def _judge(
     start: int,
     window: int,
     changing: int,
+    regime: int,
+    halt: bool,
     results: Any,
 ) -> tuple[int, int]:
     rows, projected, median, madn, taught, centre, spread_gain, work = arrays
@@ -179,7 +186,7 @@ def _judge(
         _measure_instant(states, look, work, False)
         _measure_averages(states, look, work, _over_a_ceiling(found, bounds, INSTANT))
         score, strongest, fired, convincing = _weigh(found, bounds)
-        scores[i], codes[i, 0], codes[i, 1] = score, fired, work[0, 0]
+        scores[i], codes[i, 0], codes[i, 1], codes[i, 2] = score, fired, work[0, 0], regime
 
         gross = _over_a_ceiling(found, bounds, COUNT)
         if changing == EVERYTHING:
@@ -200,8 +207,6 @@ def _judge(
         _remember(states, look, work, Outcome(fired, float(taught[0] * teaches), window))
         runs.streak[0] = runs.streak[0] + 1 if fired else 0
         change = note_flag(runs, convincing)
-        if change:
+        if change or (halt and fired):
             return i + 1, change
-        if changing == EVERYTHING and runs.streak[0] == 2:
-            return i + 1, PILING_UP
     return len(rows), 0

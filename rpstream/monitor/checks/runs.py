@@ -11,7 +11,7 @@ from rpstream.monitor.jit import lean_kernel
 
 RUN, DENSE_RUN, QUIET = 8, 12, 2  # flagged rows: in a row or of the last SPAN to start a shift, and to end it
 SPAN = 16
-SHIFT_BEGAN, SHIFT_ENDED, PILING_UP = 1, 2, 3  # why a pass over a block ended early
+SHIFT_BEGAN, SHIFT_ENDED = 1, 2
 NO_CULPRIT = -9
 SAME_PLACE = 2  # channels
 OVER_SMOOTHING = 0.35  # so that two crossings in a row pass a half, and five pass 0.85
@@ -47,6 +47,16 @@ def note_flag(runs: Runs, flagged: bool) -> int:
         return 0 if runs.shifting[0] else SHIFT_ENDED
     runs.shifting[0] = count >= DENSE_RUN or (bits + 1) % (1 << RUN) == 0
     return SHIFT_BEGAN if runs.shifting[0] else 0
+
+
+def take_back_flag(runs: Runs) -> None:
+    """The last row counts toward no run after all."""
+    runs.flags[0] &= ~1
+    runs.shifting[0] = runs.streak[0] = 0
+
+
+def hold_in_shift(runs: Runs) -> None:
+    runs.flags[0], runs.shifting[0] = (1 << SPAN) - 1, 1
 
 
 @lean_kernel

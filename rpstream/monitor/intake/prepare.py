@@ -1,4 +1,4 @@
-"""From a row as it came to the values that are tested: choosing channels, validity and spectral preprocessing."""
+"""From a row as it came to the values that are tested: choosing channels, rules, validity and preprocessing."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.blame import is_axis
 from rpstream.monitor.intake.rows import axis_of, find_channels
-from rpstream.monitor.jit import kernel
+from rpstream.monitor.intake.ruling import Carried, apply_ruling, nothing_carried, ruling_for
+from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.options import Options
 from rpstream.monitor.verdict import Channel
 
@@ -27,15 +28,21 @@ class Preparation:
 
     def __init__(self, options: Options, names: Sequence[Channel]) -> None:
         kept = np.ones(len(names), dtype=bool)
-        kept[find_channels(options.exclude, names, "exclude")] = False
+        excluded = find_channels(options.exclude, names, "exclude")
+        dropped = excluded if options.dropped is None else find_channels(options.dropped, names, "exclude")
+        if back := sorted(set(dropped) - set(excluded)):
+            cause = f"{names[back[0]]!r} was excluded from the start, so nothing is known of it"
+            raise InputError(f"exclude: {cause}; keep it excluded, or start a new model")
+        kept[dropped] = False
         axis = axis_of(names)
         if options.channel_range:
             if axis is None:
                 raise InputError("channel_range needs channels named by numbers in order, such as wavelengths")
             kept &= (axis >= options.channel_range[0]) & (axis <= options.channel_range[1])
         least = DERIVATIVE_WIDTH if options.derivative else 3 if options.snv else 1
-        if kept.sum() < least:
-            raise InputError(f"these options leave {kept.sum()} of {len(names)} channels to test, and need {least}")
+        self.muted: list[int] = np.flatnonzero(np.isin(np.flatnonzero(kept), excluded)).tolist()
+        if (left := kept.sum() - len(self.muted)) < least:
+            raise InputError(f"these options leave {left} of {len(names)} channels to test, and need {least}")
         options.check_width(int(kept.sum()))
 
         steps = np.full(len(names), options.resolution)
@@ -46,13 +53,37 @@ class Preparation:
         self.on_axis = is_axis(self.names)
         self._kept = None if kept.all() else np.flatnonzero(kept)
         self._snv, self._derivative = options.snv, options.derivative
+        self.ruling = ruling_for(options.rules, names, kept) if options.rules else None
+        self.changes_readings = bool(self.ruling and self.ruling.changes_readings)
+        self._adapts = options.on_shift == "adapt"
 
-    def __call__(self, rows: F64) -> Prepared:
+    def __call__(self, rows: F64, carried: Carried | None = None) -> Prepared:
+        """Rows that follow each other, and what was `carried`, which stays as it is."""
+        return self.finish(self.select(rows), carried and Carried(*np.array(carried)), True)
+
+    def select(self, rows: F64) -> F64:
         if self._kept is not None:
             rows = rows.take(self._kept, axis=1)
+        if self.muted:
+            rows = rows.copy()
+            rows[:, self.muted] = np.nan
+        return rows
+
+    def readings(self, rows: F64) -> F64:
+        """Selected rows with NaN wherever a value says nothing of the instrument's range."""
+        if not (self.ruling and self.changes_readings):
+            return rows
+        ruling = self.ruling
+        return np.where((rows < ruling.low) | (rows > ruling.high) | ruling.counter | (ruling.period > 0), np.nan, rows)
+
+    def finish(self, rows: F64, carried: Carried | None, advance: bool) -> Prepared:
+        """Selected rows, as they are tested. See `apply_ruling` for the rest."""
+        if self.ruling and self.changes_readings:
+            rows = apply_ruling(rows, self.ruling, carried or nothing_carried(rows.shape[1]), advance, self._adapts)
         valid = None
         if not _all_ordinary(rows):
-            valid = ~np.isinf(rows).any(axis=1) & (2 * np.isnan(rows).sum(axis=1) <= rows.shape[1])
+            missing = np.isnan(rows).sum(axis=1) - len(self.muted)
+            valid = ~np.isinf(rows).any(axis=1) & (2 * missing <= rows.shape[1] - len(self.muted))
             rows = np.where(valid[:, None], np.clip(rows, -LARGEST, LARGEST), 0.0)
         if self._snv:
             rows = rows - np.nanmean(rows, axis=1, keepdims=True)
@@ -62,7 +93,7 @@ class Preparation:
         return Prepared(rows, valid)
 
 
-@kernel
+@lean_kernel
 def _all_ordinary(rows: F64) -> bool:
     odd = 0
     for i in range(len(rows)):

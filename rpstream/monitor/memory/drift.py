@@ -1,4 +1,4 @@
-"""Noticing that a rolling window has crept away from where it started."""
+"""What a regime was like at its baseline, and noticing that it has crept away or grown dull since."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,11 +6,15 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.learning.model import Model
 from rpstream.monitor.normal.shape import Shape
 
 FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier than that
 WANDERING_FAR = 15.0
 NEW_SHARE = 0.5  # of the whole drift; a smaller turn may only be the error in the direction that was announced
+AGAIN = 2.0  # growth since the last notice at which another is due
+NEARLY = 0.75
+DULL = 3.0  # growth of a detection limit; between fits of a steady stream it varies by well under 2
 
 
 @dataclass(eq=False)
@@ -18,13 +22,26 @@ class Baseline:
     shape: Shape
     residual_gain: F32
     announced: F64  # the last drift told of: by each channel's spread, and by its noise
+    limits: F64  # of detection
+    dull_from: F64  # the growth of each that is to be told next
+    last_growth: F64
+    looked_at: int  # the model's count of rows
 
     @classmethod
-    def of(cls, shape: Shape, residual_gain: F32) -> Self:
-        return cls(shape, residual_gain.copy(), np.zeros((2, len(residual_gain))))
+    def of(cls, model: Model) -> Self:
+        d, gain = len(model.centre), model.checks.channel_gain.copy()
+        return cls(
+            model.shape,
+            gain,
+            np.zeros((2, d)),
+            model.detection_limits(),
+            np.full(d, DULL),
+            np.ones(d),
+            model.clock.seen,
+        )
 
     def drifted(self, centre: F64) -> F32 | None:
-        """The channels' deviations, if `centre` has gone far in a new direction."""
+        """The channels' deviations, if `centre` has gone far in a new direction, or twice as far as was told."""
         scales, shaped = self.shape.scales, self.shape.apply(centre[None], bool(np.isnan(centre).any()))
         plain = (shaped.filled[0] - scales.centre) / scales.spread * (scales.gain > 0)
         # The baseline saw only part of the range of a channel that moves slowly by nature.
@@ -35,8 +52,24 @@ class Baseline:
             self.announced *= reach > 0.5  # half way back, it can be announced again
             return None
         along = np.sum(moved * self.announced) / max(np.sum(self.announced**2), 1e-30)
-        new = moved - along * self.announced
+        new = moved if along >= AGAIN else moved - along * self.announced
         if np.abs(new).max() <= max(1, NEW_SHARE * reach):
             return None
         self.announced = moved
         return (far * np.where(np.abs(new[0]) > np.abs(new[1]), new[0], new[1])).astype(np.float32)
+
+    def dulled(self, model: Model) -> F64 | None:
+        """How much each channel's limit has grown, if some have enough to tell of in two windows running."""
+        if model.clock.seen - self.looked_at < model.window.size:
+            return None
+        self.looked_at, limits = model.clock.seen, model.detection_limits()
+        self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # a channel that has only now got values
+        growth = np.divide(limits, self.limits, out=np.ones_like(limits), where=np.isfinite(limits))
+        lasting, self.last_growth = np.minimum(growth, self.last_growth), growth
+        self.dull_from[growth < DULL / AGAIN] = DULL
+        if not (lasting >= self.dull_from).any():
+            return None
+        # Neighbours that are nearly there are told of now, rather than one a window.
+        told = lasting >= NEARLY * self.dull_from
+        self.dull_from[told] = AGAIN * np.maximum(lasting, self.dull_from)[told]
+        return np.where(told, growth, 0.0)

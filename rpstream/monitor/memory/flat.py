@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.jit import kernel
+from rpstream.monitor.jit import lean_kernel
 
 LAST, RUN, ALLOWED, MOVES = range(4)
 SHORTEST_FLAT = 32.0
@@ -20,10 +20,9 @@ class FlatWatch:
     state: F64
 
     @classmethod
-    def of(cls, rows: F64) -> Self:
-        watch = cls(np.zeros((4, rows.shape[1])))
+    def of(cls, d: int) -> Self:
+        watch = cls(np.zeros((4, d)))
         watch.state[LAST], watch.state[ALLOWED] = np.nan, SHORTEST_FLAT
-        watch.advance(rows)
         return watch
 
     def advance(self, rows: F64) -> list[tuple[int, list[int]]]:
@@ -39,7 +38,7 @@ class FlatWatch:
         return found
 
 
-@kernel
+@lean_kernel
 def _advance(rows: F64, state: F64) -> tuple[int, bool]:
     last, run, allowed, moves = state[LAST], state[RUN], state[ALLOWED], state[MOVES]
     for i in range(len(rows)):

@@ -108,6 +108,19 @@ class Row:
         return self._make(*(codec.read(item, source) for codec, item in zip(self._codecs, node, strict=True)))
 
 
+class Pairs:
+    """A mapping, as a list, since JSON would turn its keys into text."""
+
+    def __init__(self, key: Codec, value: Codec) -> None:
+        self._items = Many(Row(key, value))
+
+    def write(self, value: Any, sink: Sink) -> Any:
+        return self._items.write(value.items(), sink)
+
+    def read(self, node: Any, source: Source) -> dict[Any, Any]:
+        return dict(self._items.read(node, source))
+
+
 class Record:
     """An object. The keywords are its stored names, in the order of the class's fields, which may so be renamed."""
 

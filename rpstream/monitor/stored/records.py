@@ -1,15 +1,24 @@
 """The present version of the format, from the top. `models.py` has the parts of one regime's model."""
 
 from rpstream.method.table import Entry
+from rpstream.monitor.engines.published import PublishedTest
+from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.intake.repeats import Repeats
+from rpstream.monitor.intake.ruling import Carried
+from rpstream.monitor.learning.model import Model
+from rpstream.monitor.learning.schedule import Clock
+from rpstream.monitor.memory import regimes
+from rpstream.monitor.memory.clipped import ClipWatch, Tops
 from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.memory.excuses import Lesson
 from rpstream.monitor.memory.flat import FlatWatch
+from rpstream.monitor.memory.old_rows import Frame, OldRows, Sample
+from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import Options
-from rpstream.monitor.published import PublishedTest
-from rpstream.monitor.shaped import ShapedTest
-from rpstream.monitor.state import State
-from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, JSON, TEXT, Many, Maybe, OneOf, Plain, Record, Row
+from rpstream.monitor.state import State, Watches
+from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, JSON, TEXT, Many, Maybe, OneOf, Pairs, Plain, Record, Row
 from rpstream.monitor.stored.models import CHECKS_STATE, LIMITS, PAIR, RESERVOIR, SHAPE, WINDOW
-from rpstream.monitor.verdict import Notice
+from rpstream.monitor.verdict import Notice, Outcome
 
 CHANNEL = Plain(str, int, float)
 NAMES = Maybe(Many(CHANNEL))
@@ -30,8 +39,19 @@ OPTIONS = Record(
     snv=BOOL,
     derivative=INT,
     table=Many(Row(INT, INT, FLOAT, FLOAT, make=Entry)),
+    rules=Pairs(CHANNEL, JSON),
+    dropped=NAMES,
 )
-BASELINE = Record(Baseline, shape=SHAPE, residual_gain="f4 d", announced="f8 2 d")
+BASELINE = Record(
+    Baseline,
+    shape=SHAPE,
+    residual_gain="f4 d",
+    announced="f8 2 d",
+    limits="f8 d",
+    dull_from="f8 d",
+    last_growth="f8 d",
+    looked_at=INT,
+)
 _PUBLISHED = Record(
     PublishedTest,
     window=WINDOW,
@@ -42,8 +62,11 @@ _PUBLISHED = Record(
     spread="f8 d",
     gain="f8 d",
 )
-_SHAPED = Record(
-    ShapedTest,
+_CLOCK = Record(
+    Clock, seen=INT, next_stop=INT, fitted_at=INT, misses=INT, seeded_with=INT, borrows_until=INT, fixed=BOOL
+)
+_MODEL = Record(
+    Model,
     window=WINDOW,
     reservoir=RESERVOIR,
     pair=PAIR,
@@ -51,18 +74,56 @@ _SHAPED = Record(
     shape=SHAPE,
     checks=CHECKS_STATE,
     limits=LIMITS,
-    recent=WINDOW,
-    given_floor="f8 d",
     floor="f8 d",
-    baseline=Maybe(BASELINE),
-    fixed=BOOL,
-    seen=INT,
-    next_stop=INT,
-    shift_at=INT,
-    seeded_at=INT,
-    fitted_at=INT,
-    seeded_with=INT,
+    clock=_CLOCK,
     refreshed_at=INT,
+    room=FLOAT,
+)
+_REGIME = Record(
+    regimes.Entry, id=INT, model=_MODEL, standing=TEXT, rows=INT, visits=INT, baseline=Maybe(BASELINE), lesson=INT
+)
+_OLD_ROWS = Record(
+    OldRows,
+    sample=Record(Sample, origin="f8 d", rows="f4 old d", numbers="i8 old", regimes="i8 old"),
+    frame=Record(
+        Frame, centre="f8 d", gain="f8 d", whitener="f4 k k", points="f4 k points", slots="i8 points", average="f4 k"
+    ),
+    next_renewal=INT,
+)
+_TRAIL = Record(
+    Trail,
+    flagged=WINDOW,
+    recent=WINDOW,
+    told=INT,
+    tell_at=INT,
+    flagged_at=INT,
+    excused=INT,
+    lesson=INT,
+    on_the_way=INT,
+    owner=INT,
+    owned=INT,
+    guest_at=INT,
+)
+_SHAPED = Record(
+    ShapedTest,
+    library=Record(regimes.Library, entries=Many(_REGIME), last_id=INT),
+    home=INT,
+    guest=INT,
+    old_rows=_OLD_ROWS,
+    lessons=Many(Record(Lesson, "taught", id=INT, rows="f8 taught d", regime=INT, was=TEXT)),
+    trail=_TRAIL,
+    floor="f8 d",
+    seen=INT,
+    last_lesson=INT,
+)
+FLAT = Record(FlatWatch, state="f8 4 d")
+_OUTCOME = Record(Outcome, scores="f8 1", codes="i8 1 6", deviations="f4 1 d")
+_TOPS = Record(Tops, top="f8 d", second="f8 d", at_top="i8 d", at_second="i8 d", last_at_top="i8 d")
+_WATCHES = Record(
+    Watches,
+    repeats=Record(Repeats, last="f8 d", counts="i8 5", outcome=Maybe(_OUTCOME), settled=BOOL),
+    flat=FLAT,
+    clipped=Record(ClipWatch, tops=_TOPS, told=INT),
 )
 STATE = Record(
     State,
@@ -72,7 +133,8 @@ STATE = Record(
     rows_seen=INT,
     waiting=Maybe(WINDOW),
     engine=Maybe(OneOf(ShapedTest=_SHAPED, PublishedTest=_PUBLISHED)),
-    flat=Maybe(Record(FlatWatch, state="f8 4 d")),
+    watches=Maybe(_WATCHES),
+    carried=Maybe(Record(Carried, last="f8 d", usual="f8 d", rows="f8 d")),
     notices=Many(Record(Notice, kind=TEXT, row=INT, details=JSON)),
     attachment=JSON,
 )

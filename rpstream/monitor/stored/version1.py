@@ -1,26 +1,76 @@
-"""Opening a version 1 snapshot. Its one model becomes a routine regime.
+"""Opening a version 1 snapshot. Its one model becomes a routine regime, with no warm-up.
 
-The checks kept their state in another form, so they are measured again on the stored window.
+The checks have changed since, so they are measured again on the stored window. The stored statistics still inform the
+limits, and the baseline, a held shift and the watch on flat channels go on.
 """
 
 from typing import Any
 
 import numpy as np
 
-from rpstream.monitor.shaped import ShapedTest
-from rpstream.monitor.state import State
-from rpstream.monitor.stored.codecs import Maybe, Source
-from rpstream.monitor.stored.models import WINDOW
-from rpstream.monitor.stored.records import BASELINE, STATE
+from rpstream.monitor.checks.each import PLACE
+from rpstream.monitor.checks.runs import RUN, hold_in_shift
+from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.learning.model import Model
+from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.memory.regimes import NEW, ROUTINE, Library
+from rpstream.monitor.options import FEWEST_ROWS, Options
+from rpstream.monitor.state import State, Watches
+from rpstream.monitor.stored.codecs import Array, Source
+from rpstream.monitor.stored.models import PAIR, SHAPE, WINDOW
+from rpstream.monitor.stored.records import FLAT, STATE
+
+_CHECKS = ("sequential", "radius", "channel", "band", "mode", "step", "sustained", "scatter")
+_SHIFTING, _ANCHOR = 1, 0  # places in the checks' `memory` and `channels`
 
 
 def read(tree: dict[str, Any], source: Source) -> State:
-    engine = tree["engine"]
-    if engine is None or engine["class"] == "PublishedTest":
-        return STATE.read(tree, source)
-    state: State = STATE.read(tree | {"engine": None}, source)
-    window = WINDOW.read(engine["window"], source)
-    test = ShapedTest.start(window.rows(), state.options, np.array(state.preparation.floor), [], engine["fixed"])
-    test.baseline = Maybe(BASELINE).read(engine["baseline"], source)
-    state.engine = test
+    engine, options = tree["engine"], tree["options"] | {"rules": [], "dropped": None}
+    shaped = engine is not None and engine["class"] == "ShapedTest"
+    added = {"options": options, "watches": None, "carried": None, "engine": None if shaped else engine}
+    state: State = STATE.read(tree | added, source)
+    if shaped:
+        state.engine = _test(engine, source, state.options)
+        state.watches = Watches.of(len(state.engine.floor))
+        state.watches.flat = FLAT.read(tree["flat"], source)
     return state
+
+
+def _test(node: dict[str, Any], source: Source, options: Options) -> ShapedTest:
+    window, recent = (WINDOW.read(node[name], source) for name in ("window", "recent"))
+    given, floor = (Array("f8 d").read(node[name], source) for name in ("given_floor", "floor"))
+    rows, weights = window.rows(), window.weights[window.latest()]
+    model = Model.seeded(rows, options, floor, weights if 2 * np.count_nonzero(weights == 1) > len(rows) else None)
+    model.pair, model.calibrated_for = PAIR.read(node["pair"], source), int(node["calibrated_for"])
+    model.clock.fixed = bool(node["fixed"])
+    _inherit_history(model, node["limits"], source, options)
+    library = Library([])
+    home = library.add(model, ROUTINE)
+    home.rows += int(node["seen"])
+    if baseline := node["baseline"]:
+        home.baseline = Baseline.of(model)
+        home.baseline.shape = SHAPE.read(baseline["shape"], source)
+        home.baseline.residual_gain = Array("f4 d").read(baseline["residual_gain"], source)
+        home.baseline.announced = Array("f8 2 d").read(baseline["announced"], source)
+    test = ShapedTest.of(library, home, rows, (weights == 1) * home.id, options, given)
+    model.checks.state_of("step").anchor[:] = Array("f8 5 d").read(node["checks"]["channels"], source)[_ANCHOR]
+    if options.on_shift != "adapt":
+        latest = recent.rows()
+        test.trail.recent.push(latest, latest, np.ones(len(latest)))
+        if Array("f8 13").read(node["checks"]["memory"], source)[_SHIFTING] and recent.n >= FEWEST_ROWS:
+            held = recent.rows(max(node["seen"] - node["shift_at"], RUN))
+            test.move(home, library.add(model.lent_to(held, options), NEW))
+            test.trail.told = test.guest_id
+            hold_in_shift(model.checks.runs)
+    return test
+
+
+def _inherit_history(model: Model, node: dict[str, Any], source: Source, options: Options) -> None:
+    """Up to 4,096 rows' statistics say more of the tails than one window does. A new check repeats the window's."""
+    history, count = Array("f4 8 old_history").read(node["history"], source), int(node["count"])
+    order = np.arange(max(count - history.shape[1], min(node["seeds"], count - node["seeds"])), count)
+    if len(order) > model.limits.count:
+        statistics = model.limits.history[:, np.arange(len(order)) % model.limits.count].T.copy()
+        statistics[:, [PLACE[name] for name in _CHECKS]] = history.take(order, axis=1, mode="wrap").T
+        model.limits.push(statistics, np.ones(len(statistics)))
+        model.change_rate(options.false_alarm_rate)

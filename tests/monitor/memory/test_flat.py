@@ -9,4 +9,4 @@ from rpstream.monitor.memory.flat import FlatWatch
 def test_a_lively_channel_is_flat_after_32_repeats(seed, start, repeats):
     rows = np.random.default_rng(seed).standard_normal((220, 3))
     rows[start : start + repeats + 1, 1] = 7
-    assert FlatWatch.of(rows[:10]).advance(rows[10:]) == ([(start + 22, [1])] if repeats >= 32 else [])
+    assert FlatWatch.of(3).advance(rows) == ([(start + 32, [1])] if repeats >= 32 else [])

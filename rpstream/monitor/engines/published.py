@@ -8,20 +8,20 @@ import numpy as np
 from rpstream.method.calibration import Constants
 from rpstream.method.sequential import MOST_PROJECTIONS, run_sequence
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.engine import Engine, News
+from rpstream.monitor.learning.calibrated import Calibrated, News
 from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
 from rpstream.monitor.normal.rolling import COLUMNS, empty_columns, run_published, summarise_columns
 from rpstream.monitor.normal.shape_kernels import standardise
 from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import Options
-from rpstream.monitor.verdict import UNDECIDED, Outcome
+from rpstream.monitor.verdict import REGIME, UNDECIDED, Outcome, blank_codes
 
 BLOCK = 16  # rows between looks at the size of a growing window
 RENEW_EVERY, RENEWED = 128, 2
 
 
 @dataclass(eq=False)
-class PublishedTest(Engine):
+class PublishedTest(Calibrated):
     centre: F64
     spread: F64
     gain: F64  # one factor for all channels, which only keeps float32 in range
@@ -45,6 +45,9 @@ class PublishedTest(Engine):
         test.recalibrate(options, news)
         return test
 
+    def model(self, options: Options) -> Self:
+        return self
+
     def test(self, rows: F64, gaps: bool, options: Options) -> Outcome:
         return self._run(rows, gaps, options, learn=False)
 
@@ -61,10 +64,6 @@ class PublishedTest(Engine):
                 self._recentre()
             self._sort(reservoir.renew(options.seed, RENEWED))
         return outcome
-
-    def accept(self, options: Options, news: News) -> Self:
-        """The window is the present already."""
-        return self
 
     def resized(self, options: Options, news: News) -> Self:
         return self.start(self.window.rows(), options, np.zeros_like(self.centre), news)
@@ -87,7 +86,7 @@ class PublishedTest(Engine):
         reservoir, (a, b) = self.reservoir, self.pair
         centred = standardise(rows, self.centre, self.gain)
         projected = centred @ reservoir.directions
-        largest, used, codes = np.zeros(len(rows)), np.zeros(len(rows), np.int64), np.zeros((len(rows), 2), np.int64)
+        largest, used, codes = np.zeros(len(rows)), np.zeros(len(rows), np.int64), blank_codes(0, len(rows))
         incomplete = np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() if gaps else []
         done = 0
         while done < len(rows):
@@ -113,7 +112,7 @@ class PublishedTest(Engine):
                     spent + more,
                     0 if decided else UNDECIDED,
                 )
-        codes[largest > b, 0], codes[:, 1] = 1, used
+        codes[largest > b, 0], codes[:, 1], codes[:, REGIME] = 1, used, 1
         return Outcome(
             largest / b, codes, standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.gain))
         )

@@ -1,4 +1,4 @@
-"""What the two tests that a `Monitor` can run have in common."""
+"""A window and a reservoir whose pair (a, b) follows the window's size. The published test and each regime are one."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ News = list[tuple[str, dict[str, Any]]]
 
 
 @dataclass(eq=False)
-class Engine:
+class Calibrated:
     window: Window
     reservoir: Reservoir
     pair: Constants

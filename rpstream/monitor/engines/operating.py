@@ -1,0 +1,142 @@
+"""What an operator does to a running test: accept, resize, retune, teach, reject and undo."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.monitor.arrays import F64
+from rpstream.monitor.checks.runs import RUN, hold_in_shift
+from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.learning.model import Model
+from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.memory.excuses import MOST_LESSONS, MOST_TAUGHT, Lesson
+from rpstream.monitor.memory.old_rows import OldRows
+from rpstream.monitor.memory.regimes import ACCEPTED, NEW, REJECTED, ROUTINE, Entry
+from rpstream.monitor.memory.trail import Trail
+from rpstream.monitor.options import FEWEST_ROWS, Options
+
+
+def accept(test: ShapedTest, options: Options, news: News) -> None:
+    """Take the present as normal. A frozen regime has refused the latest rows, so it starts again from them."""
+    if test.guest:
+        test.lessons = [lesson for lesson in test.lessons if lesson.regime != test.guest_id]
+        test.guest.lesson = ACCEPTED
+        test.make_routine(test.guest, "accepted", news)
+    elif test.home.model.clock.fixed and test.trail.recent.n >= FEWEST_ROWS:
+        test.home.model, test.home.baseline = Model.seeded(test.trail.recent.rows(), options, test.floor), None
+        test.home.model.recalibrate(options, news)
+        test.share_leeway()
+    elif not test.home.model.borrowed:
+        test.home.baseline = Baseline.of(test.home.model)
+
+
+def resize(test: ShapedTest, options: Options, news: News) -> None:
+    for entry in test.library.entries:
+        if not entry.model.borrowed:
+            _rebuild(entry, entry.model.window.rows(), test, options)
+        elif entry in (test.home, test.guest):
+            entry.model.fit_window_to(options)
+    test.home.model.recalibrate(options, news)
+    test.share_leeway()
+
+
+def convert(test: ShapedTest, conversion: Callable[[F64], F64], options: Options) -> None:
+    """Some channels are to be read in another way, which `conversion` turns the stored rows into."""
+    for entry in test.library.entries:
+        _rebuild(entry, conversion(entry.model.window.rows()), test, options)
+        entry.baseline = entry.baseline and Baseline.of(entry.model)
+    test.lessons = [replace(lesson, rows=conversion(lesson.rows)) for lesson in test.lessons]
+    rows, told = test.home.model.window.rows(), test.trail.told
+    test.old, test.trail = OldRows.of(rows, np.full(len(rows), test.home_id)), Trail.of(rows.shape[1], told, options)
+    test.renew_old_rows(options)
+
+
+def _rebuild(entry: Entry, rows: F64, test: ShapedTest, options: Options) -> None:
+    old, entry.model = entry.model, Model.seeded(rows, options, test.floor)
+    model = entry.model
+    model.checks.runs, model.clock.fixed = old.checks.runs, old.clock.fixed
+    model.clock.fixed |= options.on_shift == "frozen" and model.window.n == model.window.size
+    if entry.baseline:
+        entry.baseline.looked_at = 0
+
+
+def retune(test: ShapedTest, before: Options, options: Options) -> None:
+    if options.false_alarm_rate != before.false_alarm_rate:
+        for entry in test.library.entries:
+            entry.model.change_rate(options.false_alarm_rate)
+            if entry.baseline:  # limits that the user has moved are not dull
+                entry.baseline.limits = entry.model.detection_limits() / entry.baseline.last_growth
+    if options.on_shift != before.on_shift:
+        test.trail.recent = Trail.of(len(test.floor), 0, options).recent
+        for entry in test.library.entries:
+            model = entry.model
+            model.clock.fixed = (
+                options.on_shift == "frozen" and (model.clock.borrows_until or model.window.n) == options.window
+            )
+            if entry in (test.home, test.guest):
+                model.fit_window_to(options)
+
+
+def teach(test: ShapedTest, rows: F64, news: News) -> int:
+    lesson = _new_lesson(test, rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_TAUGHT)).astype(int)])
+    entry = test.library.match(lesson.rows, test.home, test.seen) if len(rows) >= RUN else None
+    if entry and entry.standing != ROUTINE:
+        lesson.was, entry.lesson = entry.standing, lesson.id
+        test.make_routine(entry, "taught", news)
+    return lesson.id
+
+
+def reject(test: ShapedTest, regime: int | None, options: Options) -> int:
+    entry = test.present if regime is None else test.library[regime]
+    if entry.standing == REJECTED:
+        return entry.lesson
+    if not test.library.routine(entry):
+        raise InputError(f"regime {entry.id} is the only routine one, so nothing would be left to call normal")
+    lesson = _new_lesson(test, np.empty((0, len(test.floor))))
+    lesson.regime, lesson.was, entry.lesson = entry.id, entry.standing, lesson.id
+    _demote(test, entry, REJECTED, options)
+    return lesson.id
+
+
+def undo(test: ShapedTest, number: int, options: Options) -> None:
+    lesson = next((lesson for lesson in test.lessons if lesson.id == number), None)
+    if lesson is None:
+        known = ", ".join(str(lesson.id) for lesson in test.lessons) or "none"
+        raise InputError(f"there is no lesson {number!r}; the monitor has {known}")
+    test.lessons.remove(lesson)
+    for entry in list(test.library.entries):
+        if entry.lesson != number:
+            continue
+        entry.lesson = 0
+        if lesson.was == ROUTINE:
+            entry.standing = ROUTINE
+            if entry is test.guest:
+                test.go_home(entry, options, at_once=True)
+        elif test.library.routine(entry):
+            entry.visits, entry.rows = 1, entry.model.window.n  # or it would be routine again at once
+            rejection = next((other.id for other in test.lessons if other.regime == entry.id), 0)
+            entry.lesson = rejection
+            _demote(test, entry, REJECTED if rejection else NEW, options)
+
+
+def _new_lesson(test: ShapedTest, rows: F64) -> Lesson:
+    if len(test.lessons) >= MOST_LESSONS:
+        raise InputError(f"a monitor keeps {MOST_LESSONS} lessons at most; undo one first")
+    test.last_lesson += 1
+    test.lessons.append(Lesson(test.last_lesson, rows))
+    return test.lessons[-1]
+
+
+def _demote(test: ShapedTest, entry: Entry, standing: str, options: Options) -> None:
+    entry.standing = standing
+    test.old.forget(entry.id)
+    test.renew_old_rows(options)
+    if entry is test.home:
+        guest, home = test.present, test.library.routine(entry)[-1]
+        entry.model.break_order()
+        test.library.enter(home, options)
+        hold_in_shift(home.model.checks.runs)
+        test.move(home, guest)

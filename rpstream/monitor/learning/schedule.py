@@ -1,0 +1,78 @@
+"""When a model is renewed.
+
+A model stands still between stops, which its count of rows fixes. So a batch is a few matrix products, and equals its
+rows one by one. At a stop, and after each flagged row, the first line of `RULES` that applies says what is done.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from rpstream.monitor.checks.runs import RUN
+
+STOPS_A_WINDOW = 8  # so that the medians are never more than an eighth of a window behind
+SHORTEST_BLOCK, LONGEST_BLOCK = 8, 64  # rows; past 64 a matrix product gets no faster
+FEWEST_MISSES, MISS_SHARE = 3, 20  # near misses since a fit that call for another: this many, and one row in this many
+
+
+class Action(Enum):
+    REST = "nothing changes"
+    RECENTRE = "the borrowed shape moves to the centre of the window"
+    RESEED = "shape, sizes and limits are cross-fitted afresh on the window"
+    REFIT = "the shape takes one step toward the window, and all below"
+    REFRESH = "medians, limits and gains catch up with the rows since the last stop"
+
+
+@dataclass
+class Clock:
+    """Counts of the rows that one model has judged."""
+
+    seen: int = 0
+    next_stop: int = 0
+    fitted_at: int = 0
+    misses: int = 0  # near misses since then
+    seeded_with: int = 0  # rows in the window at the last cross-fit
+    borrows_until: int = 0  # rows in the window that end a loan; 0 for a shape of the model's own
+    fixed: bool = False  # frozen, and full or fitted
+
+
+class Signs(NamedTuple):
+    """What the rules may ask about, besides the clock."""
+
+    n: int
+    size: int
+    piling_up: bool = False  # the last two rows were flagged
+    creeping: Callable[[], bool] = bool  # the latest rows fit worse than most did
+
+
+def _age(clock: Clock) -> int:
+    return clock.seen - clock.fitted_at
+
+
+RULES: tuple[tuple[str, Callable[[Clock, Signs], bool], Action], ...] = (
+    ("frozen", lambda c, s: c.fixed, Action.REST),
+    ("too few rows for a shape of its own", lambda c, s: s.n < min(c.borrows_until, s.size), Action.RECENTRE),
+    ("the loan is over", lambda c, s: c.borrows_until > 0, Action.RESEED),
+    ("the window has doubled", lambda c, s: s.n >= 2 * c.seeded_with, Action.RESEED),
+    ("the window has filled", lambda c, s: s.n == s.size > c.seeded_with, Action.RESEED),
+    ("outliers pile up", lambda c, s: s.piling_up and _age(c) >= RUN, Action.REFIT),
+    ("half the window is new", lambda c, s: 2 * _age(c) >= s.n, Action.REFIT),
+    ("a growing window has grown", lambda c, s: s.n < s.size and STOPS_A_WINDOW * _age(c) >= s.n, Action.REFIT),
+    ("near misses are many", lambda c, s: c.misses >= max(FEWEST_MISSES, _age(c) // MISS_SHARE), Action.REFIT),
+    ("rows fit worse", lambda c, s: s.creeping(), Action.REFIT),
+)
+
+
+def due(clock: Clock, signs: Signs) -> Action:
+    for _, applies, action in RULES:
+        if applies(clock, signs):
+            return action
+    return Action.REFRESH
+
+
+def rows_to_next_stop(clock: Clock, n: int, size: int) -> int:
+    if clock.fixed:
+        return LONGEST_BLOCK
+    block = min(max(n // STOPS_A_WINDOW, SHORTEST_BLOCK), LONGEST_BLOCK)
+    return block if n == size else min(block, size - n)

@@ -1,0 +1,76 @@
+"""Noticing channels that keep hitting the top of the instrument's range.
+
+A channel's highest value is otherwise its rarest. A coarse channel comes back to it too, but more often to the next.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rpstream.monitor.arrays import F64, I64
+from rpstream.monitor.jit import lean_kernel
+
+ARRIVALS, TIMES_THE_NEXT = 8, 3  # at the top: this many, and this many more for each at the next value down
+FORGOTTEN = 4096  # rows with no arrival after which a channel may be told of again
+
+
+class Tops(NamedTuple):
+    top: F64
+    second: F64
+    at_top: I64  # arrivals
+    at_second: I64
+    last_at_top: I64  # the row
+
+
+@dataclass(eq=False)
+class ClipWatch:
+    tops: Tops
+    told: int = 0  # how many channels the last notice had
+
+    @classmethod
+    def of(cls, d: int) -> Self:
+        return cls(Tops(np.full(d, -np.inf), np.full(d, -np.inf), *(np.zeros(d, np.int64) for _ in range(3))))
+
+    def advance(self, rows: F64, first: int) -> list[tuple[int, list[int]]]:
+        """The rows to tell of, each with its clipped channels. A peak's flanks are told of when they double those."""
+        found, done, tops = [], 0, self.tops
+        while (done := _advance(rows, done, first, tops)) < len(rows):
+            clipped = tops.at_top >= ARRIVALS + TIMES_THE_NEXT * tops.at_second
+            channels = np.flatnonzero(clipped & (first + done - tops.last_at_top < FORGOTTEN)).tolist()
+            if len(channels) >= 2 * self.told or len(channels) == 1:
+                found.append((done, channels))
+                self.told = len(channels)
+            done += 1
+        return found
+
+
+@lean_kernel
+def _advance(rows: F64, start: int, first: int, tops: Tops) -> int:
+    """Returns the index of the first row at which a channel becomes clipped, or the number of rows."""
+    top, second, at_top, at_second, last_at_top = tops
+    for i in range(start, len(rows)):
+        row, became = rows[i], False
+        for block in range(0, len(row), 64):
+            part, bar, high = row[block : block + 64], second[block:], 0
+            for j in range(len(part)):
+                high += part[j] >= bar[j]
+            for j in range(block, block + len(part) if high else 0):
+                value = row[j]
+                if value == top[j]:
+                    since, last_at_top[j] = first + i - last_at_top[j], first + i
+                    enough = ARRIVALS + TIMES_THE_NEXT * at_second[j]
+                    if since >= FORGOTTEN and at_top[j] >= enough:
+                        at_top[j] = 0
+                    at_top[j] += since > 1
+                    became |= since > 1 and at_top[j] == enough
+                    if at_top[j] == enough and since > 1:
+                        at_top[j] += 2**40  # told, whatever the next value down does from now on
+                elif top[j] < value < np.inf:
+                    second[j], at_second[j] = top[j], at_top[j] % 2**40
+                    top[j], at_top[j], last_at_top[j] = value, 1, first + i
+                elif second[j] <= value < top[j]:
+                    second[j], at_second[j] = value, at_second[j] * (value == second[j]) + 1
+        if became:
+            return i
+    return len(rows)

@@ -1,0 +1,64 @@
+"""Reasons to let a flagged row pass: a rule allows it, it was taught, old rows vouch for it, or it is on its way."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.checks.each import PLACE
+from rpstream.monitor.learning.model import Model
+from rpstream.monitor.memory.old_rows import OldRows
+
+PAIR_ROOM = 1.45  # the difference of two normal rows is the root of two as wide as one
+APART = 256  # rows between two witnesses, so that they are two occasions
+MOST_LESSONS, MOST_TAUGHT = 64, 64  # and the rows kept of each
+LONGEST_WAY = 16  # rows
+PROGRESS = 0.95  # each row on the way is at most this share as far from its goal as the last
+DETOUR = 1.3  # and the way through it at most this much longer than the straight one
+
+
+@dataclass(eq=False)
+class Lesson:
+    """Rows that the user called normal or, with none, a regime that they called a fault."""
+
+    id: int
+    rows: F64
+    regime: int = 0
+    was: str = ""  # the standing that it changed
+
+
+def lesson_for(row: F64, lessons: list[Lesson], model: Model, start: int) -> tuple[Lesson, float] | None:
+    """The lesson with a row that differs from this one by no more than noise, and the score of that difference."""
+    for lesson in (lesson for lesson in lessons if len(lesson.rows)):
+        score = model.scores_alone(row - lesson.rows + model.centre, start).min() / PAIR_ROOM
+        if score <= 1:
+            return lesson, float(score)
+    return None
+
+
+def harmless_step(row: F64, steps: F32, model: Model) -> bool:
+    """Whether the rules allow each of the `steps` that is over its limit."""
+    over = np.abs(steps) > model.bounds.limit[PLACE["step"]]
+    return bool(model.leeway and model.leeway.allows(row - model.checks.state_of("step").anchor)[over].all())
+
+
+def witnessed(row: F64, old: OldRows, model: Model, start: int) -> float | None:
+    """The score of a row that was normal on two earlier occasions, though the window no longer shows it."""
+    witnesses, numbers = old.witnesses(row, start)
+    if len(numbers) < 2 or np.ptp(numbers) < APART:
+        return None
+    differences, own = model.scores_alone(np.r_[row - witnesses + model.centre, witnesses], start).reshape(2, -1)
+    # A witness that passes today would excuse any row just over a limit.
+    agreeing = (differences <= PAIR_ROOM) & (own > 1)
+    if agreeing.sum() < 2 or np.ptp(numbers[agreeing]) < APART:
+        return None
+    return float(differences.min() / PAIR_ROOM)
+
+
+def on_its_way(last: F64, row: F64, home: Model, goals: list[Model]) -> bool:
+    """Whether a row lies between home and another routine regime, and is nearer to that than the last row was."""
+    for goal in goals:
+        before, now, whole, behind = goal.distances(np.array([last, row, home.centre, row - home.centre + goal.centre]))
+        if now < PROGRESS * before and before < whole and now + behind < DETOUR * whole:
+            return True
+    return False

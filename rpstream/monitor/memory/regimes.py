@@ -1,0 +1,135 @@
+"""The library of regimes: their standing, which of them a row or a run belongs to, and what is forgotten first."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpstream.errors import InputError
+from rpstream.monitor.arrays import F64, I64, bytes_of
+from rpstream.monitor.learning.model import FEWEST_OWN, Model
+from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.options import Options
+
+ROUTINE, NEW, REJECTED = "routine", "new", "rejected"
+ACCEPTED = -1
+VISITS = 3  # twice may be one fault and its relapse
+LONG_STAY = 1024  # rows; four default windows
+MOST_REGIMES = 16
+WHOLE_MODELS = 4  # the library may take as much memory as this many
+CLOSER = 0.5  # a run is another regime's if its mean is this share as far from that one's centre as from the present
+LIKELIER, LIKELIER_A_CHANNEL = 1.0, 0.1  # in log likelihood a row; two models of one cloud differ by less
+OUT_OF_REACH = 3.0  # steps; a larger one counts as this much, since steps have heavier tails than a Gaussian
+
+
+@dataclass(eq=False)
+class Entry:
+    id: int
+    model: Model
+    standing: str
+    rows: int = 0
+    visits: int = 1
+    baseline: Baseline | None = None
+    lesson: int = 0  # that gave it its standing, or ACCEPTED
+
+    @property
+    def has_earned_routine(self) -> str | None:
+        """Why a new regime would become routine under `adapt`, if it would."""
+        if self.standing != NEW or not self.model.sharp:
+            return None
+        return "visits" if self.visits >= VISITS else "stay" if self.rows >= LONG_STAY else None
+
+
+@dataclass(eq=False)
+class Library:
+    entries: list[Entry]  # the one that was entered last comes last
+    last_id: int = 0
+
+    def __getitem__(self, number: int) -> Entry:
+        for entry in self.entries:
+            if entry.id == number:
+                return entry
+        known = ", ".join(str(number) for number in sorted(entry.id for entry in self.entries))
+        raise InputError(f"there is no regime {number!r}; the monitor remembers {known}")
+
+    def add(self, model: Model, standing: str) -> Entry:
+        self.last_id += 1
+        self.entries.append(Entry(self.last_id, model, standing, model.window.n))
+        return self.entries[-1]
+
+    def enter(self, entry: Entry, options: Options) -> None:
+        self.entries.remove(entry)
+        self.entries.append(entry)
+        entry.model.wake(options)
+
+    def routine(self, besides: Entry) -> list[Entry]:
+        return [entry for entry in self.entries if entry.standing == ROUTINE and entry is not besides]
+
+    def owners(self, rows: F64, besides: Entry, start: int) -> I64:
+        """For each row, the id of the sharpest other routine regime that accepts it, or 0."""
+        owners = np.zeros(len(rows), np.int64)
+        for entry in sorted(self.routine(besides), key=lambda entry: -entry.model.shape.log_volume):
+            if entry.model.sharp:
+                owners[entry.model.scores_alone(rows, start) <= 1] = entry.id
+        return owners
+
+    def match(self, run: F64, left: Entry, start: int) -> Entry | None:
+        """The regime of any standing that a run of rows, which `left` has flagged, belongs to."""
+        found = []
+        for entry in self.entries:
+            if entry is not left and np.quantile(entry.model.scores_alone(run, start), 0.7) <= 1:
+                differs_plainly = entry.model.sharp and np.median(left.model.scores_alone(run, start)) > 1
+                if differs_plainly or _is_closer(run, entry.model, left.model):
+                    found.append(entry)
+        return min(found, key=lambda entry: (entry.standing != REJECTED, entry.model.shape.log_volume), default=None)
+
+    def better_home(self, latest: F64, home: Entry, start: int, flagged: bool) -> Entry | None:
+        """A routine regime that suits rows which are not far out at home: one inside it, or just beside it."""
+        margin = LIKELIER + LIKELIER_A_CHANNEL * latest.shape[1]
+        for entry in self.routine(home):
+            model = entry.model
+            suits = (
+                _is_closer(latest, model, home.model)
+                if flagged
+                else _likelier_steps(latest, model, home.model) > margin
+            )
+            if suits and model.sharp and model.scores_alone(latest, start).max() <= 1:
+                return entry
+        return None
+
+    def trim(self, in_use: list[Entry], options: Options) -> None:
+        """Thin the regimes that were left longest ago. Then forget: new ones first, and the user's own last."""
+        idle = [entry for entry in self.entries if entry not in in_use]
+        budget = WHOLE_MODELS * _whole_bytes(in_use[0].model, options.window)
+        sizes = {entry.id: bytes_of(entry) for entry in self.entries}
+        for entry in idle:
+            if entry.model.window.size > FEWEST_OWN and (entry.standing != ROUTINE or sum(sizes.values()) > budget):
+                entry.model.thin()
+                entry.baseline = None
+                sizes[entry.id] = bytes_of(entry)
+        idle.sort(key=lambda entry: (entry.lesson != 0, entry.standing != NEW, entry.visits >= VISITS))
+        while idle and (len(self.entries) > MOST_REGIMES or sum(sizes.values()) > budget):
+            self.entries.remove(idle[0])
+            del sizes[idle.pop(0).id]
+
+
+def _likelier_steps(rows: F64, other: Model, present: Model) -> float:
+    """By how much `other` explains the moves from row to row better. Unlike levels, those do not wander."""
+    squares, (theirs, ours) = np.diff(rows, axis=0) ** 2, (model.step_variances for model in (other, present))
+    theirs = np.maximum(theirs, 0.01 * ours)  # one channel that is all but still there decides nothing
+    gains = (
+        np.log(ours / theirs)
+        + np.minimum(squares / ours, OUT_OF_REACH**2)
+        - np.minimum(squares / theirs, OUT_OF_REACH**2)
+    )
+    return float(np.nansum(gains) / (2 * len(squares)))
+
+
+def _is_closer(rows: F64, other: Model, present: Model) -> bool:
+    mean = np.nanmean(np.where(np.isnan(rows).all(axis=0), present.centre, rows), axis=0)
+    to_other, to_present = present.distances(np.array([mean - other.centre + present.centre, mean]))
+    return bool(to_other < CLOSER * to_present)
+
+
+def _whole_bytes(model: Model, window: int) -> int:
+    d, directions = model.reservoir.directions.shape
+    return window * (13 * d + 4 * directions) + 4 * d * directions + 2 * bytes_of(model.shape) + 2**17

@@ -1,0 +1,29 @@
+"""What is remembered of a stream's latest rows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from rpstream.monitor.checks.runs import RUN, SPAN
+from rpstream.monitor.normal.window import Window
+from rpstream.monitor.options import WARM_UP, Options
+
+
+@dataclass(eq=False)
+class Trail:
+    """Rows are counted as the stream's valid observations."""
+
+    flagged: Window  # the latest that were flagged or excused
+    recent: Window  # all the latest, where there is a use for them
+    told: int  # the regime that the user last heard of
+    tell_at: int = -1
+    flagged_at: int = -2
+    excused: int = 0  # as bits, one for each of `flagged`
+    lesson: int = 0  # that excused the last of them, if one did
+    on_the_way: int = 0  # rows in a row
+    owner: int = 0  # the routine regime other than home that took the latest rows of a visit
+    owned: int = 0  # and how many in a row
+    guest_at: int = -SPAN
+
+    @classmethod
+    def of(cls, d: int, regime: int, options: Options) -> Self:
+        return cls(Window.empty(RUN, d), Window.empty(WARM_UP if options.on_shift == "frozen" else SPAN, d), regime)
