@@ -142,16 +142,28 @@ def _worst(deviations: F32) -> int:
 @lean_kernel
 def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviations: F32) -> None:
     """Make `deviations` show what a check saw."""
+    far = plainly_far = largest = 0.0
     for j in range(len(row)):
+        plain = _plain(row[j], centre[j], spread_gain[j])
         if np.isnan(row[j]):
             deviations[j] = 0
         elif blame == Blame.OWN:
             deviations[j] = own[j]
-        else:
-            plain = min(max((row[j] - centre[j]) * spread_gain[j], -FARTHEST), FARTHEST)
+        elif abs(plain) > max(abs(deviations[j]), 0.0 if blame == Blame.SPREADS else PLAINLY_OFF):
             # A move of all channels together leaves each in line with the others, but far from its own centre.
-            if abs(plain) > max(abs(deviations[j]), 0.0 if blame == Blame.SPREADS else PLAINLY_OFF):
-                deviations[j] = plain
+            deviations[j] = plain
+        far, plainly_far = far + (abs(deviations[j]) > PLAINLY_OFF), plainly_far + (abs(plain) > PLAINLY_OFF)
+        largest = max(largest, abs(deviations[j]))
+    # Residuals mean little when most are large: either the whole row has moved, or one giant has smeared over them.
+    for j in range(len(row) if blame != Blame.OWN and 2 * far > len(row) else 0):
+        plain = _plain(row[j], centre[j], spread_gain[j])
+        if 2 * plainly_far > len(row) or (abs(plain) < PLAINLY_OFF and 3 * abs(deviations[j]) < largest):
+            deviations[j] = plain
+
+
+@glue
+def _plain(value: float, centre: float, spread_gain: float) -> float:
+    return 0.0 if np.isnan(value) else min(max((value - centre) * spread_gain, -FARTHEST), FARTHEST)
 
 
 @lean_kernel

@@ -55,7 +55,7 @@ def convert(test: ShapedTest, conversion: Callable[[F64], F64], options: Options
 
 
 def _rebuild(entry: Entry, rows: F64, test: ShapedTest, options: Options) -> None:
-    old, entry.model = entry.model, Model.seeded(rows, options, test.floor)
+    old, entry.model = entry.model, Model.seeded(rows, options, test.floor, fitted=entry.model.clock.fixed)
     model = entry.model
     model.checks.runs, model.clock.fixed = old.checks.runs, old.clock.fixed
     model.clock.fixed |= options.on_shift == "frozen" and model.window.n == model.window.size
@@ -82,7 +82,7 @@ def retune(test: ShapedTest, before: Options, options: Options) -> None:
 
 def teach(test: ShapedTest, rows: F64, news: News) -> int:
     lesson = _new_lesson(test, rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_TAUGHT)).astype(int)])
-    entry = test.library.match(lesson.rows, test.home, test.seen) if len(rows) >= RUN else None
+    entry = test.library.match(lesson.rows, test.home) if len(rows) >= RUN else None
     if entry and entry.standing != ROUTINE:
         lesson.was, entry.lesson = entry.standing, lesson.id
         test.make_routine(entry, "taught", news)

@@ -74,15 +74,15 @@ class ShapedTest:
         """From the warm-up, or from a reference."""
         groups, library, ids = group_rows(rows, MOST_REGIMES), Library([]), np.zeros(len(rows), np.int64)
         largest = max(groups, key=len)
-        lender = Model.seeded(rows[largest], options, floor)
+        lender = Model.seeded(rows[largest], options, floor, fitted=fitted)
         for group in groups:
             if group is largest:
                 model = lender
             elif len(group) >= FEWEST_OWN or not (model := lender.lent_to(rows[group], options)).sharp:
-                model = Model.seeded(rows[group], options, floor)
+                model = Model.seeded(rows[group], options, floor, fitted=fitted)
             entry = library.add(model, ROUTINE if fitted or group is largest else NEW)
             entry.rows, entry.visits = len(group), 1 + int(np.count_nonzero(np.diff(group) >= RUN))
-            ids[group] = entry.id * (model.scores_alone(rows[group], 0) <= 1)
+            ids[group] = entry.id * (model.scores_alone(rows[group]) <= 1)
             if fitted or model.window.n == model.window.size:
                 model.clock.fixed = options.on_shift == "frozen"
                 entry.baseline = Baseline.of(model)
@@ -131,9 +131,11 @@ class ShapedTest:
             if self.guest and self._adopts(options) and len(strays):
                 judge = self.guest
                 _write(outcome, strays, judge.model.test(rows[strays], gaps, self.seen, judge.id))
-                outcome.codes[strays, MARKS] = ADOPTED
             for i in strays[outcome.codes[strays, CODE] > 0]:
                 self._excuse(rows[i], outcome, i, judge, self.seen, options)
+        if self.guest:
+            still_away = self.seen - self.trail.guest_at < SETTLED
+            outcome.codes[slice(None) if still_away else strays, MARKS] |= ADOPTED
         if options.on_shift != "frozen":
             self.old.rank(rows, outcome.scores, outcome.codes, self.seen, False)
         return outcome
@@ -161,7 +163,7 @@ class ShapedTest:
         judged, count = passed.judged, len(passed.judged.scores)
         outcome, owner = Outcome(judged.scores, judged.codes, judged.deviations), None
         if flagged := judged.codes.item(-1, CODE) > 0:
-            owner = self._owner_of(rows[count - 1 : count], judged, self.seen + count - 1)
+            owner = self._owner_of(rows[count - 1 : count], judged)
             count -= owner is not None
         model.learn(passed, count, keep_flagged=options.on_shift == "adapt")
         self._note(rows[:count], options)
@@ -211,6 +213,7 @@ class ShapedTest:
         """The guest takes the first few of the rows at `strays`. Returns how many."""
         guest = self.present
         model, adopts = guest.model, self._adopts(options)
+        strays = strays[: 1 + int(np.argmax(np.diff(strays, append=-1) != 1))]  # the rows' numbers choose directions
         passed = model.advance(rows[strays], gaps, self.seen + int(strays[0]), guest.id)
         count = len(passed.judged.scores)
         last, flagged = int(strays[count - 1]), passed.judged.codes.item(-1, CODE) > 0
@@ -246,10 +249,10 @@ class ShapedTest:
     def _adopts(self, options: Options) -> bool:
         return options.on_shift == "adapt" and self.present.standing != REJECTED
 
-    def _owner_of(self, row: F64, judged: Judged, start: int) -> Entry | None:
+    def _owner_of(self, row: F64, judged: Judged) -> Entry | None:
         if len(self.library.entries) == 1 or not self._far_out(judged)[-1]:
             return None
-        owner = int(self.library.owners(row, self.home, start)[0])
+        owner = int(self.library.owners(row, self.home)[0])
         return self.library[owner] if owner else None
 
     def _far_out(self, judged: Judged) -> np.ndarray:
@@ -260,10 +263,10 @@ class ShapedTest:
         """Let other routine regimes judge the flagged rows that they accept, and return the rest."""
         if not self.library.routine(self.home) or not len(far := strays[self._far_out(judged)[strays]]):
             return strays
-        owners = self.library.owners(rows[far], self.home, self.seen)
+        owners = self.library.owners(rows[far], self.home)
         for owner in set(owners.tolist()) - {0}:
             theirs = far[owners == owner]
-            _write(outcome, theirs, self.library[owner].model.test(rows[theirs], True, self.seen, owner))
+            _write(outcome, theirs, self.library[owner].model.test(rows[theirs], True, 0, owner))
         return np.setdiff1d(strays, far[owners > 0])
 
     def _excuse(self, row: F64, outcome: Outcome, i: int, judge: Entry, number: int, options: Options) -> str | None:
@@ -271,11 +274,11 @@ class ShapedTest:
         trail, model, fired = self.trail, judge.model, outcome.codes[i, CODE]
         if fired == 1 << PLACE["step"] and harmless_step(row, outcome.deviations[i], model):
             reason, score = "harmless", 0.0
-        elif taught := lesson_for(row, self.lessons, model, number):
+        elif taught := lesson_for(row, self.lessons, model):
             reason, score = f"lesson {taught[0].id}", taught[1]
         elif self.guest and not self._adopts(options):
             return None
-        elif fired & ALONE_BITS and (known := witnessed(row, self.old, model, number)) is not None:
+        elif fired & ALONE_BITS and (known := witnessed(row, self.old, model)) is not None:
             reason, score = "recalled", known
         elif (
             trail.flagged_at == number - 1
@@ -313,7 +316,7 @@ class ShapedTest:
         deviations = np.median(left.model.test(run, True, self.seen).deviations, axis=0)
         left.model.disown(SPAN, options, self.floor)
         left.rows -= RUN
-        found = self.library.match(run[RUN // 4 :], left, self.seen)
+        found = self.library.match(run[RUN // 4 :], left)
         if found is self.home:  # by its own account it is still flagging them
             found = None
         if found and found.standing == ROUTINE:
@@ -374,7 +377,7 @@ class ShapedTest:
         recent = self.trail.recent
         if len(self.library.entries) > 1 and recent.n >= SPAN:
             latest = recent.rows(RUN if flagged else SPAN)
-            if better := self.library.better_home(latest, self.home, self.seen, flagged):
+            if better := self.library.better_home(latest, self.home, flagged):
                 self.go_home(better, options)
 
     def _look_for_drift(self, action: Action, news: News) -> None:

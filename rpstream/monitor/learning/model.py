@@ -9,14 +9,14 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds
 from rpstream.monitor.checks.checks import Checks
-from rpstream.monitor.checks.each import ALONE, PLACE
+from rpstream.monitor.checks.each import ALONE
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Judged, judge
 from rpstream.monitor.checks.runs import no_runs
+from rpstream.monitor.checks.sensitivity import detection_limits
 from rpstream.monitor.learning.calibrated import Calibrated, News
 from rpstream.monitor.learning.crossfit import observed_shares
 from rpstream.monitor.learning.leeway import Leeway
-from rpstream.monitor.learning.noise import prediction_errors
 from rpstream.monitor.learning.schedule import STOPS_A_WINDOW, Action, Clock, Signs, due, rows_to_next_stop
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.normal.fitting import Sample, fit_shape
@@ -60,10 +60,10 @@ class Model(Calibrated):
     _tested: tuple[bytes, Projected] | None = field(default=None, init=False)  # for the update that often follows
 
     @classmethod
-    def seeded(cls, rows: F64, options: Options, floor: F64, weights: F64 | None = None) -> Self:
+    def seeded(cls, rows: F64, options: Options, floor: F64, weights: F64 | None = None, fitted: bool = False) -> Self:
         """The last of `rows` become the window, and all of them inform the limits."""
         floor = sparse_floor(rows[-options.window :], floor, floor)
-        seed = seed_from(rows, weights, options, floor)
+        seed = seed_from(rows, weights, options, floor, fitted=fitted)
         n = seed.window.n
         model = cls(seed.window, seed.reservoir, seed.pair, n, seed.shape, seed.checks, seed.limits, floor, Clock(), n)
         model.clock.seeded_with = n
@@ -106,14 +106,17 @@ class Model(Calibrated):
         """Judge each row as if it were the next. `start` is the stream's count of rows."""
         projected = self._project(rows, gaps)
         if len(rows) == 1:
-            shaped = projected.shaped
-            kept = shaped._replace(filled=shaped.filled.copy(), residuals=shaped.residuals.copy())
-            self._tested = rows.tobytes(), Projected(kept, *projected[1:])
+            shaped, projections, harmless = projected
+            self._tested = (
+                rows.tobytes(),
+                Projected(shaped._replace(filled=shaped.filled.copy()), projections, harmless),
+            )
+            projected = Projected(shaped._replace(residuals=shaped.residuals.copy()), projections, harmless)
         return self._judge(rows, projected, start, NOTHING, regime)
 
-    def scores_alone(self, rows: F64, start: int) -> F64:
+    def scores_alone(self, rows: F64) -> F64:
         """Scores by the checks that use no time order."""
-        statistics = self.test(rows, bool(np.isnan(rows).any()), start).statistics
+        statistics = self._judge(rows, self._project(rows, bool(np.isnan(rows).any())), 0, NOTHING, 0).statistics
         return (statistics[:, :ALONE] / self.bounds.limit[:ALONE]).max(axis=1)
 
     def distances(self, rows: F64) -> F64:
@@ -192,7 +195,7 @@ class Model(Calibrated):
         self._recentre()
         rows = window.rows()
         as_if_left_out = self.centre + (rows - self.centre) * (n / (n - 1))
-        self.room = LEAST_ROOM * max(float(np.sort(self.scores_alone(as_if_left_out, 0))[-2]), 1.0)
+        self.room = LEAST_ROOM * max(float(np.sort(self.scores_alone(as_if_left_out))[-2]), 1.0)
         self.clock.borrows_until = WARM_UP if self.sharp else FEWEST_OWN
         self.checks.forget_order()
         self._schedule()
@@ -235,8 +238,7 @@ class Model(Calibrated):
         self.limits.fit(rate, self.pair.b, len(self.floor))
 
     def detection_limits(self) -> F64:
-        limits = prediction_errors(self.shape) * self.bounds.limit[PLACE["channel"]] / self.checks.channel_gain
-        return np.where(self.shape.scales.gain > 0, limits, np.inf)
+        return detection_limits(self.shape, self.checks, self.bounds, self.reservoir)
 
     def _resize_window(self, size: int) -> None:
         old, slots = self.window, self.window.latest(size)

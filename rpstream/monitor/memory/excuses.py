@@ -27,10 +27,10 @@ class Lesson:
     was: str = ""  # the standing that it changed
 
 
-def lesson_for(row: F64, lessons: list[Lesson], model: Model, start: int) -> tuple[Lesson, float] | None:
+def lesson_for(row: F64, lessons: list[Lesson], model: Model) -> tuple[Lesson, float] | None:
     """The lesson with a row that differs from this one by no more than noise, and the score of that difference."""
     for lesson in (lesson for lesson in lessons if len(lesson.rows)):
-        score = model.scores_alone(row - lesson.rows + model.centre, start).min() / PAIR_ROOM
+        score = model.scores_alone(row - lesson.rows + model.centre).min() / PAIR_ROOM
         if score <= 1:
             return lesson, float(score)
     return None
@@ -42,12 +42,12 @@ def harmless_step(row: F64, steps: F32, model: Model) -> bool:
     return bool(model.leeway and model.leeway.allows(row - model.checks.state_of("step").anchor)[over].all())
 
 
-def witnessed(row: F64, old: OldRows, model: Model, start: int) -> float | None:
+def witnessed(row: F64, old: OldRows, model: Model) -> float | None:
     """The score of a row that was normal on two earlier occasions, though the window no longer shows it."""
-    witnesses, numbers = old.witnesses(row, start)
+    witnesses, numbers = old.witnesses(row)
     if len(numbers) < 2 or np.ptp(numbers) < APART:
         return None
-    differences, own = model.scores_alone(np.r_[row - witnesses + model.centre, witnesses], start).reshape(2, -1)
+    differences, own = model.scores_alone(np.r_[row - witnesses + model.centre, witnesses]).reshape(2, -1)
     # A witness that passes today would excuse any row just over a limit.
     agreeing = (differences <= PAIR_ROOM) & (own > 1)
     if agreeing.sum() < 2 or np.ptp(numbers[agreeing]) < APART:

@@ -89,7 +89,7 @@ class OldRows:
         work = np.empty((3, MOST_ROWS), np.float32)
         _rank(self.sample, self.frame, rows, scores, codes, start, learn, work)
 
-    def witnesses(self, row: F64, seen: int) -> tuple[F64, I64]:
+    def witnesses(self, row: F64) -> tuple[F64, I64]:
         """The nearest old rows, and their numbers in the stream."""
         frame, sample, nearest = self.frame, self.sample, np.zeros(PARTS, np.int32)
         if len(frame.slots):

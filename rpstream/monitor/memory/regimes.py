@@ -64,25 +64,25 @@ class Library:
     def routine(self, besides: Entry) -> list[Entry]:
         return [entry for entry in self.entries if entry.standing == ROUTINE and entry is not besides]
 
-    def owners(self, rows: F64, besides: Entry, start: int) -> I64:
+    def owners(self, rows: F64, besides: Entry) -> I64:
         """For each row, the id of the sharpest other routine regime that accepts it, or 0."""
         owners = np.zeros(len(rows), np.int64)
         for entry in sorted(self.routine(besides), key=lambda entry: -entry.model.shape.log_volume):
             if entry.model.sharp:
-                owners[entry.model.scores_alone(rows, start) <= 1] = entry.id
+                owners[entry.model.scores_alone(rows) <= 1] = entry.id
         return owners
 
-    def match(self, run: F64, left: Entry, start: int) -> Entry | None:
+    def match(self, run: F64, left: Entry) -> Entry | None:
         """The regime of any standing that a run of rows, which `left` has flagged, belongs to."""
         found = []
         for entry in self.entries:
-            if entry is not left and np.quantile(entry.model.scores_alone(run, start), 0.7) <= 1:
-                differs_plainly = entry.model.sharp and np.median(left.model.scores_alone(run, start)) > 1
+            if entry is not left and np.quantile(entry.model.scores_alone(run), 0.7) <= 1:
+                differs_plainly = entry.model.sharp and np.median(left.model.scores_alone(run)) > 1
                 if differs_plainly or _is_closer(run, entry.model, left.model):
                     found.append(entry)
         return min(found, key=lambda entry: (entry.standing != REJECTED, entry.model.shape.log_volume), default=None)
 
-    def better_home(self, latest: F64, home: Entry, start: int, flagged: bool) -> Entry | None:
+    def better_home(self, latest: F64, home: Entry, flagged: bool) -> Entry | None:
         """A routine regime that suits rows which are not far out at home: one inside it, or just beside it."""
         margin = LIKELIER + LIKELIER_A_CHANNEL * latest.shape[1]
         for entry in self.routine(home):
@@ -92,7 +92,7 @@ class Library:
                 if flagged
                 else _likelier_steps(latest, model, home.model) > margin
             )
-            if suits and model.sharp and model.scores_alone(latest, start).max() <= 1:
+            if suits and model.sharp and model.scores_alone(latest).max() <= 1:
                 return entry
         return None
 

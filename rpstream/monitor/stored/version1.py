@@ -40,7 +40,9 @@ def _test(node: dict[str, Any], source: Source, options: Options) -> ShapedTest:
     window, recent = (WINDOW.read(node[name], source) for name in ("window", "recent"))
     given, floor = (Array("f8 d").read(node[name], source) for name in ("given_floor", "floor"))
     rows, weights = window.rows(), window.weights[window.latest()]
-    model = Model.seeded(rows, options, floor, weights if 2 * np.count_nonzero(weights == 1) > len(rows) else None)
+    model = Model.seeded(
+        rows, options, floor, weights if 2 * np.count_nonzero(weights == 1) > len(rows) else None, bool(node["fixed"])
+    )
     model.pair, model.calibrated_for = PAIR.read(node["pair"], source), int(node["calibrated_for"])
     model.clock.fixed = bool(node["fixed"])
     _inherit_history(model, node["limits"], source, options)
