@@ -43,6 +43,7 @@ EVENT = _words(
     r"(?:[^(\[]*[ _])?(?:events?|alarms?|markers?|annotations?|messages?|attached|detached|connected|stopped|started"
     r"|end of file|(?:bad|good|low) battery|button (?:up|down)|ereignis(?:se)?|meldung)(?: ?\(.*)?"
 )
+AXIS = _words(r"x?_?axis\w*|wn|wavs?|waves?|shifts?|freq\w*|energy|channels?|ppm")
 TAG = _words(
     r"(?:(?:pi|opc|data|source)[ _]?)?(?:tag|var(?:iable)?|_?field|entity|statistic|metric|param(?:eter)?|signal|point"
     r"|item|node|channel|sensor|topic|path|attribute|datapoint|messstelle|messpunkt|kanal|value(?=[ _]?(?:id|name)))"

@@ -34,7 +34,7 @@ def refuse_table_above(survey: Survey, start: int, preview: Preview) -> None:
         is_headed = above is not None and _are_names(above) and above.filled_width >= rows[run[0]].filled_width
         is_large = sum(rows[index].count for index in run) >= enough
         if (is_headed and (is_large or kind[1])) or (len(run) >= series.LONG and is_large):
-            place = f"starts here, below the one at line {run[0] + 1} (--skip-lines {run[-1] + 1} reads the second)"
+            place = f"starts here, below the one at line {run[0] + 1} (--skip-lines {start} reads the second)"
             raise _two_tables(start + 1, place)
 
 

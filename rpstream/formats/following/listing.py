@@ -17,7 +17,7 @@ from rpstream.formats.following.file import Signature, signature_of
 from rpstream.formats.positions import FilesRead
 
 _NOT_DATA = re.compile(
-    r"^[.~]|(\.(tmp|temp|part|partial|crdownload|lock|swp)|~|^thumbs\.db|^desktop\.ini)$", re.IGNORECASE
+    r"^[.~]|(\.(tmp|temp|part|partial|crdownload|lock|swp|tdms_index)|~|^thumbs\.db|^desktop\.ini)$", re.IGNORECASE
 )
 _COARSE_TIME_SECONDS = 2.5  # FAT keeps times to 2 s, so a change this soon after another may leave no trace
 _LONGEST_TRUST_SECONDS = 30  # some network shares never update a folder's time

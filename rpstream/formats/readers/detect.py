@@ -10,6 +10,7 @@ from rpstream.formats.bytes.sizes import check_packing
 from rpstream.formats.job import Job
 from rpstream.formats.positions import Replaced
 from rpstream.formats.readers.arrays import read_npy, read_npz
+from rpstream.formats.readers.instruments.catalogue import find_format, read_instrument
 from rpstream.formats.readers.parquet import read_parquet
 from rpstream.formats.readers.sheets import check_extent, read_workbook
 from rpstream.formats.readers.text import read_text
@@ -17,17 +18,30 @@ from rpstream.formats.records import Item
 
 _NPY, _PARQUET, _ZIP, _OLD_WORKBOOK = b"\x93NUMPY", b"PAR1\x15", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _OTHER_PACKING = {b"BZh91AY": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf": "7-Zip"}
+_NOT_READ = {
+    b"Andor Technology": "an Andor SIF file",
+    b"PEPE": "a PerkinElmer file",
+    b"Spectral Exte File": "an OMNIC series",
+    b"CDF\x01": "a netCDF-3 file",
+    b"CDF\x02": "a netCDF-3 file",
+}
 
 
 def read_stream(stream: ByteStream, job: Job) -> Iterator[Item | None]:
     head = stream.head
     if packing := next((name for magic, name in _OTHER_PACKING.items() if head.startswith(magic)), None):
         raise InputError(f"it is packed with {packing}; unpack it, or use gzip")
-    if not head.startswith((_NPY, _PARQUET, _ZIP, _OLD_WORKBOOK)):
+    if maker := next((name for magic, name in _NOT_READ.items() if head.startswith(magic) and b"\0" in head), None):
+        raise InputError(f"it is {maker}, which is not read; export it as text, JCAMP-DX or SPC")
+    is_container = head.startswith((_NPY, _PARQUET, _ZIP, _OLD_WORKBOOK))
+    instrument = None if is_container else find_format(head)
+    if not is_container and not instrument:
         return read_text(stream, job)
     if job.done:
         raise Replaced
     job.need_whole_file()
+    if instrument:
+        return read_instrument(instrument, stream, job)
     if head.startswith(_NPY):
         return read_npy(stream, job)
     if head.startswith(_ZIP):

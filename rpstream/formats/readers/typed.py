@@ -1,7 +1,7 @@
 """Tables whose cells already have types: arrays and Parquet."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -24,6 +24,19 @@ from rpstream.formats.wording import quoted
 Batch: TypeAlias = NDArray[Any] | list[NDArray[Any]]  # one array for each column, so a matrix comes transposed
 
 _PREVIEW_CELLS, _PREVIEW_ROWS = 2**14, (24, 256)
+
+
+@dataclass(frozen=True)
+class Slices:
+    """Batches from a source that can give any stretch of its rows."""
+
+    columns: Callable[[int, int], Batch]
+    length: int
+    step: int
+
+    def __iter__(self) -> Iterator[Batch]:
+        step = max(self.step, _PREVIEW_ROWS[0])
+        return (self.columns(start, min(start + step, self.length)) for start in range(0, self.length, step))
 
 
 def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job: Job) -> Iterator[Item | None]:
@@ -49,7 +62,7 @@ def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job
             next((item for item in lines() if roles.first_tag.is_settled), None)
         except TagByTag as found:
             roles = assign_roles(preview, replace(job.options, tag_column=str(found.column + 1)), job.expected)
-    job.findings.notes, job.findings.axis_name = [form, *roles.notes], roles.axis_name
+    job.findings.notes, job.findings.axis_name = [*filter(None, [form]), *roles.notes], roles.axis_name
     if roles.long:  # such a file is written whole, so its last row is complete
         whole = replace(job, writing=Writing.DONE, holds_last_line=False)
         yield from read_long(lines, roles, whole, can_repeat=can_repeat)

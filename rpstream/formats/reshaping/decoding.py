@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from itertools import compress
 from typing import Any
 
@@ -153,7 +152,9 @@ class Decoder:
         if len(parts) == 1:
             return parts[0]
         if all(map(is_bytes, parts)):
-            joined = reduce(lambda left, right: np.char.add(np.char.add(left, b" "), right), map(np.char.strip, parts))
+            joined: Any = np.char.strip(parts[0])
+            for part in parts[1:]:
+                joined = np.char.add(np.char.add(joined, b" "), np.char.strip(part))
             return joined.astype(f"S{joined.itemsize // 8 * 8 + 8}")
         return list(map(" ".join, zip(*(map(_as_text, part) for part in parts), strict=True)))
 
