@@ -1,4 +1,4 @@
-"""Measure the reader: CPU time against numpy.loadtxt, memory at two file sizes, and the cost of following a folder.
+"""Measure the reader: CPU time against numpy and pandas, memory at two file sizes, and the cost of following a folder.
 
 Usage: scripts/read_benchmark [--full]
 It writes its files to a temporary folder and removes them. Peak memory needs Linux or macOS.
@@ -54,13 +54,35 @@ def compare_with_numpy(path: Path, channels: int, megabytes: int) -> None:
     )
 
 
-def stream(path: Path, megabytes: int) -> None:
-    write_csv(path, 1000, megabytes)
+def write_long(path: Path, lines: int, tags: int, kind: str = "in time order") -> None:
+    rng, rounds = np.random.default_rng(0), np.arange(lines // tags)
+    start, lag = np.datetime64("2026-03-02T00:00:00.000"), 13 * (kind == "each tag at its own times")
+    pieces = [(rounds, [tag]) for tag in range(tags)]
+    if kind != "tag by tag":
+        pieces = [(some, list(range(tags))) for some in np.array_split(rounds, lines // 100_000)]
+    with path.open("w") as file:
+        file.write("time,tag,value,quality\n")
+        for some, named in pieces:
+            times = np.datetime_as_string(start + 10_000 * some[:, None] + lag * np.array(named), "ms" if lag else "s")
+            cells = zip(times.ravel().tolist(), named * len(some), rng.normal(size=times.size).tolist(), strict=True)
+            file.writelines(f"{moment},TI-{tag}.PV,{value:.4f},Good\n" for moment, tag, value in cells)
+
+
+def compare_with_pandas(path: Path, tags: int, kind: str) -> None:
+    import pandas
+
+    write_long(path, 10**6, tags, kind)
+    ways = (lambda: read(path), lambda: pandas.read_csv(path).pivot(index="time", columns="tag", values="value"))
+    ours, theirs = np.min([[cpu_seconds(way) for way in ways] for _ in range(5)], axis=0)
+    print(f"a million lines, {tags} tags, {kind}: read {ours:.2f} s, pandas {theirs:.2f} s, ratio {ours / theirs:.2f}")
+
+
+def stream(path: Path, title: str) -> None:
     # Linux hands a process's peak down to its children, so a small process in between starts the real one.
     launch = "import subprocess, sys; subprocess.run([sys.executable, '-c', *sys.argv[1:]], check=True)"
     output = subprocess.run([sys.executable, "-c", launch, STREAM, path], check=True, capture_output=True, text=True)
     rows, seconds, peak = map(float, output.stdout.split())
-    print(f"{megabytes:5} MB streamed: {rows:,.0f} rows in {seconds:.2f} s, peak memory {peak / MEGABYTE:.0f} MB")
+    print(f"{title} streamed: {rows:,.0f} rows in {seconds:.2f} s, peak memory {peak / MEGABYTE:.0f} MB")
 
 
 def follow_folder(folder: Path, files: int) -> None:
@@ -82,14 +104,25 @@ def follow_folder(folder: Path, files: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--full", action="store_true", help="stream 100 MB and 1 GB, and follow 100,000 files")
+    parser.add_argument("--full", action="store_true", help="stream up to 1 GB, and follow 100,000 files")
     full = parser.parse_args().full
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "rows.csv"
         for channels, megabytes in ((3, 20), (50, 20), (1000, 20), (1000, 2)):
             compare_with_numpy(path, channels, megabytes)
         for megabytes in (100, 1000) if full else (10, 100):
-            stream(path, megabytes)
+            write_csv(path, 1000, megabytes)
+            stream(path, f"{megabytes:5} MB")
+        for tags, kind in (
+            (50, "in time order"),
+            (4, "in time order"),
+            (50, "tag by tag"),
+            (50, "each tag at its own times"),
+        ):
+            compare_with_pandas(path, tags, kind)
+        for millions in (4, 16) if full else (3,):
+            write_long(path, millions * 10**6, 50)
+            stream(path, f"a long table of {millions} million lines")
         follow_folder(Path(name) / "scans", 100_000 if full else 5000)
 
 

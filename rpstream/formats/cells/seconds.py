@@ -30,6 +30,7 @@ _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*+(?:Z|[+-]\d\d:?\d\d)?
 _OFFSET = re.compile(r"[+-]\d\d:?\d\d$")
 _CLOCK_FIRST = re.compile(r"\d\d?:\d\d")
 _WITHIN_THE_HOUR = re.compile(rb"(?<=0):(00)(?::(00)(?:[.,](0+))?)?(?![0:.,])")  # in a cell whose digits are all 0
+_AS_JAVA_PRINTS = re.compile(r"^[A-Za-z]{3} ([A-Za-z]{3} \d\d) ([\d:]{8})(?: [A-Z]{3,5})? (\d{4})$")
 _MOST_SHAPES = 100
 _LONGEST_TIME = 64
 
@@ -168,7 +169,7 @@ def cut_to_the_hour(cells: Bytes) -> tuple[Bytes, Floats]:
 
 def _with_zone_name(cell: str) -> datetime | None:
     """A name such as CET is ambiguous, so such a time is taken on its own clock."""
-    bare = re.sub(r" [A-Z]{3,5}$", "", cell)
+    bare = _AS_JAVA_PRINTS.sub(r"\1 \3 \2", re.sub(r" [A-Z]{3,5}$", "", cell))
     try:
         return datetime.fromisoformat(times.Clock().convert([bare])[0]) if bare != cell else None
     except ValueError:

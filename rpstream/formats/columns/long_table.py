@@ -16,6 +16,7 @@ from rpstream.formats.columns.split_times import find_parts
 from rpstream.formats.options import ReadOptions
 
 _MOST_COLUMNS = 64  # with more it is a wide table, unless an option says otherwise
+_A_NAME, _A_DEVICE, _A_TAG = 1, 2, 3  # what a column's name says that it holds, in rising order of evidence
 _OFTEN = 0.3  # of the lines
 _WIDE_SCAN = 16  # tags, each seen once, that share a time: more than the samples that a lab stamps alike
 
@@ -57,7 +58,7 @@ def find_long(preview: Preview, options: ReadOptions) -> LongColumns | None:
     )
     taken = {*tags, *values, *excluded, select_column(preview, options.label_column, "--label-column")}
     free = [column for column in range(preview.width) if column not in taken]
-    clocks = _find_clocks(preview, free, options)
+    clocks = _find_clocks(preview, free, options) or _steps_for_times(preview, free)
     free = [column for column in free if column not in clocks]
     if not is_told and (pairs := _find_pairs(preview, clocks, free)):
         return _with_patterns(preview, pairs, options)
@@ -68,9 +69,39 @@ def find_long(preview: Preview, options: ReadOptions) -> LongColumns | None:
     if found is None:
         if is_told:
             raise InputError("a long table needs --time-column, --tag-column and --value-column, and one was not found")
+        _refuse_unusable(preview, free, values, bool(clocks))
         return None
     found = replace(found, quality=mark, quality_name="" if mark is None else preview.names[mark])
     return _with_patterns(preview, found, options)
+
+
+def _named_tags(preview: Preview, columns: list[int]) -> list[int]:
+    return [column for column in columns if preview.kinds[column] == TEXT and _name_rank(preview, column) == _A_TAG]
+
+
+def _steps_for_times(preview: Preview, columns: list[int]) -> dict[int, str]:
+    """A table that was melted from a wide one has its rows' numbers in place of times."""
+    tags, values = _named_tags(preview, columns), _named_values(preview, columns)
+    rest = [column for column in columns if column not in tags + values and preview.kinds[column] == NUMBER]
+    is_step = len(rest) == 1 and vocabulary.COUNTER.fullmatch(preview.names[rest[0]]) and preview.names[rest[0]]
+    return {rest[0]: times.ELAPSED} if tags and values and is_step else {}
+
+
+def _refuse_unusable(preview: Preview, columns: list[int], values: list[int], has_times: bool) -> None:
+    """A table that says it is long, but cannot be turned into rows, must not pass for one channel."""
+    if not values or not preview.is_named or not _named_values(preview, values):
+        return
+    for column in _named_tags(preview, columns):
+        tags = preview.cells(column)
+        if not has_times and 1 < len(set(tags)) <= len(tags) / 2:
+            fault = "no column of times (--time-column)"
+        elif has_times and tags[0] and 2 * sum(map(bool, tags)) < len(tags):
+            fault = "a tag on only some of its lines"
+        else:
+            continue
+        raise InputError(
+            f"it is like a long table by {call(preview, column)}, but has {fault}; or say --tag-column none"
+        )
 
 
 def _is_none(option: str | None) -> bool:
@@ -181,22 +212,25 @@ def _tags_and_values(
 
 
 def _name_rank(preview: Preview, column: int) -> int:
-    """3 for a name that says tag, 2 for one of a device, 1 for a mere name, else 0."""
-    ranked = zip((3, 2, 1), (vocabulary.TAG, vocabulary.DEVICE, vocabulary.ANY_NAME), strict=True)
+    ranked = zip((_A_TAG, _A_DEVICE, _A_NAME), (vocabulary.TAG, vocabulary.DEVICE, vocabulary.ANY_NAME), strict=True)
     return next((rank for rank, names in ranked if names.fullmatch(preview.names[column])), 0)
 
 
 def _could_tag(preview: Preview, column: int) -> bool:
     if preview.kinds[column] == NUMBER:
+        numbers = preview.numbers(column)
+        is_nameless_id = not preview.is_named and column == 1 and preview.width == 3 and (numbers > 0).all()
         return (
-            _name_rank(preview, column) > 0 and series.is_whole(preview.numbers(column)) and _repeats(preview, column)
+            bool(_name_rank(preview, column) or is_nameless_id)
+            and series.is_whole(numbers)
+            and _repeats(preview, column)
         )
     is_filled = sum(map(bool, preview.cells(column))) >= 0.9 * len(preview.rows)
     return preview.kinds[column] == TEXT and is_filled and not vocabulary.ABOUT_A_TAG.fullmatch(preview.names[column])
 
 
 def _repeats(preview: Preview, column: int) -> bool:
-    return len(set(preview.cells(column))) < len(preview.rows) or _name_rank(preview, column) == 3
+    return len(set(preview.cells(column))) < len(preview.rows) or _name_rank(preview, column) == _A_TAG
 
 
 class _Lines:
@@ -233,10 +267,13 @@ def _is_tag(lines: _Lines, column: int, values: list[int], measured: list[int], 
     preview = lines.preview
     rank, tags = _name_rank(preview, column), preview.cells(column)
     is_text, distinct = preview.kinds[column] == TEXT, len(set(tags))
-    if rank == 3 and values and (is_text or not vocabulary.ANY_TIME_PART.fullmatch(preview.names[column])):
-        return True
+    are_serial_numbers = not is_lone and distinct == len(tags) == len(set(lines.stamps)) > 1
+    if rank == _A_TAG and values and (is_text or not vocabulary.ANY_TIME_PART.fullmatch(preview.names[column])):
+        return not are_serial_numbers
+    if not is_text and not rank:
+        return len(measured) == 1 and lines.is_fine and lines.share_times(tags) and distinct <= len(tags) / 4
     has_one_value = (bool(values) and (is_lone or rank > 0)) or (not values and len(measured) == 1)
-    if not has_one_value and rank < 2:
+    if not has_one_value and rank < _A_DEVICE:
         return False
     repeats = distinct <= len(tags) / 2
     take_turns = repeats and sum(before != after for before, after in pairwise(tags)) >= _OFTEN * len(tags)
@@ -244,13 +281,15 @@ def _is_tag(lines: _Lines, column: int, values: list[int], measured: list[int], 
         return False  # runs of a batch process start from zero too
     if lines.share_times(tags):
         is_scan = lines.is_fine and is_text and len(tags) >= _WIDE_SCAN * len(set(lines.stamps))
-        return repeats or (has_one_value and (is_scan or rank == 3)) or tags[distinct:] == tags[:-distinct] != []
+        return repeats or (has_one_value and (is_scan or rank == _A_TAG)) or tags[distinct:] == tags[:-distinct] != []
     if lines.start_over(tags):
         return True
     if not (take_turns and has_one_value) or lines.is_elapsed:
-        return take_turns and has_one_value and rank == 3
+        return take_turns and has_one_value and rank == _A_TAG
     value = (values or measured)[0]
-    return rank >= 2 or (column < value and ((rank > 0 and bool(values)) or _set_apart(tags, preview.values[:, value])))
+    return rank >= _A_DEVICE or (
+        column < value and ((rank > 0 and bool(values)) or _set_apart(tags, preview.values[:, value]))
+    )
 
 
 def _set_apart(tags: list[str], values: np.ndarray) -> bool:
@@ -274,9 +313,18 @@ def _further_tags(lines: _Lines, tag: int, candidates: list[int]) -> list[int]:
         is_influx = preview.names[tag] == "_field" and column > tag
         is_steady = len(set(preview.cells(column))) <= max(len(preview.rows) / 2, len(set(preview.cells(tag))))
         tells_apart = count([tag, *further, column]) >= 1.5 * count([tag, *further])
-        if is_influx or (is_steady and (_name_rank(preview, column) >= 2 or tells_apart)):
+        if is_influx or (is_steady and (_name_rank(preview, column) >= _A_DEVICE or tells_apart)):
             further.append(column)
     return further
+
+
+def may_be_one_round(preview: Preview, numbers: list[int], label: int) -> bool:
+    """Whether labels that hardly repeat could be more tags than the first lines have room for."""
+    has_one_value = len(numbers) == 1 or bool(_named_values(preview, numbers))
+    is_placed = (
+        preview.kinds[label] == TEXT and label < numbers[-1] and len(set(preview.cells(label))) > len(preview.rows) / 2
+    )
+    return has_one_value and is_placed
 
 
 def has_turns(preview: Preview, time: list[int], kind: str, label: int) -> bool:
@@ -325,13 +373,16 @@ def find_first_tag(preview: Preview, numbers: list[int], options: ReadOptions) -
     steady = [
         column
         for column in [*preview.columns_of(TEXT), *numbers]
-        if column != mark and len(set(preview.cells(column))) == 1 and _could_tag(preview, column)
+        if column != mark
+        and (preview.is_named or column not in numbers)
+        and len(set(preview.cells(column))) == 1
+        and _could_tag(preview, column)
     ]
     if not steady:
         return None
     column = max(steady, key=lambda column: _name_rank(preview, column))
     has_one_value = len(set(numbers) - {*steady, mark}) == 1 or bool(_named_values(preview, numbers))
-    if not has_one_value and _name_rank(preview, column) < 2:
+    if not has_one_value and _name_rank(preview, column) < _A_DEVICE:
         return None
     cell = float(preview.values[0, column]) if column in numbers else preview.cells(column)[0]
     return FirstTag(column, call(preview, column), cell)

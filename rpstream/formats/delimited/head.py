@@ -78,7 +78,7 @@ class Head:
         """Yields while a pipe has too little to go on."""
         try:
             structure = yield from self._find_within(1)
-            if (structure.reaches_end and not structure.could_be_settings) or len(self.preview) == len(self._lines):
+            if (structure.reaches_end and not structure.wants_more) or len(self.preview) == len(self._lines):
                 return self._with_dates_settled(structure)
         except NoRows:
             pass

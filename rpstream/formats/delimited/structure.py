@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rpstream.formats.cells import series
+from rpstream.formats.columns.long_table import may_be_one_round
 from rpstream.formats.columns.roles import Roles, assign_roles
 from rpstream.formats.delimited.cell_parser import CellParser
 from rpstream.formats.delimited.dialect import find_dialect, join_quoted_lines
@@ -26,7 +27,7 @@ class Structure:
     rows_seen: int
     reaches_end: bool  # of the preview; if not, the real table may lie further down
     is_plain: bool  # more rows would hardly change the reading, so a slow writer need not be waited for
-    could_be_settings: bool = False  # a word and a number on each line
+    wants_more: bool = False  # the lines could be settings, or the first round of a long table with many tags
     numbers_above: int = 0
 
 
@@ -57,26 +58,22 @@ def find_structure(lines: list[str], options: ReadOptions, expected: Sequence[st
         rows,
         reaches_end,
         is_plain,
-        could_be_settings,
+        could_be_settings or _may_be_one_round(outline, roles),
         outline.numbers_above,
     )
 
 
-def _may_be_tags(labels: list[str], roles: Roles) -> bool:
-    """The first round of a long table is like a log of one channel whose rows have names."""
-    return (
-        len(roles.numbers) == 1
-        and roles.label is not None
-        and roles.label < roles.numbers[0]
-        and len(set(labels)) > min(1, len(labels) - 1)
-    )
+def _may_be_one_round(outline: Outline, roles: Roles) -> bool:
+    if not roles.time or roles.label is None or roles.upright:
+        return False
+    return may_be_one_round(outline.preview, roles.numbers, roles.label)
 
 
 def _is_plain(outline: Outline, roles: Roles) -> bool:
     preview = outline.preview
     if len(preview.rows) >= series.LONG:
         return True
-    if roles.long or (roles.time and roles.label is not None and _may_be_tags(preview.cells(roles.label), roles)):
+    if roles.long or _may_be_one_round(outline, roles):
         return False
     if len(roles.numbers) == 1 and roles.label == 0:  # settings, one a line
         return False

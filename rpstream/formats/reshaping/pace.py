@@ -33,8 +33,9 @@ class Pace:
 
 
 def _duration(seconds: float) -> str:
-    name, size = next(((name, size) for name, size in _UNITS if seconds >= size and not seconds % 60), ("s", 1))
-    return f"{seconds / size:.4g} {name}"
+    fitting = ((name, size) for name, size in _UNITS if seconds >= 10 * size or (seconds and not seconds % size))
+    name, size = next(fitting, ("s", 1))
+    return f"{seconds / size:.3g} {name}"
 
 
 def choose_pace(times: Floats, columns: NDArray[np.int64], width: int, options: ReadOptions) -> Pace:

@@ -9,6 +9,8 @@ import openpyxl
 import pyarrow
 import pyarrow.parquet
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from rpstream import InputError, read
@@ -58,6 +60,8 @@ LAYOUTS = {  # the header, a line, and the marks for good and bad
     "factorytalk": ("Date,Time,Millitm,Tagname,Value,Status\n", "{t:%m/%d/%Y},{t:%H:%M:%S},0,{tag},{v},", None, None),
     "opc ua": ("id,NodeId,SourceTimestamp,Value,StatusCode\n", "{n},{tag},{t},{v},{q}", "0", "2150891520"),
     "numbered sensors": ("sensor_id,epoch,temperature\n", "{id},{s},{v}", None, None),
+    "java dates": ("t_stamp,path,value\n", "{t:%a %b %d %H:%M:%S CET %Y},{tag},{v}", None, None),
+    "influx 1": ("name,tags,time,value\n", "plant,{tag},{s}000000000,{v}", None, None),
     "json": ("", '{{"ts": {s}, "topic": "{tag}", "value": {v}, "quality": "{q}"}}', "GOOD", "UNCERTAIN"),
 }
 ORDERS = {
@@ -193,6 +197,46 @@ def test_options_name_the_columns_and_choose_tags(values, write):
     with pytest.raises(InputError, match="'XI' matches no tag"):
         read(path, **told, exclude="XI")
     assert read(write(export("plain", values)), tag_column="none").values.shape == (900, 1)
+
+
+def test_numbered_tags_with_no_header(write):
+    assert read(write(lines_of(((row, tag, row + 0.5) for row in range(30) for tag in (4, 9)), ""))).channels == [
+        "4",
+        "9",
+    ]
+
+
+def test_more_tags_than_the_first_lines_hold(write):
+    readings = [(60 * row + tag / 100, f"T{tag}", row + 0.5) for row in range(8) for tag in range(600)]
+    assert read(write(lines_of(readings, "time,name,value\n"))).values.shape == (8, 600)
+
+
+def test_a_melted_table_needs_something_to_order_it(write):
+    def melted(key):
+        return write("sample,variable,value\n" + "".join(f"{key}{n // 2},{TAGS[n % 2]},{n}.5\n" for n in range(40)))
+
+    assert read(melted("")).values[1].tolist() == [2.5, 3.5]
+    with pytest.raises(InputError, match="like a long table by 'variable', but has no column of times"):
+        read(melted("S"))
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=150)
+@given(
+    st.sampled_from(sorted(LAYOUTS)),
+    st.sampled_from(sorted(ORDERS)),
+    st.integers(0, 2000),
+    st.integers(0, 60),
+    st.text('019.,;:-"e\n T', max_size=5),
+)
+def test_damage_is_an_input_error_at_worst(write, layout, order, place, removed, added):
+    text = export(layout, np.arange(24).reshape(8, 3) + 0.5, order)
+    place %= len(text)
+    try:
+        table = read_table(write(text[:place] + added + text[place + removed :]), ReadOptions())
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert table.times is None or len(table.times) == len(table.values)
 
 
 def test_devices_are_kept_apart(write):
