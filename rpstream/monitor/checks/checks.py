@@ -50,7 +50,7 @@ class Checks:
         for check, state in zip(CHECKS, self.states, strict=True):
             if check.refresh:
                 check.refresh(state, setting)
-        distrust_wanderers(self.state_of("sustained"), self.sizes, self.state_of("step").gain)
+        distrust_wanderers(self.state_of("sustained"), self.sizes, self.state_of("step").power, scales.spread)
         self.centre, self.spread_gain = scales.centre, (scales.gain > 0) / scales.spread
 
     def forget_order(self) -> None:

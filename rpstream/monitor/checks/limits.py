@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from rpstream.method.sequential import centre_and_spread
-from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds, Null
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
 from rpstream.monitor.jit import kernel
@@ -21,11 +21,12 @@ NEAR_MISS = 1.5  # times a limit; up to here a flagged row still teaches, or a l
 NEAR_MISS_REACH, CLOSE_CALL_REACH = 1.2, 0.4  # past and short of a limit, in its distance from the typical value
 # Past a limit that is too low, near misses outnumber far ones. Faults of every size, such as rays, are the other way
 # round, and their small ones would lift the limit step by step until it had swallowed them all.
-CROWDED, FEWEST_FAR, MISS_MEMORY = 2.0, 4.0, 32
+SPARE_FAR_MISSES, MISS_MEMORY = 1.5, 32
 SHORT_HISTORY = 512  # rows; past this, the tails have enough values of their own
 FARTHEST_COUNTED = 2.5  # robust spreads; a few odd rows in a reference must not widen the law of the rest
-MOST_OVERSHOOT = 4  # times the rate, of the reference's own rows, may be over a limit that was fitted to all of them
-COUNT, RADIUS = len(CHECKS), PLACE["radius"]
+MOST_OVERSHOOT = 8  # times the rate, of the reference's own rows, may be over a limit that was fitted to all of them
+COUNT, RADIUS, MODE = len(CHECKS), PLACE["radius"], PLACE["mode"]
+LOG_NORMAL = {RADIUS: 1.0, MODE: 0.25}  # what real off-specification items show in, and their shares of the rate
 JUMPY = np.array([check.jumpy for check in CHECKS])
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
@@ -64,6 +65,11 @@ class Limits:
     def stale(self) -> bool:
         return self.count - self.fitted_at >= min(self.count, HISTORY) // STALE_SHARE
 
+    @property
+    def crowded(self) -> Bools:
+        """For each check, whether what passes its limit looks like faults of every size, rather than a tail."""
+        return JUMPY & (self.misses[1] > self.misses[0] + SPARE_FAR_MISSES)
+
     def exceeded_alone(self, statistics: F32) -> np.ndarray:
         """Which rows are over a limit of the checks that do not use time order."""
         return np.max(statistics[:, :ALONE] / self.bounds.limit[:ALONE], axis=1) > 1
@@ -78,8 +84,7 @@ class Limits:
     def creeping(self) -> bool:
         """Whether the latest rows, as a group, fit the shape worse than most rows did."""
         latest = np.sort(self._entries(CREEP_ROWS))[:, min(CREEP_ROWS // 4, self.count - 1)]
-        mode = PLACE["mode"]
-        worse = latest[RADIUS] / self.typical[RADIUS], latest[mode] / max(self.typical[mode], 1) / MODE_CREEP
+        worse = latest[RADIUS] / self.typical[RADIUS], latest[MODE] / max(self.typical[MODE], 1) / MODE_CREEP
         return bool(max(worse) > CREEP)
 
     def fit(self, rate: float, b: float, d: int) -> None:
@@ -92,10 +97,10 @@ class Limits:
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if self.given and self.count <= SHORT_HISTORY:
-            limits[RADIUS] = min(limits[RADIUS], _log_normal_limit(history[RADIUS], rate))
+            for check, share in LOG_NORMAL.items():
+                limits[check] = min(limits[check], _log_normal_limit(history[check], share * rate))
         if rate == self.rate:
-            crowded = JUMPY & (self.misses[1] > CROWDED * self.misses[0] + FEWEST_FAR)
-            np.minimum(limits, self.bounds.limit, out=limits, where=crowded)
+            np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)
         by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
         null = Null(rate, ordered.shape[1], d, b, *by_name)
         self._set(np.maximum(limits, [check.floor(null) for check in CHECKS]))
@@ -111,16 +116,16 @@ class Limits:
         self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_REACH * (limits - self.typical))
 
 
-def _log_normal_limit(radii: F32, rate: float) -> float:
-    """Eight tails cannot be fitted to a few dozen rows, but one log-normal law can, and real items' radii suit it."""
-    logs, n = np.log(np.maximum(radii, 1e-3), dtype=np.float64), len(radii)
+def _log_normal_limit(values: F32, rate: float) -> float:
+    """Eight tails cannot be fitted to a few dozen rows, but a log-normal law can, and it suits real items."""
+    logs, n = np.log(np.maximum(values, 1e-3), dtype=np.float64), len(values)
     centre, spread = centre_and_spread(logs)
     tame = np.clip(logs, centre - FARTHEST_COUNTED * spread, centre + FARTHEST_COUNTED * spread)
     # Neighbours that resemble each other count as fewer rows.
     alike = np.clip(1 - np.mean(np.diff(tame) ** 2) / (2 * tame.var() + 1e-12), 0, 1)
     rows = max(n * (1 - alike) / (1 + alike), 3)
     limit = np.exp(tame.mean() - special.stdtrit(rows - 1, rate) * tame.std(ddof=1) * np.sqrt(1 + 1 / rows))
-    return float(max(limit, np.sort(radii)[-min(2 + int(MOST_OVERSHOOT * rate * n), n)]))
+    return float(max(limit, np.sort(values)[-min(2 + int(MOST_OVERSHOOT * rate * n), n)]))
 
 
 def typical_of(bounds: Bounds) -> F64:

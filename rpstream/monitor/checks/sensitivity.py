@@ -62,8 +62,8 @@ def _usual_level(checks: Checks, features: slice) -> float:
 def _of_full(shape: FullShape, gain: F32) -> Response:
     predictor = shape.predictor
     beside = (_shifted(predictor.diagonal(1), 0) + _shifted(predictor.diagonal(-1), 1)) / 2
-    own = shape.own_response  # which is also the root of the channel's precision
-    return Response(np.abs(predictor * gain).max(axis=1), own, beside, own, np.zeros_like(own))
+    own, norm = shape.own_response, np.sqrt(shape.precision.diagonal(), dtype=np.float32)
+    return Response(np.abs(predictor * gain).max(axis=1), own, beside, norm, np.zeros_like(own))
 
 
 def _of_modal(shape: ModalShape, gain: F32) -> Response:

@@ -92,6 +92,9 @@ def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> 
     bulk = np.isin(np.arange(len(bulk)), near) if len(near) >= 4 else bulk
     limits = setting.limits_of(statistics[bulk])
     strays = ~bulk & (statistics <= limits.bounds.ceiling).all(axis=1)
+    limits.push(statistics[~bulk], np.zeros(len(bulk) - bulk.sum()))
+    if setting.spiky and limits.crowded.any():
+        return limits
     if (statistics[strays] > limits.bounds.limit).any(axis=1).sum() > STRAY_SHARE * len(bulk):
         return limits
     return setting.limits_of(statistics[bulk | strays])

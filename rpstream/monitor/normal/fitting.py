@@ -16,6 +16,8 @@ MOST_STEPS = 12
 SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
 STRETCHES = 16
+MOSTLY_SLOW = 0.25  # of a channel's variance lies between stretches
+MANY_SLOW = 4  # fewer slow channels add little error to a prediction
 ENOUGH_FLAGGED = 16  # rows to look for spikes in
 WANDER_ALLOWANCE = 6.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
 
@@ -98,7 +100,7 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     # A window shows only part of the range of a channel that wanders on its own, so its level gets more room.
     own_slow_share = (((slow * scales.gain) @ precision) ** 2).sum(axis=0) * own_variance
     by_chance = 3 * (len(slow) - 1) / len(scaled)
-    wander = np.clip((np.minimum(own_slow_share, scales.slow_share) - max(0.25, by_chance)) / 0.3, 0, 1)
+    wander = np.clip((np.minimum(own_slow_share, scales.slow_share) - max(MOSTLY_SLOW, by_chance)) / 0.3, 0, 1)
     # Estimates in missing cells have no noise of their own, so it is put back.
     extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, 0.05) - 1
     if extra.any():
@@ -106,6 +108,13 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
         precision = np.linalg.inv(covariance)
     precision = (precision + precision.T) / 2
     predictor = precision / np.sqrt(precision.diagonal())
+    slows = scales.slow_share > max(MOSTLY_SLOW, by_chance)
+    if MANY_SLOW <= np.count_nonzero(slows) < len(slows):
+        # Slow channels soon go where the window has never seen them, and would drag a quick one's prediction along.
+        quick = np.flatnonzero(~slows)
+        among_quick = np.linalg.inv(covariance[quick][:, quick])
+        predictor[:, quick] = 0
+        predictor[quick[:, None], quick] = among_quick / np.sqrt(among_quick.diagonal())
     return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor.astype(np.float32), precision)
 
 

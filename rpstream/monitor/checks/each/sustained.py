@@ -18,7 +18,8 @@ SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
 WHITE_BY_CHANCE = 3 * WHITE_POWER  # as large as that may look over a short history
 ALL_SLOW = 0.4  # a feature whose average keeps this much more of its variance does little but wander
-DISTRUST = 2.0  # the room that it then gets on top of its own; its far excursions are about twice a Gaussian's
+DISTRUST = 3.0  # the room that it then gets on top of its own, which its farthest excursions need
+WIDE, WIDE_DISTRUST = 100, 1.0  # among this many channels, modes take up the worst of the wandering
 SLOWER = 4  # averages change slowly, so their size is learned over this many windows
 
 
@@ -87,16 +88,17 @@ def _refresh_gains(state: Averages, power: F32, least: F32, unsure: float) -> No
 
 
 @lean_finite_kernel
-def distrust_wanderers(state: Averages, sizes: Sizes, step_gain: F64) -> None:
+def distrust_wanderers(state: Averages, sizes: Sizes, step_power: F64, spread: F64) -> None:
     """A channel whose residual wanders has shown few independent values, and strays far beyond them now and then.
 
-    At full size it would set the `channel` limit for all the quiet ones. So it counts for less there, if `step`
-    watches it.
+    At full size it would set the `channel` limit for all the quiet ones. So it counts for less there, if the
+    channel itself is slow too, and so is for `step` to watch.
     """
-    for j in range(len(sizes.trust)):
+    room = DISTRUST if len(spread) < WIDE else WIDE_DISTRUST
+    for j in range(len(spread)):
         used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
-        sizes.trust[j] = 1 / (1 + DISTRUST * min(max(slow, 0), 1)) if step_gain[j] > 0 else 1
+        sizes.trust[j] = 1 / (1 + room * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
 
 
 def _forget_order(state: Averages) -> None:
