@@ -26,7 +26,7 @@ SHORT_HISTORY = 512  # rows; past this, the tails have enough values of their ow
 FARTHEST_COUNTED = 2.5  # robust spreads; a few odd rows in a reference must not widen the law of the rest
 MOST_OVERSHOOT = 8  # times the rate, of the reference's own rows, may be over a limit that was fitted to all of them
 COUNT, RADIUS, MODE = len(CHECKS), PLACE["radius"], PLACE["mode"]
-LOG_NORMAL = {RADIUS: 1.0, MODE: 0.25}  # what real off-specification items show in, and their shares of the rate
+LOG_NORMAL = {RADIUS: 1.0, MODE: 0.1}  # what real off-specification items show in, and their shares of the rate
 JUMPY = np.array([check.jumpy for check in CHECKS])
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.

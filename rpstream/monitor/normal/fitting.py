@@ -17,6 +17,7 @@ SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
 STRETCHES = 16
 MOSTLY_SLOW = 0.25  # of a channel's variance lies between stretches
+FEWEST_TIED, MOST_TIES = 16, 3  # channels in one relation, and such relations, that predictions pass over
 MANY_SLOW = 4  # fewer slow channels add little error to a prediction
 ENOUGH_FLAGGED = 16  # rows to look for spikes in
 WANDER_ALLOWANCE = 6.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
@@ -99,23 +100,41 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     own_variance = 1 / precision.diagonal()
     # A window shows only part of the range of a channel that wanders on its own, so its level gets more room.
     own_slow_share = (((slow * scales.gain) @ precision) ** 2).sum(axis=0) * own_variance
-    by_chance = 3 * (len(slow) - 1) / len(scaled)
-    wander = np.clip((np.minimum(own_slow_share, scales.slow_share) - max(MOSTLY_SLOW, by_chance)) / 0.3, 0, 1)
+    chance = max(MOSTLY_SLOW, 3 * (len(slow) - 1) / len(scaled))
+    wander = np.clip((np.minimum(own_slow_share, scales.slow_share) - chance) / 0.3, 0, 1)
     # Estimates in missing cells have no noise of their own, so it is put back.
     extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, 0.05) - 1
     if extra.any():
         diagonal += extra * own_variance
         precision = np.linalg.inv(covariance)
     precision = (precision + precision.T) / 2
-    predictor = precision / np.sqrt(precision.diagonal())
-    slows = scales.slow_share > max(MOSTLY_SLOW, by_chance)
-    if MANY_SLOW <= np.count_nonzero(slows) < len(slows):
+    predictor, quick = _predictor(precision), np.flatnonzero(scales.slow_share <= chance)
+    if 0 < len(quick) <= len(precision) - MANY_SLOW:
         # Slow channels soon go where the window has never seen them, and would drag a quick one's prediction along.
-        quick = np.flatnonzero(~slows)
-        among_quick = np.linalg.inv(covariance[quick][:, quick])
         predictor[:, quick] = 0
-        predictor[quick[:, None], quick] = among_quick / np.sqrt(among_quick.diagonal())
-    return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor.astype(np.float32), precision)
+        predictor[quick[:, None], quick] = _predictor(np.linalg.inv(covariance[quick][:, quick]))
+    return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor, precision)
+
+
+def _predictor(precision: F64) -> F32:
+    """Column j turns a row into channel j's residual, but not by a relation that ties very many channels together.
+
+    Rows that are normalised, or that add up to 100%, keep such a relation exactly, faulty or not. Every residual would
+    measure nothing else. A row that does break it is far out for the `radius` check.
+    """
+    root = np.sqrt(precision.diagonal())
+    for _ in range(MOST_TIES if len(root) >= 2 * FEWEST_TIED else 0):
+        alike = precision / root / root[:, None]
+        tied = np.einsum("jk,jk->j", alike, alike)  # how many residuals are, in effect, the same as each one
+        if tied.max() < FEWEST_TIED:
+            break
+        relation = alike[tied.argmax()]
+        for _ in range(3):  # power iteration, which is quick with so dominant a direction
+            relation = alike @ (relation / np.linalg.norm(relation))
+        pull = alike @ relation
+        precision = precision - np.outer(pull * root, pull * root) / (relation @ pull)
+        root = np.sqrt(np.maximum(precision.diagonal(), 1e-12 * root**2))
+    return (precision / root).astype(np.float32)
 
 
 def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, keep_all: bool = False) -> ModalShape:

@@ -29,12 +29,11 @@ class Averages(NamedTuple):
     average: F32
     gain: F32
     power: F32
-    origin: F32
 
 
 def _start(evidence: Evidence) -> Averages:
     power = _power_of_averages(evidence.features, evidence.sizes.gain)
-    return Averages(np.zeros_like(power), np.zeros_like(power), power, np.zeros_like(power))
+    return Averages(np.zeros_like(power), np.zeros_like(power), power)
 
 
 @finite_kernel
@@ -53,13 +52,13 @@ def _measure(state: Averages, look: Look, averages: F32, gross: bool) -> float:
     values, gain, scratch, share = look.features, look.sizes.gain, look.scratch, 0.0 if gross else SMOOTHING
     keep, add, clip = np.float32(1 - share), np.float32(share), np.float32(CLIP)
     for j in range(len(values)):
-        averages[j] = keep * state.average[j] + add * min(max((values[j] - state.origin[j]) * gain[j], -clip), clip)
+        averages[j] = keep * state.average[j] + add * min(max(values[j] * gain[j], -clip), clip)
         scratch[j] = abs(averages[j] * state.gain[j])
     return peak(scratch, len(values))
 
 
 def _slowly(state: Averages, look: Look) -> float:
-    clipped = np.clip((look.features - state.origin) * look.sizes.gain, -CLIP, CLIP)
+    clipped = np.clip(look.features * look.sizes.gain, -CLIP, CLIP)
     return float(np.abs((state.average + SMOOTHING * (clipped - state.average)) * state.gain).max())
 
 
@@ -126,7 +125,7 @@ CHECK = Check(
     Blame.OWN,
     state=Averages,
     start=_start,
-    stored={"average": "f4 features", "gain": "f4 features", "power": "f4 features", "origin": "f4 features"},
+    stored={"average": "f4 features", "gain": "f4 features", "power": "f4 features"},
     remember=_remember,
     refresh=_refresh,
     forget_order=_forget_order,
