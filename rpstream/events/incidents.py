@@ -9,26 +9,35 @@ OPENING_OUTLIERS = 3
 OPENING_SPAN = 8  # rows that those outliers must fall within
 CLOSING_ROWS = 16  # rows with no outlier
 
-_OF_THE_PEAK = ("reasons", "channels", "bands")
+_OF_THE_PEAK = ("reasons", "channels", "bands", "whole_row")
 
 
 @dataclass
 class Incidents:
-    """Fed one stream's outliers in order. Its methods return the fields of an incident event, or None."""
+    """Fed one stream's outliers in order. Its methods return the fields of an incident event, or None.
+
+    Spans are counted in evidence: a row's number, less its `lag`, which is what the repeated and invalid rows up to it
+    fall short of whole rows.
+    """
 
     latest: list[Event] = field(default_factory=list)  # outliers that may yet open one
     current: dict[str, Any] | None = None
+    last_lag: float = 0.0  # of the open incident's last outlier
+    adopted: bool = False  # its change has become routine
 
     @property
-    def closes_at(self) -> int | None:
-        """The row that will close the open incident, if no outlier comes first."""
-        return None if self.current is None else int(self.current["last_row"]) + CLOSING_ROWS
+    def closes_at(self) -> float | None:
+        """The evidence that will close the open incident, if no outlier comes first."""
+        return None if self.current is None else self.current["last_row"] - self.last_lag + CLOSING_ROWS
 
-    def add(self, outlier: Event) -> dict[str, Any] | None:
+    def add(self, outlier: Event, lag: float) -> dict[str, Any] | None:
+        self.last_lag = lag
         if self.current:
             self._extend(self.current, outlier)
             return None
-        self.latest = [*(event for event in self.latest if outlier["row"] - event["row"] < OPENING_SPAN), outlier]
+        since = outlier["row"] - lag - OPENING_SPAN
+        self.latest = [event for event in self.latest if event["row"] - event.get("lag", 0) > since]
+        self.latest.append(outlier | {"lag": lag})
         if len(self.latest) < OPENING_OUTLIERS:
             return None
         self.current = {"first_row": self.latest[0]["row"], "last_row": 0, "outliers": 0, "peak": 0.0}
@@ -37,8 +46,15 @@ class Incidents:
         self.latest = []
         return {"state": "opened", **self.current}
 
+    def hear(self, event: Event) -> None:
+        """Outliers before a gap, or on the way into a routine regime, help to open nothing after it."""
+        if event["kind"] in ("regime", "gap"):
+            self.latest = []
+        if event["kind"] == "regime":
+            self.adopted = self.current is not None and event["cause"] != "returned"
+
     def close(self, cause: str) -> dict[str, Any] | None:
-        closed, self.current, self.latest = self.current, None, []
+        closed, self.current, self.latest, self.adopted = self.current, None, [], False
         return closed and {"state": "closed", "cause": cause, **closed}
 
     @staticmethod
@@ -46,5 +62,6 @@ class Incidents:
         incident["last_row"] = outlier["row"]
         incident["outliers"] += 1
         if outlier["score"] > incident["peak"]:
+            incident.pop("whole_row", None)  # it is there only when true
             incident.update(peak=outlier["score"], peak_row=outlier["row"])
             incident.update({name: outlier[name] for name in _OF_THE_PEAK if name in outlier})

@@ -5,6 +5,7 @@ import pytest
 
 from rpstream import InputError, Monitor
 from rpstream.events.event import checked_stream_name, to_json, topic
+from rpstream.events.gaps import update_across
 from rpstream.events.tracker import Tracker
 from rpstream.views import words
 
@@ -72,3 +73,80 @@ def test_neighbouring_wavelengths_are_told_as_one_band(spectra, peak):
 def test_a_name_that_would_break_a_topic_is_refused(name):
     with pytest.raises(InputError, match="no slash"):
         checked_stream_name(name)
+
+
+def story(events):
+    """The news among them, without the outliers."""
+    told = [(e["kind"], e.get("cause") or e.get("state")) for e in events]
+    return [cause or kind for kind, cause in told if kind in ("incident", "shift", "regime")]
+
+
+@pytest.mark.parametrize("batch", [1, 37, 2000])
+@pytest.mark.parametrize(
+    ("policy", "expected"),
+    [("adapt", ["opened", "shift", "adopted", "returned"]), ("hold", ["opened", "shift", "returned", "recovered"])],
+)
+def test_a_lasting_fault_is_not_called_recovered_and_its_end_is_no_new_fault(policy, expected, batch, rng):
+    rows = rng.standard_normal((1200, 8))
+    rows[500:900, 3] += 25
+    events = events_of(rows, batch, on_shift=policy)
+    assert story(events) == expected
+    assert all(event["row"] >= 900 for event in events if event.get("cause") in ("returned", "recovered"))
+
+
+def test_an_accepted_change_closes_as_adopted(rng):
+    monitor, tracker = Monitor(false_alarm_rate=1e-6, on_shift="hold"), Tracker("line")
+    rows = rng.standard_normal((700, 8)) + 25 * (np.arange(700) >= 400)[:, None]
+    events = tracker.observe(monitor, monitor.update_many(rows[:600]), 0.0)
+    monitor.accept()
+    events += tracker.notices(monitor, 0.0) + tracker.observe(monitor, monitor.update_many(rows[600:]), 0.0)
+    assert story(events) == ["opened", "shift", "accepted", "adopted"]
+
+
+def test_rows_that_cannot_be_tested_are_no_recovery(rng):
+    rows = rng.standard_normal((600, 4))
+    rows[400:404, 1] += 50
+    rows[404:500] = np.nan
+    assert [e["row"] for e in events_of(rows) if e.get("cause") == "recovered"] == [515]
+
+
+@pytest.mark.parametrize("batch", [1, 7, 4000])
+def test_a_repeated_row_is_one_outlier_and_three_such_are_an_incident(batch, rng):
+    rows = rng.standard_normal((600, 6))
+    rows[[300, 400, 401, 402], 1] += 50
+    events = events_of(np.repeat(rows, 5, axis=0), batch)
+    assert [e["row"] for e in events if e["kind"] == "outlier"] == [1500, 2000, 2005, 2010]
+    assert story(events) == ["opened", "recovered"]
+
+
+def test_a_stream_that_sticks_on_a_fault_has_an_incident(rng):
+    rows = rng.standard_normal((500, 6))
+    rows[400:] = 50
+    assert story(events_of(rows))[0] == "opened"
+
+
+def test_rows_on_the_way_to_a_routine_regime_are_no_incident(rng):
+    speed = np.tile(np.r_[np.zeros(150), 0.2, 0.4, 0.6, 0.8, np.ones(100), 0.75, 0.5, 0.25], 12)[:, None]
+    events = events_of(speed * [60, 40, 90, 30] + rng.standard_normal((len(speed), 4)))
+    assert set(story([event for event in events if event["row"] > len(speed) / 2])) == {"returned"}
+
+
+def test_rows_on_either_side_of_a_gap_are_no_neighbours(rng):
+    walk = np.cumsum(rng.standard_normal((700, 6)), axis=0)
+    rows, monitor, tracker = np.r_[walk[:600], walk[500:520]], Monitor(), Tracker("line")
+    times = (1.8e9 + 60 * np.r_[0:600, 1320:1340]).tolist()
+    gaps = tracker.gaps.find(times)
+    verdicts = update_across(monitor, rows, [gap.at for gap in gaps])
+    (gap,) = [e for e in tracker.observe(monitor, verdicts, 0.0, times, gaps=gaps) if e["kind"] == "gap"]
+    assert (gap["row"], gap["row_time"], words.what(gap)) == (600, times[600], "the rows' times jump ahead by 12 hours")
+    assert "step" in Monitor().update_many(rows)[600].reasons and "step" not in verdicts[600].reasons
+
+
+def test_a_tracker_of_the_first_release_goes_on_with_its_incident(rng):
+    waiting = [{"row": row, "score": 2.0, "reasons": ["channel"], "channels": []} for row in (297, 299)]
+    stored = {"stream": "line", "rows": 300, "tested": 236, "outliers": 2, "invalid": 0}
+    tracker = Tracker.from_dict(stored | {"incidents": {"latest": waiting, "current": None}})
+    monitor, rows = Monitor(false_alarm_rate=1e-6).fit(rng.standard_normal((256, 4))), rng.standard_normal((20, 4))
+    rows[0] += 50
+    incidents = [e for e in tracker.observe(monitor, monitor.update_many(rows), 0.0) if e["kind"] == "incident"]
+    assert [(event["first_row"], event["row"]) for event in incidents] == [(297, 300), (297, 316)]
