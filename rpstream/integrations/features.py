@@ -1,6 +1,7 @@
 """A monitor for dicts whose keys may be reordered, appear or vanish."""
 
 import struct
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +11,20 @@ from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import as_rows
+from rpstream.monitor.intake.ruling import ruling_for
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import WARM_UP, channel_name
+from rpstream.monitor.rules import nearest
 
 
 class FeatureMonitor:
     """Keeps one `Monitor` on the features that are present, and refits it on its own window when they change."""
 
+    # The last row learned, and its score from before that. A default here, since older pickles lack it.
+    judged: tuple[dict[Any, Any], float] | None = None
+
     def __init__(self, options: dict[str, Any]) -> None:
-        self._options = options
+        self._options = options = _with_lists(options)
         self.monitor = Monitor(**options)
         self._declared = options["channels"] is not None
         self._keys: list[Any] = list(options["channels"]) if self._declared else []
@@ -32,6 +38,8 @@ class FeatureMonitor:
         return vars(self) | {"_scored": None}
 
     def score(self, x: Mapping[Any, Any]) -> float:
+        if self.judged and self.judged[0] == x:  # a pipeline has its filter learn a row, and only then score it
+            return self.judged[1]
         if not self.monitor.ready:
             return 0.0
         row = self._row(x)
@@ -50,10 +58,22 @@ class FeatureMonitor:
         )
         late = {} if steady else {key: self._number(key, x[key]) for key in x.keys() - self._keys}
         before = Inside(self.monitor).rows_learned
-        self.monitor.update(row)
+        self.judged = dict(x), self.monitor.update(row).score
         self._rows += 1
         if not steady:
             self._track(x, late, entered=Inside(self.monitor).rows_learned != before)
+
+    def retune(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Returns the changes as they are kept."""
+        options = _with_lists(self._options | changes)
+        blank = Monitor(**options)
+        if self._keys:
+            present = options if self._declared else _for_features(options, self._keys)
+            self.monitor.retune(**{name: present[name] for name in changes})
+        else:
+            self.monitor = blank
+        self._options, self.judged = options, None
+        return {name: options[name] for name in changes}
 
     def score_frame(self, frame: Any) -> F64:
         values, keys = as_rows(frame, None)[0], list(frame.columns)
@@ -63,7 +83,7 @@ class FeatureMonitor:
         values, keys = as_rows(frame, None)[0], list(frame.columns)
         if not self._keys and keys:
             self._lay_out(_in_order(keys))
-        self._scored = None
+        self._scored = self.judged = None
         if self._declared or (set(keys) == set(self._keys) and not (self._late or self._absent_since)):
             self.monitor.update_many(self._arranged(values, keys))
             self._rows += len(values)
@@ -112,7 +132,8 @@ class FeatureMonitor:
     def _change_layout(self, joining: list[Any], gone: set[Any]) -> None:
         keys = _in_order([key for key in self._keys if key not in gone] + joining)
         inside, was_ready = Inside(self.monitor), self.monitor.ready
-        if not keys or inside.options.snv or inside.options.derivative:
+        as_steps = any(rule.get("counter") or "period" in rule for rule in inside.options.rules.values())
+        if not keys or inside.options.snv or inside.options.derivative or as_steps:
             return  # a preprocessed window cannot be cut or widened
         rows = inside.window_rows()
         numbers = ([0] * len(rows) + self._learned)[len(self._learned) :]
@@ -128,14 +149,37 @@ class FeatureMonitor:
         self._absent_since = {key: since for key, since in self._absent_since.items() if key not in gone}
 
     def _lay_out(self, keys: list[Any]) -> None:
-        """Options may name features that are not there yet, or no longer."""
-        options: dict[str, Any] = self._options | {
-            "channels": keys,
-            "exclude": [k for k in self._options["exclude"] or () if k in keys],
-        }
-        if isinstance(options["resolution"], Mapping):
-            options["resolution"] = {key: step for key, step in options["resolution"].items() if key in keys}
+        options = _for_features(self._options, keys)
+        if not self._keys and (
+            unused := [key for key in self._options.get("rules") or () if key not in options["rules"]]
+        ):
+            warnings.warn(
+                f"no feature so far matches the rule for {unused[0]!r}{nearest(unused[0], keys)}", stacklevel=4
+            )
         self.monitor, self._keys = Monitor(**options), keys
+
+
+def _for_features(options: dict[str, Any], keys: list[Any]) -> dict[str, Any]:
+    """Options may name features that are not there yet, or no longer."""
+    present = {"channels": keys, "exclude": [key for key in options["exclude"] or () if key in keys]}
+    if isinstance(options["resolution"], Mapping):
+        options = options | {"resolution": {key: step for key, step in options["resolution"].items() if key in keys}}
+    names, rules = [channel_name(key) for key in keys], options.get("rules") or {}
+    return options | present | {"rules": {key: rule for key, rule in rules.items() if _matches(key, names)}}
+
+
+def _matches(key: Any, names: list[Any]) -> bool:
+    try:
+        ruling_for({channel_name(key): {}}, names, np.ones(len(names), bool))
+    except InputError:
+        return False
+    return True
+
+
+def _with_lists(options: dict[str, Any]) -> dict[str, Any]:
+    """An array has no truth value, and an iterator can be read only once. `Monitor` refuses what is neither."""
+    given = {name: options.get(name) for name in ("channels", "exclude")}
+    return options | {name: list(keys) for name, keys in given.items() if np.iterable(keys) and not np.isscalar(keys)}
 
 
 def _in_order(keys: Any) -> list[Any]:

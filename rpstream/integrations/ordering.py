@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.options import Options
 
 VERSION = 1
 MOST_GAPS = 1024  # a row from an older gap counts as repeated
@@ -22,6 +24,15 @@ class Result(NamedTuple):
     outlier: bool = False
     score: float = 0.0
     reasons: Sequence[str] = ()
+    regime: int | None = None
+
+
+def follow_options(monitor: Monitor, wanted: Options) -> None:
+    """Retune a stream to new options. One that does not fit it, or needs a new model, is passed over."""
+    for name in ("false_alarm_rate", "on_shift", "exclude", "rules"):
+        if getattr(wanted, name) != getattr(Inside(monitor).options, name):
+            with suppress(InputError):
+                monitor.retune(**{name: getattr(wanted, name)})
 
 
 def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> Iterator[Result]:
@@ -54,6 +65,7 @@ def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> 
             yield from (Result(seq, "malformed", reasons=[str(error)]) for seq in numbers)
         else:
             yield from (
-                Result(seq, v.status, v.outlier, v.score, v.reasons) for seq, v in zip(numbers, verdicts, strict=True)
+                Result(seq, v.status, v.outlier, v.score, v.reasons, v.regime)
+                for seq, v in zip(numbers, verdicts, strict=True)
             )
     monitor.notices()  # the output has no place for them, and they would only swell the state

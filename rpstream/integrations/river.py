@@ -12,6 +12,8 @@ from rpstream.integrations.features import FeatureMonitor
 class _Step(base.Estimator):
     """What the detector and the filter share: `Monitor`'s options, each kept as given, since `clone` reads them."""
 
+    rules: Mapping[Any, Mapping[str, Any]] | None = None  # for pickles that were made without it
+
     def __init__(
         self,
         window: int = 256,
@@ -26,6 +28,7 @@ class _Step(base.Estimator):
         snv: bool = False,
         derivative: int = 0,
         calibration: str | os.PathLike[str] | None = None,
+        rules: Mapping[Any, Mapping[str, Any]] | None = None,
     ) -> None:
         self.window = window
         self.false_alarm_rate = false_alarm_rate
@@ -38,18 +41,35 @@ class _Step(base.Estimator):
         self.snv = snv
         self.derivative = derivative
         self.calibration = calibration
+        self.rules = rules
         self._features = FeatureMonitor({name: value for name, value in vars(self).items() if name[0] != "_"})
 
     @property
     def monitor(self) -> Any:
-        """The `Monitor` underneath, for `explain`, `notices` and `accept`. It is replaced when features change."""
+        """The `Monitor` underneath, for `explain`, `notices`, `regimes` and `teach`. New features replace it."""
+        self._features.judged = None  # the caller may change what the monitor thinks of the last row
         return self._features.monitor
+
+    def retune(
+        self,
+        *,
+        false_alarm_rate: float | None = None,
+        on_shift: str | None = None,
+        exclude: Iterable[Any] | None = None,
+        rules: Mapping[Any, Mapping[str, Any]] | None = None,
+    ) -> None:
+        """As `Monitor.retune`. The new options also outlast a change of features, and reach a `clone`."""
+        given = {"false_alarm_rate": false_alarm_rate, "on_shift": on_shift, "exclude": exclude, "rules": rules}
+        vars(self).update(self._features.retune({name: value for name, value in given.items() if value is not None}))
 
     def learn_one(self, x: Mapping[Any, Any], **_: Any) -> None:
         self._features.learn(x)
 
     def score_one(self, x: Mapping[Any, Any], **_: Any) -> float:
-        """Above 1 is an outlier. It is 0 during the warm-up, and for a row that lacks over half the features."""
+        """Above 1 is an outlier. It is 0 during the warm-up, and for a row that lacks over half the features.
+
+        The row that was learned last keeps the score that it had before it was learned.
+        """
         return self._features.score(x)
 
     def learn_many(self, X: Any, **_: Any) -> None:

@@ -4,27 +4,33 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from rpstream.errors import InputError, between
-from rpstream.integrations.ordering import Result, judge_in_order
+from rpstream.errors import InputError, between, missing_extra
+from rpstream.integrations.arrow_batches import SETTING, SPARKS_DEFAULT, BatchGauge, safe_records
+from rpstream.integrations.ordering import Result, follow_options, judge_in_order
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.options import Options
 
 try:
     import pandas
     from pyspark.sql import DataFrame, functions
 except ImportError as error:
-    raise ImportError("this needs Spark: pip install pyspark pandas pyarrow") from error
+    raise ImportError(missing_extra("monitor_streams", "spark")) from error
 
 __all__ = ["monitor_streams"]
 
-_OUTPUT = "stream string, seq long, status string, outlier boolean, score double, reasons array<string>"
+_OUTPUT = "stream string, seq long, status string, outlier boolean, score double, reasons array<string>, regime long"
 
 
 def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **options: Any) -> DataFrame:
     """Judge a streaming data frame of `stream string, seq long, values array<double>`, with `Monitor`'s options.
 
-    It gives one row for each, in append mode: stream, seq, status, outlier, score and reasons. Rows are sorted by `seq`
-    within a micro-batch. One that is repeated, late or malformed gets that word as its status, and is not learned. A
-    stream with no row for `expire_after` seconds is forgotten, and warms up again if it returns.
+    It gives one row for each, in append mode: stream, seq, status, outlier, score, reasons and regime. Rows are sorted
+    by `seq` within a micro-batch. One that is repeated, late or malformed gets that word as its status, and is not
+    learned. A stream with no row for `expire_after` seconds is forgotten, and warms up again if it returns.
+
+    Unless the session has chosen its own `spark.sql.execution.arrow.maxRecordsPerBatch`, this lowers it, so that one
+    Arrow batch cannot hold over 2 GB of monitors.
     """
     if absent := [name for name in ("stream", "seq", "values") if name not in df.columns]:
         raise InputError(f"the data frame has no column {absent[0]!r}; it needs stream, seq and values")
@@ -38,8 +44,13 @@ def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **optio
         seq.isNotNull().alias("numbered"),
         df["values"].try_cast("array<double>").alias("values"),
     )
+    blank, settings = Monitor(**options), df.sparkSession.conf
+    records = int(settings.get(SETTING) or 0)
+    if records == SPARKS_DEFAULT or records <= 0:
+        records = safe_records(blank)
+        settings.set(SETTING, records)
     return rows.groupBy("stream").applyInPandasWithState(
-        partial(_advance, Monitor(**options).to_bytes(), expiry_ms),
+        partial(_advance, blank.to_bytes(), Inside(blank).options, expiry_ms, BatchGauge(records)),
         _OUTPUT,
         "snapshot binary",
         "append",
@@ -48,7 +59,13 @@ def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **optio
 
 
 def _advance(
-    blank: bytes, expiry_ms: int | None, key: tuple[Any, ...], frames: Iterable[Any], state: Any
+    blank: bytes,
+    options: Options,
+    expiry_ms: int | None,
+    gauge: BatchGauge,
+    key: tuple[Any, ...],
+    frames: Iterable[Any],
+    state: Any,
 ) -> Iterator[Any]:
     if state.hasTimedOut:
         state.remove()
@@ -60,13 +77,17 @@ def _advance(
     ]
     stream = key[0] if isinstance(key[0], str) else None
     if stream is None:
+        gauge.add(len(rows), 0)
         results = [Result(seq, "malformed", reasons=["no stream"]) for seq, _ in rows]
     else:
         monitor = Monitor.from_bytes(state.get[0] if state.exists else blank)
+        follow_options(monitor, options)
         results = list(judge_in_order(monitor, rows))
-        state.update((monitor.to_bytes(),))
+        snapshot = monitor.to_bytes()
+        gauge.add(len(results), len(snapshot))
+        state.update((snapshot,))
         if expiry_ms is not None:
             state.setTimeoutDuration(expiry_ms)
     output = pandas.DataFrame(results, columns=Result._fields)
-    numbers = pandas.array([result.seq for result in results], dtype="Int64")
-    yield output.assign(stream=stream, seq=numbers, reasons=output["reasons"].map(list))
+    numbers = {name: pandas.array([getattr(r, name) for r in results], dtype="Int64") for name in ("seq", "regime")}
+    yield output.assign(stream=stream, reasons=output["reasons"].map(list), **numbers)

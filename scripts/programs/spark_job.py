@@ -31,7 +31,7 @@ def publish(publisher: Publisher, verdicts: DataFrame) -> None:
     events = []
     for row in verdicts.where("status not in ('regular', 'warming_up')").toLocalIterator():
         if row.outlier:
-            fields = {"score": row.score, "reasons": row.reasons, "channels": []}
+            fields = {"score": row.score, "reasons": row.reasons, "regime": row.regime, "channels": []}
         else:
             fields = {"cause": ": ".join([row.status, *row.reasons])}
         stream = (row.stream or "").replace("/", "_")

@@ -1,7 +1,8 @@
 import numpy as np
 
 from rpstream import Monitor
-from rpstream.integrations.ordering import judge_in_order
+from rpstream.integrations.ordering import follow_options, judge_in_order
+from rpstream.monitor.inside import Inside
 
 
 def statuses(monitor, rows):
@@ -28,3 +29,11 @@ def test_each_odd_row_gets_its_own_status_across_a_snapshot():
 def test_options_that_do_not_fit_a_stream_do_not_fail_the_job():
     (result,) = judge_in_order(Monitor(exclude=[7]), [(0, [1.0, 2.0])])
     assert result.status == "malformed" and "exclude" in result.reasons[0]
+
+
+def test_a_stream_takes_the_new_options_that_fit_it_and_keeps_its_model(rng):
+    monitor = Monitor()
+    list(judge_in_order(monitor, list(enumerate(rng.standard_normal((200, 3))))))
+    follow_options(monitor, Inside(Monitor(exclude=[7], rules={0: {"direction": "down"}})).options)
+    results = judge_in_order(monitor, [(200, [30, 0, 0]), (201, [-30, 0, 0])])
+    assert [(result.status, result.regime) for result in results] == [("regular", 1), ("outlier", 1)]

@@ -111,3 +111,53 @@ def test_a_feature_that_is_no_number_is_named():
 def test_an_excluded_feature_may_be_text(rng):
     rows = [x | {"shift": "night"} for x in as_dicts(rng.standard_normal((200, 2)))]
     assert taught(RandomProjectionDetector(exclude=["shift"]), rows).score_one(rows[0] | {"a": 20.0}) > 1
+
+
+@pytest.mark.parametrize(
+    "make", [RandomProjectionFilter, lambda: anomaly.QuantileFilter(RandomProjectionDetector(), 0.5, False)]
+)
+def test_a_filter_in_a_pipeline_judges_a_row_as_it_was_before_learning(make, rng):
+    rows, step, scores = rng.standard_normal((600, 5)), make(), []
+    rows[100::20, 2] += 6
+    step.classify = lambda score: scores.append(score)
+    pipeline = step | linear_model.LinearRegression()
+    for x in as_dicts(rows):
+        pipeline.learn_one(x, 0.0)
+    assert scores == [verdict.score for verdict in map(Monitor().update, rows)]
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Index, iter, set])
+def test_any_collection_can_be_excluded(kind, rng):
+    detector = taught(RandomProjectionDetector(exclude=kind(["a", "b"])), as_dicts(rng.standard_normal((99, 5))))
+    assert detector.monitor.reference().channels == ["c", "d", "e"]
+
+
+def test_rules_and_a_retune_outlast_a_change_of_features_and_reach_a_clone(rng):
+    detector = RandomProjectionDetector(rules={"a": {"direction": "down"}})
+    taught(detector, as_dicts(rng.standard_normal((200, 4)))).retune(exclude=np.array(["b"]), false_alarm_rate=1e-4)
+    for model in (detector, detector.clone()):
+        taught(model, as_dicts(rng.standard_normal((200, 5))))
+        moves = [{"a": 30.0}, {"a": -30.0}, {"b": 30.0}, {"e": 30.0}]
+        assert [model.score_one(dict.fromkeys("abcde", 0.0) | move) > 1 for move in moves] == [False, True, False, True]
+
+
+def test_a_rule_for_no_feature_is_warned_of():
+    with pytest.warns(UserWarning, match="'flwo'; the nearest is 'flow'"):
+        RandomProjectionDetector(rules={"flwo": {"least": 1}}).learn_one({"flow": 1.0, "heat": 2.0})
+
+
+def test_a_routine_regime_passes_the_filter_and_a_taught_row_does_too(rng):
+    running = np.arange(2000) % 200 >= 120
+    step = taught(RandomProjectionFilter(), as_dicts(30 * running[:, None] + rng.standard_normal((2000, 5))))
+    rest, run, between = (dict.fromkeys("abcde", level) for level in (0.0, 30.0, 15.0))
+    assert [step.classify(step.score_one(x)) for x in (rest, run, between)] == [False, False, True]
+    step.learn_one(between)
+    step.monitor.teach([between])
+    assert not step.classify(step.score_one(between))
+
+
+def test_a_pickle_with_no_rules_in_it_goes_on(rng):
+    step = taught(RandomProjectionFilter(), as_dicts(rng.standard_normal((200, 4))))
+    del step.rules, step._features.judged, step._features._options["rules"]
+    step = taught(pickle.loads(pickle.dumps(step)), as_dicts(rng.standard_normal((100, 5))))
+    assert step.score_one(dict.fromkeys("abcde", 0.0) | {"e": 30.0}) > 1 and step.clone().rules is None

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from chemotools.derivative import SavitzkyGolay
 from chemotools.scatter import StandardNormalVariate
@@ -35,3 +36,25 @@ def test_after_chemotools_in_a_pipeline(spectra, peak):
 def test_a_row_that_cannot_be_tested_is_no_inlier(rng):
     detector = RandomProjectionOutlierDetector().fit(rng.standard_normal((30, 3)))
     assert detector.predict([[np.nan, np.nan, 0], [np.nan, 0, 0]]).tolist() == [-1, 1]
+
+
+def test_grades_that_come_in_stretches_are_regimes_and_their_blend_is_an_outlier(rng):
+    grades = 10 * rng.standard_normal((3, 40))
+    rows = grades[np.repeat([0, 1, 0, 2, 0, 1, 2, 0], 60)] + rng.standard_normal((480, 40))
+    detector, noise = RandomProjectionOutlierDetector().fit(rows), rng.standard_normal((90, 40))
+    assert len(detector.monitor_.regimes()) == 3
+    assert np.mean(detector.predict(np.tile(grades, (30, 1)) + noise) == 1) > 0.95
+    assert (detector.predict(grades[:2].mean(axis=0) + noise) == -1).all()
+
+
+def test_a_few_outliers_at_the_end_are_no_regime(rng):
+    rows = np.r_[rng.standard_normal((300, 20)), 15 + rng.standard_normal((20, 20))]
+    assert (RandomProjectionOutlierDetector().fit_predict(rows)[300:] == -1).all()
+
+
+def test_rules_name_a_frames_columns(rng):
+    frame = pd.DataFrame(rng.standard_normal((200, 3)), columns=["flow", "heat", "level"])
+    detector = RandomProjectionOutlierDetector(rules={"flow": {"direction": "down"}}).fit(frame)
+    assert detector.predict(pd.DataFrame([[30, 0, 0], [-30, 0, 0]], columns=frame.columns)).tolist() == [1, -1]
+    with pytest.raises(ValueError, match="take its differences"):
+        RandomProjectionOutlierDetector(rules={"flow": {"counter": True}}).fit(frame)

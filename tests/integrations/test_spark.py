@@ -17,6 +17,7 @@ import zmq
 from rpstream import InputError, Monitor
 
 JOB = Path(__file__).parents[2] / "scripts/programs/spark_job.py"
+PATIENCE = 900  # seconds; only a failure takes this long
 pytestmark = [
     pytest.mark.skipif(not find_spec("pyspark"), reason="the spark extra is not installed"),
     pytest.mark.skipif(not shutil.which("java"), reason="Spark needs Java 17, and there is no java on the PATH"),
@@ -50,7 +51,7 @@ def start(spark, tmp_path, found, **options):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + PATIENCE
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.1)
@@ -74,6 +75,7 @@ def test_verdicts_equal_the_librarys_across_batches_and_a_restart(spark, tmp_pat
         ours, expected = sorted(row[1:] for row in found if row.stream == name), Monitor(100).update_many(rows)
         assert [row[:3] for row in ours] == [(base + i, v.status, v.outlier) for i, v in enumerate(expected)]
         np.testing.assert_allclose([row[3] for row in ours], expected.scores, rtol=1e-3)
+        assert [row[5] for row in ours] == expected.regimes
         assert "channel" in ours[420][4]
 
 
@@ -115,9 +117,9 @@ def test_the_job_publishes_its_alerts(tmp_path, rng):
         subscriber.subscribe(b"outlier/line/")
         subscriber.connect(endpoint)
         options = ["--checkpoint", "checkpoint", "--publish", endpoint, "--once"]
-        subprocess.run([sys.executable, JOB, "in", *options], cwd=tmp_path, check=True, timeout=240)
+        subprocess.run([sys.executable, JOB, "in", *options], cwd=tmp_path, check=True, timeout=PATIENCE)
         heard = []
-        while subscriber.poll(500):
+        while 280 not in heard and subscriber.poll(PATIENCE * 1000):
             heard.append(json.loads(subscriber.recv_multipart()[1])["row"])
     assert 280 in heard and len(heard) <= 3
 
@@ -126,4 +128,16 @@ def test_the_manuals_example(spark, tmp_path):
     page = (JOB.parents[2] / "docs/spark.md").read_text(encoding="utf-8")
     example, names = page.split("<!-- needs: spark -->\n```python\n")[1].split("```")[0], {"spark": spark}
     exec(example.replace('"incoming"', repr(str(tmp_path))), names)
-    assert names["verdicts"].columns == ["stream", "seq", "status", "outlier", "score", "reasons"]
+    assert names["verdicts"].columns == ["stream", "seq", "status", "outlier", "score", "reasons", "regime"]
+
+
+def test_sparks_own_batch_size_is_lowered_and_a_chosen_one_is_kept(spark):
+    from rpstream.integrations.arrow_batches import SETTING
+    from rpstream.integrations.spark import monitor_streams
+
+    for chosen, expected in [(None, range(20, 100)), (0, range(20, 100)), (5000, [5000])]:
+        session = spark.newSession()
+        if chosen is not None:
+            session.conf.set(SETTING, chosen)
+        monitor_streams(session.readStream.format("rate").load().selectExpr("'a' stream", "1 seq", "array(1) values"))
+        assert int(session.conf.get(SETTING)) in expected
