@@ -14,7 +14,7 @@ import jinja2
 
 from rpstream.errors import InputError
 
-DRAWING = ("dom.js", "scales.js", "chart.js", "timeline.js", "closeup.js", "lists.js", "stream.js")
+DRAWING = ("dom.js", "scales.js", "chart.js", "timeline.js", "closeup.js", "lists.js", "sight.js", "stream.js")
 # Plotly styles its charts inline, and draws a heat map as a data: image.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'"
 

@@ -13,9 +13,9 @@ from waitress.server import create_server
 from rpstream.errors import InputError
 from rpstream.events.event import Event
 from rpstream.service.observer import Cause, DaemonView, TestedBatch, WebConfig
-from rpstream.views.board import Board
-from rpstream.views.metrics import Metrics
-from rpstream.views.routes import Routes
+from rpstream.views.web.board import Board
+from rpstream.views.web.metrics import Metrics
+from rpstream.views.web.routes import Routes
 
 LIMITS = {"threads": 4, "max_request_body_size": 4096, "max_request_header_size": 32_768, "channel_timeout": 30}
 
@@ -26,7 +26,7 @@ class LivePage:
     def __init__(self, web_config: WebConfig, daemon_view: DaemonView) -> None:
         self._config = web_config
         self.board = Board(daemon_view)
-        self._metrics = Metrics(daemon_view, self.board.last_score)
+        self._metrics = Metrics(daemon_view, self.board)
 
     def __enter__(self) -> Self:
         listener = _listen(self._config)

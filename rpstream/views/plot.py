@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from rpstream.errors import InputError
+from rpstream.errors import InputError, missing_extra
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import as_row
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
-from rpstream.views.channels import Channels
-from rpstream.views.timeline import BAND_IN_SPREADS
+from rpstream.views.story.channels import Channels
+from rpstream.views.story.timeline import BAND_IN_SPREADS
 
 NORMAL, FLAGGED, GUILTY = "#0072b2", "#d55e00", "#e69f00"
 MOST_NAMES = 60
@@ -49,7 +49,7 @@ def _new_axes() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise InputError("plot_row needs matplotlib: pip install 'rpstream[plot]'") from None
+        raise InputError(missing_extra("plot_row", "plot")) from None
     return pyplot.subplots(figsize=(9, 4), layout="constrained")[1]
 
 

@@ -13,7 +13,7 @@ from rpstream.formats import Block
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Verdicts
 from rpstream.views import assets
-from rpstream.views.recording import Budget, Recording
+from rpstream.views.story.recording import Budget, Recording
 
 BUDGET = Budget(
     columns=2048, groups=160, recent_rows=256, findings=300, alerts=300, curve_points=4096, total_points=100_000
@@ -36,9 +36,10 @@ class RunReport:
         if self._recording:
             self._recording.findings.note(events)
 
-    def write(self, name: str, sentences: Sequence[str]) -> None:
+    def write(self, monitor: Monitor, name: str, sentences: Sequence[str]) -> None:
         story = None
         if recording := self._recording:
+            recording.look_at(monitor)
             drawn = [kept.to_dict(recording.channels) for kept in map(recording.close_up, recording.close_ups) if kept]
             story = recording.overview() | {"closeUps": drawn}
         write_report(self.path, name, sentences, story)

@@ -12,9 +12,9 @@ from rpstream.monitor.monitor import Reference
 from rpstream.monitor.normal.window import column_quantiles, robust_spread
 from rpstream.monitor.scan import ScanResult
 from rpstream.views import words
-from rpstream.views.channels import Channels, numbers
-from rpstream.views.closeup import CloseUp
 from rpstream.views.report import BUDGET, write_report
+from rpstream.views.story.channels import Channels, numbers
+from rpstream.views.story.closeup import CloseUp
 
 MOST_CURVES = 40  # of each kind
 MOST_CURVE_POINTS = 800

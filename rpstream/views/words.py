@@ -22,6 +22,15 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if size >= 9.95 else f"{value:.1f}"
 
 
+def amount(value: float) -> str:
+    """In a channel's own units, to two digits.
+
+    >>> amount(0.012345), amount(12345.0), amount(3e-9)
+    ('0.012', '12,000', '3e-09')
+    """
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def score(value: float) -> str:
     return f"{value:.2f}" if value < 9.995 else number(value)
 
@@ -73,7 +82,7 @@ def culprits(event: Event, most: int = 3) -> str:
     for part in (event.get("bands") or event.get("channels") or [])[:most]:
         place, way = _place(part), "high" if part["deviation"] > 0 else "low"
         phrases.append(f"{place}, {way} by {number(abs(part['deviation']))} times{'' if phrases else ' the noise'}")
-    return "; ".join(phrases)
+    return "the whole row moved; most: " * bool(event.get("whole_row")) + "; ".join(phrases)
 
 
 def where(event: Event) -> str:
@@ -93,11 +102,11 @@ def what(event: Event) -> str:
                 return f"vote {event['vote']:.2f}: {culprits(event)}"
             return f"score {score(event['score'])}: {culprits(event)} [{', '.join(event['reasons'])}]"
         case "incident" if event["state"] == "opened":
-            return f"opened: {counted(event['outliers'], 'outlier')} since row {event['first_row']}"
+            return f"{_id_of(event)}opened: {counted(event['outliers'], 'outlier')} since row {event['first_row']}"
         case "incident":
             span = f"{counted(event['outliers'], 'outlier')} in rows {event['first_row']} to {event['last_row']}"
             peak = f"peak score {score(event['peak'])} at row {event['peak_row']}"
-            return f"closed ({event['cause']}): {span}, {peak}: {culprits(event)}"
+            return f"{_id_of(event)}closed ({event['cause']}): {span}, {peak}: {culprits(event)}"
         case "shift":
             fate = "being adopted as normal" if event["adopted"] else "flagged until it is accepted"
             into = f" to regime {event['regime']}" if "regime" in event else ""
@@ -119,6 +128,15 @@ def what(event: Event) -> str:
             return f"the rows' times step back by {duration(-event['seconds'])}"
         case "gap":
             return f"the rows' times jump ahead by {duration(event['seconds'])}"
+        case "retuned":
+            return f"by {'a reload' if event['by'] == 'reload' else event['by']}: {', '.join(event['options'])}"
+        case "lesson" if event["state"] == "taught":
+            source = f" of incident {event['incident']}" if event.get("incident") else ""
+            return f"lesson {event['lesson']}: {counted(event['rows'], 'row')}{source} taught as normal"
+        case "lesson" if event["state"] == "rejected":
+            return f"lesson {event['lesson']}: regime {event['regime']} rejected"
+        case "lesson":
+            return f"lesson {event['lesson']} undone"
         case "silence":
             return f"no usable row for {number(event['seconds'])} seconds"
         case "invalid":
@@ -126,6 +144,11 @@ def what(event: Event) -> str:
         case "recalibrated":
             return f"n = {event['n']:,}, a = {event['a']:.4f}, b = {event['b']:.4f}"
     return ""
+
+
+def _id_of(event: Event) -> str:
+    """The daemon numbers its incidents."""
+    return f"id {event['incident']}, " if event.get("incident") else ""
 
 
 def against_chance(outliers: int, tested: int, rate: float) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pytest
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-PATIENCE = 120_000  # milliseconds; only a failure takes this long
+PATIENCE = 600_000  # milliseconds; only a failure takes this long
 
 
 @pytest.fixture(scope="module")

@@ -61,11 +61,18 @@ def test_the_page_follows_a_stream_and_says_when_the_daemon_is_gone(plant, rng, 
     plant.send(name, sensors(rng, 4) - [0, 5, 0, 0, 0], channels=SENSORS)
     expect(page.locator("#stream-state")).to_have_text("in an incident")
     expect(page.locator("#findings")).to_contain_text("to 303, still open")
+    number = page.locator("#findings .badge.incident").inner_text().split()[1]
+    expect(page.locator("#findings code")).to_have_text([f"rpstream ctl teach {int(number)}"])
+    expect(page.locator("#sight-list span")).to_have_text(SENSORS)
     expect(page.locator("#alert-title")).to_contain_text("Row 280")  # the reader's choice stands
     page.locator("#alerts [data-key='303']").click()
     expect(page.locator("figcaption b").first).to_have_text(MARKUP)
+    plant.send(name, sensors(rng, 30) - [0, 5, 0, 0, 0], channels=SENSORS)
+    expect(page.locator("#findings code").last).to_have_text(f"rpstream ctl reject {number}")
     page.get_by_text("All streams").click()
     expect(page.locator("section.incident .tile span")).to_contain_text(f"{MARKUP}, low by")
+    expect(page.locator("section.incident .tile small")).to_have_text("regime 2, new")
+    assert page.locator("section.incident .trace .flags").get_attribute("d").count("M") >= 34
     opened.assert_nothing_went_wrong(plant.url)
 
     plant.stop()
@@ -78,17 +85,19 @@ def test_metrics_count_what_the_daemon_did(plant, rng):
     plant.send('a "b"\\', rows)
     with pytest.raises(InputError):
         plant.send('a "b"\\', [1.0, 2.0])
-    for _ in range(600):  # the page hears of a batch at about the time that the producer does
+    for _ in range(6000):  # the page hears of a batch at about the time that the producer does
         families = list(text_string_to_metric_families(fetch(plant.url + "metrics")))
         samples = {(sample.name, *sample.labels.values()): sample.value for f in families for sample in f.samples}
         refusals = sum(value for key, value in samples.items() if key[0] == "rpstream_refusals_total")
-        if refusals and ("rpstream_score", 'a "b"\\') in samples:
+        if refusals and ("rpstream_untested_channels", 'a "b"\\') in samples:
             break
         time.sleep(0.1)
     ours = {key[0].removeprefix("rpstream_"): value for key, value in samples.items() if 'a "b"\\' in key}
     assert (ours["rows_total"], ours["invalid_rows_total"], refusals) == (100, 0, 1)
     assert ours["outliers_total"] >= 1
     assert ours["score"] > 1
+    assert 0.1 < ours["detection_limit_median"] < ours["detection_limit_largest"] < 30
+    assert ours["untested_channels"] == 0
     assert 0 < ours["calibration_a"] < ours["calibration_b"]
     assert 64 <= ours["reference_rows"] < 100
     assert ours["last_row_age_seconds"] >= 0

@@ -7,9 +7,9 @@ import pytest
 
 from rpstream import Monitor
 from rpstream.events.tracker import Tracker
-from rpstream.views.board import LEAN
-from rpstream.views.recording import Recording
 from rpstream.views.report import BUDGET
+from rpstream.views.story.recording import Recording
+from rpstream.views.web.board import LEAN
 from tests.views.streams import SENSORS, WAVELENGTHS, report_of, sensors, spectra, story_in
 
 SMALL = replace(BUDGET, columns=64, alerts=10, findings=8)
@@ -131,3 +131,14 @@ def test_a_report_full_of_alerts_stays_small(tmp_path, rng):
     path = report_of(tmp_path, rows, None, on_shift="frozen")
     assert story_in(path)["alertsLeftOut"] > 0
     assert path.stat().st_size < 10_000_000
+
+
+@pytest.mark.parametrize("batch", [1, 256])
+def test_a_flagged_row_is_drawn_against_its_own_regime(rng, batch):
+    rows, running = sensors(rng, 2000), np.arange(2000) % 200 >= 120
+    rows[running, 0] += 100
+    rows[[1700, 1730], 0] += 10
+    recording, _ = record(rows, SENSORS, BUDGET, batch)
+    resting, working = (recording.close_up(row).to_dict(recording.channels) for row in (1700, 1730))
+    assert 28 < resting["low"][0] < resting["high"][0] < 32 and 128 < working["low"][0] < working["high"][0] < 132
+    assert recording.overview()["timeline"]["regimes"][1600:] == (1 + running[1600:]).tolist()

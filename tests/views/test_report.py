@@ -157,3 +157,18 @@ def test_the_demo_writes_a_report_and_says_where(tmp_path, command):
     assert command("demo").stdout.splitlines()[-1] == f"Report: {path}"
     story = story_in(path)
     assert story["alerts"][-1]["row"] == story["timeline"]["end"] - 1
+
+
+def test_a_report_shows_the_regimes_and_what_can_be_seen(tmp_path, rng, visit):
+    rows = spectra(rng, 1600)
+    rows[np.arange(1600) % 200 >= 120, 40:90] += 1
+    rows[1550, 150] += 0.5
+    path = report_of(tmp_path, rows, WAVELENGTHS)
+    opened = visit(path.as_uri())
+    strip = opened.chart("#scores", "chart.data.find(trace => trace.name === 'regimes').hovertext")
+    assert strip[-2:] == ["regime 1, routine: rows 1400 to 1519", "regime 2, routine: rows 1520 to 1599"]
+    opened.page.locator("#alerts [data-key='1550']").click()
+    expect(opened.page.locator("#alert-title")).to_contain_text("against regime 2")
+    expect(opened.page.locator("#sight-sentence")).to_contain_text("In one row it can see a move of 0.0")
+    assert 0.03 < np.median(opened.chart("#sight", "chart.data[0].y")) < 0.1  # the noise is 0.01
+    opened.assert_nothing_went_wrong(path.as_uri())

@@ -13,9 +13,9 @@ import pytest
 from rpstream import InputError, Monitor
 from rpstream.service import observer
 from rpstream.service.observer import Health, StreamStatus, WebConfig
-from rpstream.views.access import host_is_allowed
 from rpstream.views.live import LivePage
-from tests.views.streams import SENSORS, sensors
+from rpstream.views.web.access import host_is_allowed
+from tests.views.streams import MARKUP, SENSORS, sensors
 
 expect = pytest.importorskip("playwright.sync_api").expect
 
@@ -25,6 +25,7 @@ TOKEN = "a-token:of-some-length"
 @dataclass
 class View:
     statuses: dict = field(default_factory=dict)
+    links: list = field(default_factory=list)
     state_of_health: Health = field(default_factory=lambda: Health(stuck=False, store_error=None))
 
     def add(self, name, state="regular"):
@@ -39,6 +40,9 @@ class View:
 
     def stream(self, name):
         return self.statuses.get(name)
+
+    def connections(self):
+        return self.links
 
     def health(self):
         return self.state_of_health
@@ -178,3 +182,20 @@ def test_the_rules_and_the_manual_name_real_metrics(page):
         for path in ("configs/prometheus-rules.yml", "docs/seeing.md")
     )
     assert ruled <= served == documented
+
+
+def test_connections_are_on_the_page_and_in_the_metrics(page, view, visit):
+    broker = {"name": "mqtt[0]", "kind": "mqtt", "direction": "in", "address": "mqtt://127.0.0.1:1883", "stream": "s"}
+    hook = {"name": "notify[0]", "kind": "webhook", "direction": "out", "address": "http://127.0.0.1", "stream": None}
+    view.links = [
+        broker | {"state": "up", "error": None, "backlog": 0, "passed": 9, "dropped": 1},
+        hook | {"state": "down", "error": MARKUP, "backlog": 4, "passed": 0, "dropped": 0},
+    ]
+    opened = visit(page.url, width=360)
+    expect(opened.page.locator("#connections .badge")).to_have_text(["up", "down"])
+    expect(opened.page.locator("#connections li").last).to_contain_text(f"4 waiting, 0 dropped: {MARKUP}")
+    opened.assert_nothing_went_wrong(page.url)
+    text = ask(page, "/metrics").text
+    assert 'rpstream_connection_up{connection="notify[0]",kind="webhook"} 0.0' in text
+    assert 'rpstream_connection_backlog{connection="notify[0]",kind="webhook"} 4.0' in text
+    assert 'rpstream_connection_dropped_total{connection="mqtt[0]",kind="mqtt"} 1.0' in text

@@ -10,6 +10,8 @@ const STATES = {
 };
 const RARE_STATES = ["failed", "paused"]; // named only while some stream is in them
 const CROWD = 48; // a larger group is shown by name alone, unless it is in trouble
+const TRACE_ROWS = 48;
+const LIMIT_DIGIT = 6;
 
 class Board {
   constructor() {
@@ -31,7 +33,8 @@ class Board {
     this.draw();
   }
 
-  update(streams) {
+  update({ streams, connections }) {
+    showConnections(connections);
     this.streams = streams;
     const present = new Set(streams.map(([name]) => name));
     for (const name of this.tiles.keys()) if (!present.has(name)) this.tiles.delete(name);
@@ -68,17 +71,52 @@ class Board {
     );
   }
 
-  tile([name, , remark], crowded) {
+  tile([name, , remark, regime, digits], crowded) {
     if (!this.tiles.has(name)) {
-      const link = element("a", "tile", element("b", "", name), element("span"));
+      const link = element("a", "tile", element("b", "", name), element("span"), element("small"));
       link.href = `#${new URLSearchParams({ stream: name })}`;
       this.tiles.set(name, element("li", "", link));
     }
     const tile = this.tiles.get(name);
-    tile.title = `${name}: ${remark}`;
-    setText(tile.firstChild.lastChild, crowded ? "" : remark);
+    tile.title = [`${name}: ${remark}`, regime].filter(Boolean).join("; ");
+    const [, words, foot] = tile.firstChild.children;
+    setText(words, crowded ? "" : remark);
+    setItems(foot, crowded || !digits ? [] : [regime, digits], (item, i) => (i ? scoreTrace(item) : item));
     return tile;
   }
+}
+
+// Each digit is a row's score, and one above LIMIT_DIGIT is flagged. The latest is at the right.
+function scoreTrace(digits) {
+  const shape = (tag, attributes) => {
+    const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+    for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+    return node;
+  };
+  const points = [...digits].map((digit, i) => `${TRACE_ROWS - digits.length + i} ${9 - digit}`);
+  const flags = points.filter((_, i) => digits[i] > LIMIT_DIGIT);
+  const frame = { viewBox: `0 0 ${TRACE_ROWS} 9`, preserveAspectRatio: "none" };
+  const picture = shape("svg", { class: "trace", role: "img", "aria-label": "The latest scores", ...frame });
+  picture.append(
+    shape("path", { class: "limit", d: `M0 ${9 - LIMIT_DIGIT}H${TRACE_ROWS}` }),
+    shape("path", { class: "scores", d: `M${points.join("L")}` }),
+    shape("path", { class: "flags", d: flags.map((point) => `M${point}h0`).join("") }),
+  );
+  return picture;
+}
+
+function showConnections(connections) {
+  byId("connections-section").hidden = !connections.length;
+  setItems(byId("connections"), connections, ({ state, name, way, what }) =>
+    element(
+      "li",
+      "",
+      element("span", `badge ${state}`, state),
+      element("b", "", name),
+      element("span", "", way),
+      element("span", "hint", what),
+    ),
+  );
 }
 
 // Touches only the children that are out of place, so that a click or the keyboard's focus survives a refresh.

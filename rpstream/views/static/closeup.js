@@ -3,8 +3,9 @@
 const CURVE_HEIGHT = 440;
 const MAGNIFIED_FLANK = 12; // channels
 
-function drawCloseUp(closeUp, channels) {
-  setText(byId("alert-title"), `${readableTime(closeUp.where).replace("row", "Row")}, ${closeUp.size}`);
+function drawCloseUp(closeUp, { channels, timeline, standings }) {
+  const against = timeline && regimesShown({ timeline, standings }).length ? `, against regime ${closeUp.regime}` : "";
+  setText(byId("alert-title"), `${readableTime(closeUp.where).replace("row", "Row")}, ${closeUp.size}${against}`);
   const [least, most] = extent(closeUp.values);
   const flat = channels.onAxis && least === most ? `The row is flat: it reads ${formatNumber(least)} throughout. ` : "";
   setText(byId("alert-culprits"), flat + closeUp.culprits);

@@ -1,6 +1,7 @@
 // The list of findings, and the list of alerts with the chosen one's close-up.
 
 const FINDINGS_AT_FIRST = 5; // as in the style sheet
+const VERDICTS = ["If it is normal: ", "If it is always a fault: "];
 
 function showFindings(story, alerts) {
   const { findings, findingsLeftOut } = story;
@@ -14,7 +15,7 @@ function showFindings(story, alerts) {
   };
   const kept = new Set(story.alerts.map(({ row }) => row));
   const linked = findings.map((finding) => ({ ...finding, opens: kept.has(finding.peak) }));
-  setItems(byId("findings"), linked, ({ kind, where, time, what, peak, opens }) => {
+  setItems(byId("findings"), linked, ({ kind, id, commands, where, time, what, peak, opens }) => {
     const place = element(
       "span",
       "",
@@ -22,11 +23,16 @@ function showFindings(story, alerts) {
       " ",
       element("span", "hint", readableTime(String(time ?? ""))),
     );
-    const item = element("li", "", element("span", `badge ${kind}`, kind), place, element("span", "", what));
+    const badge = element("span", `badge ${kind}`, id ? `${kind} ${id}` : kind);
+    const item = element("li", "", badge, place, element("span", "", what));
     if (opens) {
       const link = button("link", () => alerts.reveal(peak), "See the peak");
       link.dataset.key = peak;
       item.lastChild.append(" ", link);
+    }
+    if (commands?.length) {
+      const offers = commands.map((command, i) => element("span", "", VERDICTS[i], element("code", "", command)));
+      item.lastChild.append(element("span", "commands hint", ...offers));
     }
     return item;
   });
@@ -96,6 +102,6 @@ class Alerts {
   }
 
   redraw() {
-    if (this.closeUp) drawCloseUp(this.closeUp, this.story.channels);
+    if (this.closeUp) drawCloseUp(this.closeUp, this.story);
   }
 }

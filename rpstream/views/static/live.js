@@ -47,7 +47,7 @@ async function showStream(name, { state, sentences, story }) {
   setText(byId("stream-headline"), headline);
   setText(byId("stream-about"), state && !story ? `${about} The pictures begin with its next row.` : about);
   if (!story) return pictures.clear();
-  const upTo = JSON.stringify([story.timeline.start, story.timeline.end, story.findings]);
+  const upTo = JSON.stringify([story.timeline.start, story.timeline.end, story.findings, story.standings]);
   if (upTo === drawnUpTo || document.querySelector(".dragcover")) return; // plotly's, while the reader drags to zoom
   drawnUpTo = upTo;
   story.alerts.reverse();
@@ -71,7 +71,7 @@ async function refresh() {
       return warn(`The daemon is not answering. This is how things stood at ${lastHeard.toLocaleString()}.`, true);
     lastHeard = new Date();
     warn(answer.trouble ? `The daemon is in trouble: ${answer.trouble}.` : "", false);
-    await (name === null ? board.update(answer.streams) : showStream(name, answer));
+    await (name === null ? board.update(answer) : showStream(name, answer));
   } finally {
     document.body.setAttribute("aria-busy", false);
     setTimeout(() => mine === turn && refresh(), REFRESH_MILLISECONDS);

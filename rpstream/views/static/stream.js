@@ -9,6 +9,7 @@ class StreamPictures {
       if (!byId("scores").offsetParent) return;
       this.drawTimeline();
       this.alerts.redraw();
+      drawSight(this.story);
     });
   }
 
@@ -20,7 +21,9 @@ class StreamPictures {
     setText(byId("thinning"), width > 1 ? `Each point is the highest of ${counted(width, "row")}.` : "");
     showFindings(story, this.alerts);
     const closeUpShown = this.alerts.update(story, suggested, leftOutWords);
+    byId("regimes-hint").hidden = !regimesShown(story).length;
     this.drawTimeline();
+    drawSight(story);
     await closeUpShown;
   }
 
@@ -28,7 +31,7 @@ class StreamPictures {
   clear() {
     Object.assign(this.alerts, { chosen: null, pinned: false, closeUp: null });
     this.range = null;
-    for (const name of ["findings", "scores", "alerts", "maps"]) byId(`${name}-section`).hidden = true;
+    for (const name of ["findings", "scores", "alerts", "sight", "maps"]) byId(`${name}-section`).hidden = true;
   }
 
   zoom(range) {

@@ -3,6 +3,8 @@
 const HIGHEST_SCORE = 100; // the axis makes no room for a score above this
 const CROWDED = 100; // flagged points
 const NARROWEST_CELL = 4; // pixels; a thinner one could vanish
+const REGIME_COLOURS = ["#b3d5e8", "#99d8c7", "#ebc9dc", "#f6ef8e", "#c3c9d0", "#c9c1f0", "#f5d999"];
+const REGIME_ROOM = 0.12; // of the score chart's height
 const HEAT = [
   [0, "#053061"],
   [0.16, "#2b7bba"],
@@ -92,7 +94,62 @@ function drawScores(node, story, view) {
     annotations.push(note(...x([worst]), ...y([worst]), text, { xanchor: side[0], xshift: side[1], bgcolor: "white" }));
   }
   const yaxis = axis("Score", { ...scale.axis, fixedrange: true, automargin: false });
-  draw(node, traces, { height: 250, margin: timelineMargin(story), xaxis, yaxis, shapes, annotations }, view.handlers);
+  const layout = { height: 250, margin: timelineMargin(story), xaxis, yaxis, shapes, annotations };
+  if (regimesShown(story).length) {
+    traces.push(regimeStrip(story, xaxis.range));
+    Object.assign(layout, { height: 280, uniformtext: { mode: "hide", minsize: 11 }, hoverdistance: 8 });
+    layout.yaxis2 = { domain: [0, 0.1], range: [-0.5, 0.5], visible: false, fixedrange: true };
+    yaxis.domain = [REGIME_ROOM, 1];
+    xaxis.anchor = "y2";
+  }
+  draw(node, traces, layout, view.handlers);
+}
+
+// None for a stream that has only ever had one.
+function regimesShown({ timeline, standings }) {
+  const ids = [...new Set(timeline.regimes)].filter(Boolean);
+  return ids.length > 1 || Object.keys(standings).length > 1 ? ids : [];
+}
+
+// One bar for each stay in a regime, cut to the range so that its label stays in view.
+function regimeStrip({ timeline, standings }, [left, right]) {
+  const all = [];
+  timeline.regimes.forEach((id, column) => {
+    const from = timeline.start + column * timeline.width;
+    if (all.at(-1)?.id !== id) all.push({ id, from });
+    all.at(-1).to = Math.min(from + timeline.width, timeline.end);
+  });
+  const stays = all.filter(({ id, from, to }) => id && to > left && from < right);
+  const base = stays.map(({ from }) => Math.max(from - 0.5, left));
+  const standing = (id) => standings[id] ?? "forgotten";
+  return {
+    type: "bar",
+    name: "regimes",
+    orientation: "h",
+    yaxis: "y2",
+    y: stays.map(() => 0),
+    width: 1,
+    base,
+    x: stays.map(({ to }, i) => Math.min(to - 0.5, right) - base[i]),
+    text: stays.map(({ id, from, to }) => (to - from > (right - left) / 7 ? `regime ${id}` : String(id))),
+    textposition: "inside",
+    insidetextanchor: "middle",
+    textangle: 0,
+    textfont: { size: 11, color: COLOURS.ink },
+    marker: {
+      color: stays.map(({ id }) => REGIME_COLOURS[(id - 1) % REGIME_COLOURS.length]),
+      line: { width: 0 },
+      pattern: {
+        shape: stays.map(({ id }) => (standing(id) === "routine" ? "" : "/")),
+        fillmode: "overlay",
+        fgcolor: "white",
+        fgopacity: 0.8,
+        size: 7,
+      },
+    },
+    showlegend: false,
+    ...hover(stays.map(({ id, from, to }) => `regime ${id}, ${standing(id)}: rows ${from} to ${to - 1}`)),
+  };
 }
 
 // The warm-up, incidents and notices. Where labels would collide, the first keeps its place.
@@ -122,7 +179,7 @@ function marks(node, story, [left, right]) {
   }
   for (const { kind, first } of story.findings.filter(({ kind }) => kind !== "incident")) {
     shapes.push(rule("x", first, COLOURS.muted, "dot"));
-    label(first, kind, 0);
+    label(first, kind, regimesShown(story).length ? REGIME_ROOM : 0);
   }
   return { shapes, annotations };
 }

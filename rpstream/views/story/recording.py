@@ -11,11 +11,12 @@ from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import WARMING_UP, Verdicts
-from rpstream.views.channels import Channels
-from rpstream.views.closeup import LONGEST_TRACE, CloseUp
-from rpstream.views.findings import Findings
-from rpstream.views.recent import RecentRows
-from rpstream.views.timeline import Timeline
+from rpstream.views.story.channels import Channels
+from rpstream.views.story.closeup import LONGEST_TRACE, CloseUp
+from rpstream.views.story.findings import Findings
+from rpstream.views.story.recent import RecentRows
+from rpstream.views.story.sight import Sight
+from rpstream.views.story.timeline import Timeline
 
 SENSOR_POINTS = 200  # a close-up of sensors takes about as much room as a curve this long
 
@@ -39,6 +40,8 @@ class Recording:
         self.channels = Channels(Inside(monitor).tested, axis_name)
         self.findings = Findings(budget.findings, latest_first=budget.horizon is not None)
         self.close_ups: dict[int, CloseUp] = {}  # by row, in order
+        self.sight: Sight | None = None
+        self.standings: dict[int, str] = {}  # of the regimes that the monitor remembers
         d = len(self.channels.names)
         self.timeline = Timeline(start, d, budget.columns, budget.groups, budget.horizon)
         self._recent = RecentRows(start, budget.recent_rows, d)
@@ -64,21 +67,27 @@ class Recording:
         now: float = 0.0,
     ) -> None:
         """Take a batch that the monitor has just learned, whose rows are numbered from `first`."""
-        rows, codes, end = Inside(monitor).as_tested(values), codes_of(verdicts), first + len(values)
+        rows, codes, end = Inside(monitor).as_learned(values), codes_of(verdicts), first + len(values)
+        regimes = np.array([regime or 0 for regime in verdicts.regimes], np.int64)
         if self.timeline.baseline is None:
-            self._follow_warm_up(monitor, first, rows, codes, verdicts.scores)
-        self.timeline.add(first, rows, verdicts.scores, verdicts.deviations, times, now)
+            self._follow_warm_up(monitor, first, rows, codes, regimes)
+        self.timeline.add(first, rows, verdicts, regimes, times, now)
         fresh = self._choose(events) if events else {}
         # Traces and references are cut from the recent rows as those pass the places where they end.
         for stop in sorted({*fresh, *self._tracing, *(row + self._rows_after for row in fresh)}):
             if stop > end:
                 break
-            self._recent.push(first, rows, codes, stop)
+            self._recent.push(first, rows, codes, regimes, stop)
             if stop in self._tracing:
                 self._tracing.pop(stop).take_traces(self._recent)
             if stop in fresh:
                 self._close_in(monitor, fresh[stop], rows[stop - first], verdicts.deviations[stop - first])
-        self._recent.push(first, rows, codes, end)
+        self._recent.push(first, rows, codes, regimes, end)
+
+    def look_at(self, monitor: Monitor) -> None:
+        """Note what the monitor can see now, and how its regimes stand. It costs as much as several rows."""
+        self.sight = Sight.of(monitor)
+        self.standings = {regime.id: regime.standing for regime in monitor.regimes()} if self.sight else {}
 
     def overview(self) -> dict[str, Any]:
         """What the pages draw, apart from the close-ups."""
@@ -86,6 +95,8 @@ class Recording:
             "channels": self.channels.to_dict(),
             "timeline": self.timeline.to_dict() | {"groups": self.channels.group_places(self.timeline.edges)},
             "warmUntil": self._warm_until,
+            "standings": self.standings,
+            "sight": self.sight and self.sight.to_dict(self.channels),
             "findings": self.findings.to_list(),
             "findingsLeftOut": self.findings.dropped,
             "alerts": [close_up.brief() for close_up in self.close_ups.values()],
@@ -99,12 +110,12 @@ class Recording:
             close_up.take_traces(self._recent)
         return close_up
 
-    def _follow_warm_up(self, monitor: Monitor, first: int, rows: F64, codes: I64, scores: F64) -> None:
+    def _follow_warm_up(self, monitor: Monitor, first: int, rows: F64, codes: I64, regimes: I64) -> None:
         if len(warming := np.flatnonzero(codes == WARMING_UP)):
             self._warm_until = first + int(warming[-1]) + 1
-        if scores.any():
-            self._recent.push(first, rows, codes, first + int(np.argmax(scores > 0)))
-            self.timeline.measure_drift_from(self._recent.reference(monitor))
+        if len(tested := np.flatnonzero(regimes)):
+            self._recent.push(first, rows, codes, regimes, first + int(tested[0]))
+            self.timeline.measure_drift_from(self._recent.reference(monitor, int(regimes[tested[0]])))
 
     def _choose(self, events: Sequence[Event]) -> dict[int, Event]:
         """Make room for the new outliers that deserve a close-up, and return those."""
@@ -121,7 +132,7 @@ class Recording:
 
     def _close_in(self, monitor: Monitor, event: Event, row: F64, deviations: F32) -> None:
         shown = self.channels.shown(deviations, self._budget.curve_points)
-        close_up = CloseUp.of(event, row, deviations, self._recent.reference(monitor), shown)
+        close_up = CloseUp.of(event, row, deviations, self._recent.reference(monitor, event["regime"] or 0), shown)
         self.close_ups[event["row"]] = close_up
         if self.channels.axis is None:
             self._tracing[event["row"] + self._rows_after] = close_up

@@ -1,4 +1,4 @@
-"""A stream's scores, residuals and drift in a fixed number of columns."""
+"""A stream's scores, regimes, residuals and drift in a fixed number of columns."""
 
 import base64
 from collections.abc import Sequence
@@ -10,8 +10,9 @@ from rpstream.events.event import iso_time
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.monitor import Reference
+from rpstream.monitor.verdict import Verdicts
 
-PEAK, PEAK_ROW, FLAGGED, TESTED, ARRIVED = range(5)  # what `Timeline.tallies` holds for each column
+PEAK, PEAK_ROW, FLAGGED, TESTED, ARRIVED, REGIME = range(6)  # what `Timeline.tallies` holds for each column
 FARTHEST = 1000.0  # in units of noise; no colour lies beyond it
 SHADES_PER_UNIT = 16  # a map's cell is one byte: this many times the inverse hyperbolic sine of its value
 BAND_IN_SPREADS = 3.92
@@ -27,7 +28,7 @@ class Timeline:
     def __init__(self, start: int, channels: int, columns: int, groups: int, horizon: float | None) -> None:
         self.start, self.end, self.width, self.horizon = start, start, 1, horizon
         self.edges = np.linspace(0, channels, min(groups, channels) + 1).round().astype(np.int64)
-        self.tallies = np.zeros((columns, 5))
+        self.tallies = np.zeros((columns, 6))
         self.residuals = np.zeros((columns, len(self.edges) - 1), np.float32)
         self.drift = np.zeros_like(self.residuals)  # summed over the column's tested rows
         self.times: dict[int, str] = {}  # of the rows that begin a column
@@ -37,15 +38,18 @@ class Timeline:
         spread = (reference.high - reference.low) / BAND_IN_SPREADS
         self.baseline = np.array([reference.median, 1 / np.maximum(spread, 1e-9 * np.abs(reference.median) + 1e-30)])
 
-    def add(self, first: int, rows: F64, scores: F64, deviations: F32, times: Sequence[Any] | None, now: float) -> None:
+    def add(
+        self, first: int, rows: F64, verdicts: Verdicts, regimes: I64, times: Sequence[Any] | None, now: float
+    ) -> None:
         """Rows that have no `times` of their own are given `now`, unless that is 0."""
         done, baseline = 0, np.zeros((2, rows.shape[1])) if self.baseline is None else self.baseline
+        scores, deviations = verdicts.scores, verdicts.deviations
         while done < len(rows):
             row = first + done
             while row >= self.start + self.width * len(self.tallies):
                 self._make_room(row, now)
             part = slice(done, min(len(rows), self.start + self.width * len(self.tallies) - first))
-            batch, maps = (rows[part], scores[part], deviations[part]), (self.residuals, self.drift)
+            batch, maps = (rows[part], scores[part], regimes[part], deviations[part]), (self.residuals, self.drift)
             _fold(row, self.start, self.width, now, *batch, baseline, self.edges, self.tallies, *maps)
             for i in range(done + (self.start - row) % self.width, part.stop, self.width):
                 if time := times[i] if times else now and iso_time(now):
@@ -62,6 +66,7 @@ class Timeline:
             "peaks": tallies[:, PEAK].round(3).tolist(),
             "peakRows": tallies[:, PEAK_ROW].astype(int).tolist(),
             "flagged": tallies[:, FLAGGED].astype(int).tolist(),
+            "regimes": tallies[:, REGIME].astype(int).tolist(),
             "times": [self.times.get(row, "") for row in range(self.start, self.end, self.width)],
             "shadesPerUnit": SHADES_PER_UNIT,
             "residuals": _shades(self.residuals[:used]),
@@ -100,6 +105,7 @@ def _fold(
     now: float,
     rows: F64,
     scores: F64,
+    regimes: I64,
     deviations: F32,
     baseline: F64,
     edges: I64,
@@ -117,6 +123,7 @@ def _fold(
         worst = scores[i] > tallies[column, PEAK]
         if worst:
             tallies[column, PEAK], tallies[column, PEAK_ROW] = scores[i], first + i
+            tallies[column, REGIME] = regimes[i]
         for group in range(len(edges) - 1):
             total, extreme = 0.0, 0.0
             for j in range(edges[group], edges[group + 1]):

@@ -10,8 +10,8 @@ from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.monitor import Reference
 from rpstream.monitor.verdict import REASONS
 from rpstream.views import words
-from rpstream.views.channels import Channels, numbers
-from rpstream.views.recent import RecentRows
+from rpstream.views.story.channels import Channels, numbers
+from rpstream.views.story.recent import RecentRows
 
 MOST_TRACES = 3
 LONGEST_TRACE = 128  # rows
@@ -50,6 +50,7 @@ class CloseUp:
         event = self.event
         drawn = self.brief() | {
             "checks": [[name, CHECKS.get(name, "")] for name in event["reasons"]],
+            "regime": event.get("regime"),
             "x": channels.places(self.shown),
             **dict(zip(("values", "median", "low", "high"), map(numbers, self.curves[:4]), strict=True)),
             "deviations": numbers(self.curves[4], 3),

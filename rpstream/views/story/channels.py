@@ -25,7 +25,7 @@ class Channels:
     def label(self, index: int) -> str:
         return words.channel(self.names[index])
 
-    def shown(self, deviations: F32, most_points: int) -> I64:
+    def shown(self, deviations: F32 | F64, most_points: int) -> I64:
         """The channels to draw: the worst sensors, worst first, or a curve thinned so that it keeps its peaks."""
         size = np.abs(deviations)
         if self.axis is None:

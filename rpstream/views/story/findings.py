@@ -8,7 +8,7 @@ from rpstream.events.event import Event
 from rpstream.events.incidents import OPENING_OUTLIERS, Incidents
 from rpstream.views import words
 
-NOTICES = ("shift", "drift", "flat")
+NOTICES = ("shift", "regime", "drift", "flat", "dull", "clipped", "gap", "retuned", "lesson")
 
 
 class Findings:
@@ -26,11 +26,16 @@ class Findings:
             if event["kind"] == "outlier" and self.open:
                 Incidents._extend(self.open, event)  # no event reports an incident's progress
             elif event["kind"] == "incident":
-                opened_at = self._incidents.get(event["first_row"], event).get("row_time")
-                incident = self._incidents[event["first_row"]] = event | {"row_time": opened_at}
+                opened = self._incidents.get(event["first_row"], event)
+                kept = {name: opened.get(name) for name in ("row_time", "shifted")}
+                incident = self._incidents[event["first_row"]] = (
+                    event | kept | {"id": event.get("incident", opened.get("id"))}
+                )
                 self.open = incident if event["state"] == "opened" else None
-            elif event["kind"] in NOTICES:
+            elif event["kind"] in NOTICES and event.get("cause") != "returned":  # the timeline shows every return
                 self._notices.append(event)
+                if event["kind"] == "shift" and self.open:
+                    self.open["shifted"] = True
         held = len(self._incidents) + len(self._notices)
         if len(self._incidents) > self._most:
             self._incidents = {incident["first_row"]: incident for incident in self._foremost(self._most)}
@@ -59,12 +64,16 @@ class Findings:
 def _incident(event: Event) -> dict[str, Any]:
     first, last = event["first_row"], event["last_row"]
     size = f"{words.counted(event['outliers'], 'outlier')}, peak score {words.score(event['peak'])}"
+    fate = ", still open" if event["state"] == "opened" else ", then adopted" * (event["cause"] == "adopted")
+    verbs = ["teach", *["reject"] * bool(event["shifted"])]  # only a regime can be rejected
     return {
+        "id": event["id"],
+        "commands": [f"rpstream ctl {verb} {event['id']}" for verb in verbs if event["id"] is not None],
         "kind": "incident",
         "first": first,
         "last": last,
         "peak": event["peak_row"],
-        "where": f"rows {first} to {last}" + (", still open" if event["state"] == "opened" else ""),
+        "where": f"rows {first} to {last}" + fate,
         "time": event["row_time"],
         "what": f"{words.culprits(event, most=2)} ({size})",
     }

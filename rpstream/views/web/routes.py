@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
 from rpstream.service.observer import WebConfig
-from rpstream.views import access, assets, metrics
-from rpstream.views.board import Board
+from rpstream.views import assets
+from rpstream.views.web import access, metrics
+from rpstream.views.web.board import Board
 
 Query = dict[str, str]
 

@@ -1,0 +1,1 @@
+"""What the pages remember of one stream, in bounded memory."""
