@@ -18,13 +18,16 @@ from rpstream.cli.notify import notify
 from rpstream.cli.scan import scan
 from rpstream.cli.send import send
 from rpstream.cli.serve import serve
+from rpstream.cli.tuning.backtest import backtest
+from rpstream.cli.tuning.state import state
 from rpstream.cli.watch import watch
 from rpstream.errors import InputError
 from rpstream.views.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, watch, scan, calibrate, serve, send, listen, alerts, ctl, notify, keygen):
+for command in (demo, watch, backtest, scan, calibrate, serve, send, listen, alerts, ctl, notify, keygen):
     app.command()(command)
+app.add_typer(state, name="state")
 
 
 @app.callback(invoke_without_command=True)

@@ -5,7 +5,7 @@ import os
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +13,10 @@ from rpstream.cli import common, reporting
 from rpstream.errors import InputError
 from rpstream.events.event import Event
 from rpstream.views.terminal import say, say_events
+from rpstream.views.words import counted
+
+if TYPE_CHECKING:
+    from rpstream.monitor.monitor import Monitor
 
 REPORT_NAME = "rpstream-demo.html"
 
@@ -25,7 +29,7 @@ def demo(
     as_json: common.AsJson = False,
     log_json: common.LogJson = False,
 ) -> None:
-    """Watch a spectrometer run from start to end, with its alerts sent through ZeroMQ, and write a report."""
+    """Watch a spectrometer run from start to end, write its report, and see a pump's starts become routine."""
     if serve and (report or as_json):
         raise InputError("--serve shows a live page, so it cannot go with --report or --json")
     log = common.start_log(log_json)
@@ -73,4 +77,34 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
         run.finish()
         tell(run.summary())
         run.write_report(story)
+        tell(_sight_of(run.monitor))
+        if not as_json:
+            _watch_the_pump()
         tell(reporting.written(report))
+
+
+def _watch_the_pump() -> None:
+    from rpstream.cli.demo_data import PUMP, pump_cycles
+    from rpstream.cli.run import Run
+    from rpstream.events.tracker import Tracker
+    from rpstream.monitor.monitor import Monitor
+
+    block, events = pump_cycles(), list[Event]()
+    run = Run(Monitor(channels=block.channels), Tracker("pump"), events.extend)
+    run.feed(block)
+    run.finish()
+    say()
+    say(PUMP)
+    say_events([event for event in events if event["kind"] not in ("outlier", "recalibrated")], as_json=False)
+    returns = sum(event.get("cause") == "returned" for event in events)
+    paged, quiet = counted(run.counts["opened"], "incident"), counted(returns, "change")
+    say(f"{paged} would have paged someone. {quiet} to a routine regime paged nobody.")
+    say(_sight_of(run.monitor))
+    say()
+
+
+def _sight_of(monitor: "Monitor") -> str:
+    from rpstream.views.story.sight import Sight
+
+    sight = Sight.of(monitor)
+    return sight.sentence() if sight else ""

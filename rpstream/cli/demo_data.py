@@ -17,6 +17,13 @@ SIMULATED = (
     "A simulated spectrometer: {rows:,} spectra at {channels:,} wavenumbers, with a cosmic ray at row 400, an impurity "
     "in rows 700 to 705 and a failing lamp in the last three. Install the demo extra to watch a real run."
 )
+SENSORS = ["flow (l/min)", "pressure (bar)", "current (A)", "vibration (mm/s)", "temperature (°C)"]
+RESTING, RUNNING = 160, 80  # rows of each of the simulated pump's cycles
+STARTS, BLOCKED_START = 8, 7
+PUMP = (
+    f"A simulated pump, with no options set: it starts {STARTS} times, and its outlet is blocked for a moment during "
+    f"start {BLOCKED_START}. Single outliers are left out here."
+)
 
 
 def demo_run() -> tuple[str, str, Block]:
@@ -41,6 +48,22 @@ def normal_spectra(rng: np.random.Generator, rows: int) -> np.ndarray:
     baseline = np.ones_like(WAVENUMBERS)
     compounds = np.array([peak(1050, 30) + 0.4 * peak(1420, 20), peak(1250, 45), peak(1600, 120), baseline])
     return rng.normal([0.8, 0.5, 0.3, 0.1], 0.02, (rows, 4)) @ compounds + rng.normal(0, 0.002, (rows, len(baseline)))
+
+
+def pump_readings(rng: np.random.Generator, rows: int, running: bool = True) -> np.ndarray:
+    if not running:
+        return rng.normal([0.2, 1.0, 0.1, 0.1, 66.0], [0.05, 0.01, 0.01, 0.01, 0.3], (rows, len(SENSORS)))
+    load = rng.standard_normal((rows, 1)) * [0.3, 0.02, 0.05, 0.01, 0.0]
+    return load + rng.normal([32.0, 2.4, 6.1, 1.2, 68.0], [0.2, 0.02, 0.04, 0.05, 0.3], (rows, len(SENSORS)))
+
+
+def pump_cycles() -> Block:
+    rng, parts = np.random.default_rng(0), []
+    for start in range(1, STARTS + 1):
+        parts += [pump_readings(rng, RESTING, running=False), pump_readings(rng, RUNNING)]
+        if start == BLOCKED_START:
+            parts[-1][40:45, :2] += [-4.0, 0.25]
+    return Block(np.concatenate(parts), SENSORS)
 
 
 def _simulate() -> Block:

@@ -9,7 +9,18 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from rpstream.cli.common import Interrupts
-from rpstream.cli.demo_data import AXIS_NAME, WAVENUMBERS, demo_run, normal_spectra, peak
+from rpstream.cli.demo_data import (
+    AXIS_NAME,
+    RESTING,
+    RUNNING,
+    SENSORS,
+    WAVENUMBERS,
+    demo_run,
+    normal_spectra,
+    peak,
+    pump_cycles,
+    pump_readings,
+)
 from rpstream.formats import Block
 from rpstream.service.config import local_config
 from rpstream.service.daemon import Daemon
@@ -19,7 +30,6 @@ from rpstream.views.live import LivePage
 TICK_SECONDS = 0.25
 HEAD_START = 300  # rows sent at once, so that there is something to see
 REPLAYED_LIVE = 400  # the last rows of the demo's run
-SENSORS = ["flow (l/min)", "pressure (bar)", "current (A)", "vibration (mm/s)", "temperature (°C)"]
 SETTINGS = {
     "web": {"bind": "127.0.0.1:0"},
     "defaults": {"silence_seconds": 15},
@@ -36,6 +46,7 @@ def serve_demo(tell: Callable[[str], None]) -> None:
         feeds = {
             name: _replay(block),
             "simulated-spectrometer": _spectrometer(),
+            "simulated-duty-cycle": _duty_cycle(),
             "simulated-pump-1": _pump(1),
             "simulated-pump-2": _pump(2, valve_sticks=True),
             "simulated-pump-new": _pump(3, head_start=1, ticks_between=8),
@@ -86,12 +97,16 @@ def _spectrometer() -> Feed:
 def _pump(seed: int, head_start: int = HEAD_START, ticks_between: int = 0, valve_sticks: bool = False) -> Feed:
     rng = np.random.default_rng(seed)
 
-    def readings(rows: int) -> np.ndarray:
-        load = rng.standard_normal((rows, 1)) * [0.3, 0.02, 0.05, 0.01, 0.0]
-        return load + rng.normal([32.0, 2.4, 6.1, 1.2, 68.0], [0.2, 0.02, 0.04, 0.05, 0.3], (rows, len(SENSORS)))
-
-    yield Block(readings(head_start), SENSORS)
+    yield Block(pump_readings(rng, head_start), SENSORS)
     for tick in count():
         stuck = valve_sticks and 8 <= tick % 240 < 100
-        yield Block(readings(1) + stuck * np.array([-4.0, 0.25, 0, 0, 0]), SENSORS)
+        yield Block(pump_readings(rng, 1) + stuck * np.array([-4.0, 0.25, 0, 0, 0]), SENSORS)
         yield from [None] * ticks_between
+
+
+def _duty_cycle() -> Feed:
+    """A pump whose starts have become routine."""
+    rng = np.random.default_rng(5)
+    yield pump_cycles()
+    for tick in count(step=2):
+        yield Block(pump_readings(rng, 2, running=tick % (RESTING + RUNNING) >= RESTING), SENSORS)

@@ -1,6 +1,8 @@
 """Where `watch` gets its monitor, and what `--state` keeps: a snapshot, with the run's place attached."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -11,7 +13,7 @@ from rpstream.formats import Position, ReadOptions, read_table
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 
-VERSION = 1
+VERSION = 2  # the tracker of version 1 has no times and no lag, and opens with their defaults
 
 
 @dataclass
@@ -22,34 +24,16 @@ class Progress:
     position: Position | None = None
 
     @classmethod
-    def begin(
-        cls,
-        source: str,
-        stream: str,
-        options: dict[str, Any],
-        reference: str | None,
-        reading: ReadOptions,
-        tell: Callable[[str], None],
-    ) -> Self:
-        if reference is None:
-            return cls(Monitor(**options), Tracker(stream), _identity(source))
-        options = {"on_shift": "frozen", **options}
-        monitor, table = Monitor(**options), read_table(reference, reading)
-        tell(f"Reference: {table.description}")
-        try:
-            monitor.fit(table)
-        except InputError as error:
-            raise InputError(f"{reference}: {error}") from None
+    def begin(cls, monitor: Monitor, source: str, stream: str) -> Self:
         return cls(monitor, Tracker(stream), _identity(source))
 
     @classmethod
-    def resume(cls, path: Path, source: str, stream: str, options: dict[str, Any]) -> Self:
+    def resume(cls, path: Path, source: str, stream: str) -> Self:
         """Go on from a state file, or from any snapshot. Its place in the input counts only for the same input."""
         monitor = Monitor.load(path)
-        _match_options(monitor, options, path)
         stored = Inside(monitor).attachment.get("watch")
         if stored is None:
-            return cls(monitor, Tracker(stream), _identity(source))
+            return cls.begin(monitor, source, stream)
         if stored["version"] > VERSION:
             raise InputError(f"{path}: a version {stored['version']} state file needs a newer rpstream")
         position = stored["position"] if stored["source"] == _identity(source) != "-" else None
@@ -60,26 +44,52 @@ class Progress:
         """The channels that the input must have: their names, their number, or None for any."""
         return Inside(self.monitor).layout
 
-    def name_channels(self, names: list[str] | None) -> None:
-        if names and not self.monitor.channels:
-            Inside(self.monitor).lay_out(len(names), list(names))
-
     def save(self, path: Path) -> None:
         place = {"source": self.source, "position": self.position, "tracker": self.tracker.to_dict()}
         Inside(self.monitor).attachment["watch"] = {"version": VERSION, **place}
         self.monitor.save(path)
 
 
+def new_monitor(
+    options: dict[str, Any], reference: str | None, reading: ReadOptions, tell: Callable[[str], None]
+) -> Monitor:
+    if reference is None:
+        return Monitor(**options)
+    options = {"on_shift": "frozen", **options}
+    monitor, table = Monitor(**options), read_table(reference, reading)
+    tell(f"Reference: {table.description}")
+    try:
+        return monitor.fit(table)
+    except InputError as error:
+        raise InputError(f"{reference}: {error}") from None
+
+
+def name_channels(monitor: Monitor, names: list[str] | None) -> None:
+    if names and not Inside(monitor).names:
+        Inside(monitor).lay_out(len(names), list(names))
+
+
+@contextmanager
+def held(path: Path) -> Iterator[None]:
+    """Keep other commands off a state file, or a running `watch` would write over what they had taught it."""
+    if os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    lock = path.with_name(f".{path.name}.lock")  # the state itself is replaced at each save
+    with lock.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{path} is in use by another rpstream command; stop that one first") from None
+        except OSError:  # some network shares have no locks
+            pass
+        try:
+            yield
+        finally:
+            lock.unlink(missing_ok=True)
+
+
 def _identity(source: str) -> str:
     return source if source == "-" else str(Path(source).resolve())
-
-
-def _match_options(monitor: Monitor, given: dict[str, Any], path: Path) -> None:
-    """A new window is applied. Any other change would not be, so it is refused rather than ignored."""
-    wanted, stored = Inside(Monitor(**given)).options, Inside(monitor).options
-    for name in given.keys() - {"window"}:
-        field = "table" if name == "calibration" else name
-        if getattr(wanted, field) != getattr(stored, field):
-            raise InputError(f"{path} was made with another --{name.replace('_', '-')}; drop it, or start a new state")
-    if given.get("window", stored.window) != stored.window:
-        monitor.resize(given["window"])

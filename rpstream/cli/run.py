@@ -8,15 +8,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpstream.events.event import Event, make_event
+from rpstream.events.gaps import update_across
 from rpstream.events.tracker import Tracker
 from rpstream.formats import BadLine, Block
 from rpstream.formats.wording import listed
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.verdict import WARMING_UP
 from rpstream.views import words
 from rpstream.views.terminal import printable
 
 if TYPE_CHECKING:
+    from rpstream.cli.tuning.hints import Hints
     from rpstream.views.report import RunReport
 
 BATCH = 256  # rows; small enough for prompt alerts and a quick Ctrl-C
@@ -40,21 +43,26 @@ class Run:
     tracker: Tracker
     emit: Callable[[Sequence[Event]], None]
     report: "RunReport | None" = None
+    hints: "Hints | None" = None
     counts: Counter[str] = field(default_factory=Counter)
 
     def feed(self, block: Block) -> None:
-        events, tested = [], self.tracker.tested
+        events, tested, warming = [], self.tracker.tested, 0
+        if self.hints:
+            self.hints.add(block)
         for start in range(0, len(block), BATCH):
             part, first = block.part(start, start + BATCH), self.tracker.rows
-            verdicts = self.monitor.update_many(part.values)
-            found = self.tracker.observe(self.monitor, verdicts, time.time(), part.times, part.labels)
+            gaps = self.tracker.gaps.find(part.times)
+            verdicts = update_across(self.monitor, part.values, [gap.at for gap in gaps])
+            found = self.tracker.observe(self.monitor, verdicts, time.time(), part.times, part.labels, gaps)
+            warming += int((codes_of(verdicts) == WARMING_UP).sum())
             for event in found:
                 if event["kind"] == "invalid" and part.lines:
                     event["file"], event["line"] = part.place(event["row"] - first)
             if self.report:
                 self.report.add(self.monitor, first, part, verdicts, found)
             events += found
-        self.counts.update(rows=len(block), tested=self.tracker.tested - tested)
+        self.counts.update(rows=len(block), tested=self.tracker.tested - tested, warming=warming)
         self._emit(events)
 
     def skip(self, bad: BadLine) -> None:
@@ -69,27 +77,34 @@ class Run:
     def summary(self) -> str:
         return " ".join(self._sentences())
 
+    def advice(self) -> list[str]:
+        """Rules that the rows suggest."""
+        return self.hints.sentences(self.monitor) if self.hints and self.counts["tested"] else []
+
     def write_report(self, *about: str) -> None:
         """`about` says what was read."""
         if self.report:
             headline, *counts = self._sentences()
-            self.report.write(self.tracker.stream, [headline, " ".join(counts), *filter(None, about)])
+            self.report.write(self.monitor, self.tracker.stream, [headline, " ".join(counts), *filter(None, about)])
 
     def _sentences(self) -> list[str]:
         counts, options = self.counts, Inside(self.monitor).options
         if counts["tested"]:
             sentences = [words.against_chance(counts["outlier"], counts["tested"], options.false_alarm_rate)]
-        elif counts["rows"] > counts["unusable"]:
+        elif counts["warming"]:
             sentences = [
                 f"No row was tested: the warm-up takes {options.warm_up}. Give --reference, or try `rpstream scan`."
             ]
         else:
             sentences = ["No row was tested."]
-        warming = counts["rows"] - counts["tested"] - counts["unusable"]
-        sentences.append(
-            f"Read {words.counted(counts['rows'], 'row')}" + (f", {warming:,} as warm-up." if warming else ".")
-        )
-        nouns = {"opened": "incident", "shift": "shift", "drift": "drift warning", "flat": "flat warning"}
+        repeats = counts["rows"] - counts["tested"] - counts["unusable"] - counts["warming"]
+        read = [f"Read {words.counted(counts['rows'], 'row')}"]
+        read += [
+            f"{count:,} as {use}" for count, use in [(counts["warming"], "warm-up"), (repeats, "repeats")] if count
+        ]
+        sentences.append(", ".join(read) + ".")
+        nouns = {"opened": "incident", "shift": "shift", "regime": "routine change", "gap": "gap"}
+        nouns |= {kind: f"{kind} warning" for kind in ("drift", "flat", "dull", "clipped")}
         nouns |= {"unusable": "invalid row", "unreadable": "unreadable line"}
         if others := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
             sentences.append(f"Also: {', '.join(others)}.")

@@ -10,6 +10,7 @@ import typer
 
 from rpstream.cli import common, reporting
 from rpstream.cli.reading import with_reading_options
+from rpstream.cli.rules import Rules, parse_rules
 from rpstream.errors import InputError
 from rpstream.events.event import Event, checked_stream_name
 from rpstream.formats import ReadOptions
@@ -47,6 +48,10 @@ def watch(
     fail_on_outlier: common.FailOnOutlier = False,
     as_json: common.AsJson = False,
     log_json: common.LogJson = False,
+    config: Annotated[
+        Path | None, _monitor_option("A TOML file of these options, and of rules. A flag overrules it.")
+    ] = None,
+    rule: Rules = None,
     window: Annotated[int | None, _monitor_option("How many reference rows to keep.", default="256")] = None,
     false_alarm_rate: Annotated[
         float | None, _monitor_option("The share of normal rows that may be flagged.", default="0.001")
@@ -66,7 +71,7 @@ def watch(
     """Monitor rows in order, and print each alert."""
     log, interrupts = common.start_log(log_json), common.Interrupts()
     common.check_writable(state, "--state")
-    reporting.check_report(report, path, reference, state, calibration)
+    reporting.check_report(report, path, reference, state, calibration, config)
     resuming = state is not None and state.exists()
     if accept and not resuming:
         raise InputError("--accept needs a --state file that exists")
@@ -80,8 +85,8 @@ def watch(
         "snv": snv or None,
         "derivative": derivative,
         "calibration": calibration,
+        "rules": parse_rules(rule) if rule else None,
     }
-    options = {name: value for name, value in chosen.items() if value is not None}
     tell = log.info if as_json else say
 
     with ExitStack() as stack:
@@ -91,8 +96,10 @@ def watch(
 
             publisher = stack.enter_context(Publisher(publish))  # first, so that listeners join while numba loads
 
-        from rpstream.cli.resume import Progress
+        from rpstream.cli.resume import Progress, held, new_monitor
         from rpstream.cli.run import Run, stream_name
+        from rpstream.cli.tuning.hints import Hints
+        from rpstream.cli.tuning.options import apply_options, read_options, split_exclusions, with_flags
         from rpstream.formats import Source
 
         def emit(events: Sequence[Event]) -> None:
@@ -102,13 +109,19 @@ def watch(
 
         common.announce_compiling(log)
         name = checked_stream_name(stream_name(path) if stream is None else stream)
+        options = with_flags(read_options(config) if config else {}, chosen)
+        if state:
+            stack.enter_context(held(state))
         if state and resuming:
-            place = Progress.resume(state, path, name, options)
-            log.info("going on from the state file", state=str(state), rows=place.tracker.rows)
+            place = Progress.resume(state, path, name)
+            options, reading = split_exclusions(place.monitor, options, reading)
+            changed = apply_options(place.monitor, options, state)
+            retuned = {"changed": ", ".join(changed)} if changed else {}
+            log.info("going on from the state file", state=str(state), rows=place.tracker.rows, **retuned)
             if reference:
                 log.warning("--reference is not read: the state holds its own; start a new state to change it")
         else:
-            place = Progress.begin(path, name, options, reference, reading, tell)
+            place = Progress.begin(new_monitor(options, reference, reading, tell), path, name)
         if follow and path != "-" and not Path(path).exists() and Path(path).parent.is_dir():
             log.warning("there is no such file yet; waiting for it", path=path)
         if accept:
@@ -116,7 +129,7 @@ def watch(
         source = stack.enter_context(
             Source(path, reading, follow=follow, position=place.position, channels=place.layout, resumable=bool(state))
         )
-        run, cut_short = Run(place.monitor, place.tracker, emit), False
+        run, cut_short = Run(place.monitor, place.tracker, emit, hints=Hints()), False
         if report:
             from rpstream.views.report import RunReport
 
@@ -129,6 +142,8 @@ def watch(
             interrupts.ignore()
             if state is None:  # otherwise the next run takes the incident up
                 run.finish()
+            for hint in run.advice():
+                tell(hint)
             tell(run.summary() + " Interrupted before the end." * cut_short)
         interrupts.ignore()
         if not (follow or resuming or run.counts["tested"]) and run.counts["unreadable"] > run.counts["rows"]:
@@ -152,6 +167,7 @@ def _pump(
     interrupts: common.Interrupts,
     tell: Callable[[str], None],
 ) -> None:
+    from rpstream.cli.resume import name_channels
     from rpstream.formats import BadLine
 
     described, following, saved_at, saved_position = "", False, time.monotonic(), place.position
@@ -163,7 +179,7 @@ def _pump(
             elif isinstance(item, BadLine) and strict:
                 raise InputError(str(item))
             elif not isinstance(item, BadLine) and not described:
-                place.name_channels(item.channels)
+                name_channels(place.monitor, item.channels)
                 tell(described := source.description)
                 if run.report:
                     run.report.axis_name = source.axis_name

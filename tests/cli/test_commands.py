@@ -59,3 +59,12 @@ def test_a_stored_table_reaches_the_monitor(run, tmp_path, rng):
     np.save(tmp_path / "rows.npy", rng.standard_normal((70, 3)))
     event = json.loads(run("watch", "rows.npy", "--calibration", "pairs.json", "--json").splitlines()[0])
     assert (event["kind"], event["n"], event["a"], event["b"]) == ("recalibrated", 64, *pair)
+
+
+def test_the_demo_shows_a_fault_named_a_routine_change_and_what_can_be_seen(run):
+    real, pump, _ = run("demo").split("\n\n")
+    assert real.startswith("A real run") and "In one row it can see a move of" in real
+    assert pump.startswith("A simulated pump")
+    routine = pump[pump.index("is now routine") :]
+    assert routine.count("back in regime") >= 8 and routine.count("opened") == 1
+    assert "flow (l/min), low by" in routine.split("opened")[1]

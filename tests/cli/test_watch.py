@@ -14,11 +14,12 @@ import pytest
 from rpstream import Monitor
 
 COMMAND = [sys.executable, "-m", "rpstream", "watch"]
+PATIENCE = 900  # seconds; only a failure takes this long, even where the kernels compile on a busy machine
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or a pseudo-terminal")
 
 
 def watch(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE, **options)
 
 
 def events(result, kind="outlier"):
@@ -86,8 +87,10 @@ def test_a_state_goes_on_where_the_file_has_grown(rows, table, tmp_path):
     ]
     assert Monitor.load(state).rows_seen == 400
     before = state.read_bytes()
-    result = watch(table, "--state", state, "--false-alarm-rate", 0.1)
-    assert result.returncode == 2 and "--false-alarm-rate" in result.stderr and state.read_bytes() == before
+    result = watch(table, "--state", state, "--false-alarm-rate", 0.1, "--seed", 3)
+    assert (
+        result.returncode == 2 and "--seed, which needs a new model" in result.stderr and state.read_bytes() == before
+    )
 
 
 def test_a_reference_is_frozen_matched_by_name_and_can_be_moved_on(rows, table, tmp_path):
@@ -120,6 +123,9 @@ def test_a_name_cannot_steer_the_terminal(rows, table):
         (["pump.csv", "--windo", "3"], "--windo"),
         (["pump.csv", "--state", "prose.txt"], "prose.txt: not an rpstream snapshot"),
         (["pump.csv", "--state", "absent/state"], "--state"),
+        (["pump.csv", "--rule", "flow"], "must name a channel and a rule"),
+        (["pump.csv", "--rule", "flow:lest=1"], "the nearest is 'least'"),
+        (["pump.csv", "--config", "prose.txt"], "prose.txt: not valid TOML"),
         (["pump.csv", "--publish", "5556"], "cannot publish on 5556"),
         (["pump.csv", "--publish", "BUSY"], "in use"),
     ],
@@ -144,13 +150,14 @@ def test_an_ending_is_clean_and_saves_the_state(ending, rows, tmp_path):
         process.stdin.write(as_csv(rows[:151]))
         process.stdin.flush()
         next(line for line in process.stdout if "row 150" in line)
+        assert "in use by another" in watch("-", "--state", tmp_path / "state", input="").stderr
         if ending == "closed pipe":
             process.stdout.close()
             process.stdin.write(as_csv(rows[150:151], ()))
             process.stdin.flush()
         else:
             process.send_signal(getattr(signal, ending))
-        assert process.wait(60) == 0
+        assert process.wait(PATIENCE) == 0
         assert "Traceback" not in process.stderr.read()
     assert Monitor.load(tmp_path / "state").rows_seen == 151 + (ending == "closed pipe")
 

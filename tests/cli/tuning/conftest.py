@@ -1,0 +1,30 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def command(tmp_path):
+    def run(*arguments, status=0):
+        """What it printed: the results, or the one line of a refusal."""
+        line = [sys.executable, "-m", "rpstream", *map(str, arguments)]
+        done = subprocess.run(line, cwd=tmp_path, capture_output=True, encoding="utf-8", check=False)
+        assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
+        if status:
+            return done.stderr.splitlines()[-1]
+        return list(map(json.loads, done.stdout.splitlines())) if "--json" in arguments else done.stdout
+
+    return run
+
+
+@pytest.fixture
+def write_log(tmp_path):
+    def write(rows, names=("flow", "level", "heat", "speed"), minutes=None):
+        times = np.datetime64("2026-01-12T00:00:00") + 60 * (np.arange(len(rows)) if minutes is None else minutes)
+        lines = [["time", *names], *([time, *row] for time, row in zip(times, rows.round(4).tolist(), strict=True))]
+        (tmp_path / "log.csv").write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
+
+    return write
