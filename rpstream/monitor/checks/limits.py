@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
 
-from rpstream.method.sequential import centre_and_spread
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds, Null
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
+from rpstream.monitor.checks.short_history import short_history_limits
 from rpstream.monitor.jit import kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
@@ -23,10 +22,7 @@ NEAR_MISS_REACH, CLOSE_CALL_REACH = 1.2, 0.4  # past and short of a limit, in it
 # round, and their small ones would lift the limit step by step until it had swallowed them all.
 SPARE_FAR_MISSES, MISS_MEMORY = 1.5, 32
 SHORT_HISTORY = 512  # rows; past this, the tails have enough values of their own
-FARTHEST_COUNTED = 2.5  # robust spreads; a few odd rows in a reference must not widen the law of the rest
-MOST_OVERSHOOT = 8  # times the rate, of the reference's own rows, may be over a limit that was fitted to all of them
 COUNT, RADIUS, MODE = len(CHECKS), PLACE["radius"], PLACE["mode"]
-LOG_NORMAL = {RADIUS: 1.0, MODE: 0.1}  # what real off-specification items show in, and their shares of the rate
 JUMPY = np.array([check.jumpy for check in CHECKS])
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
@@ -97,8 +93,7 @@ class Limits:
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if self.given and self.count <= SHORT_HISTORY:
-            for check, share in LOG_NORMAL.items():
-                limits[check] = min(limits[check], _log_normal_limit(history[check], share * rate))
+            np.minimum(limits, short_history_limits(history, rate), out=limits)
         if rate == self.rate:
             np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)
         by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
@@ -114,18 +109,6 @@ class Limits:
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
         ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_REACH * (limits - self.typical))
         self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_REACH * (limits - self.typical))
-
-
-def _log_normal_limit(values: F32, rate: float) -> float:
-    """Eight tails cannot be fitted to a few dozen rows, but a log-normal law can, and it suits real items."""
-    logs, n = np.log(np.maximum(values, 1e-3), dtype=np.float64), len(values)
-    centre, spread = centre_and_spread(logs)
-    tame = np.clip(logs, centre - FARTHEST_COUNTED * spread, centre + FARTHEST_COUNTED * spread)
-    # Neighbours that resemble each other count as fewer rows.
-    alike = np.clip(1 - np.mean(np.diff(tame) ** 2) / (2 * tame.var() + 1e-12), 0, 1)
-    rows = max(n * (1 - alike) / (1 + alike), 3)
-    limit = np.exp(tame.mean() - special.stdtrit(rows - 1, rate) * tame.std(ddof=1) * np.sqrt(1 + 1 / rows))
-    return float(max(limit, np.sort(values)[-min(2 + int(MOST_OVERSHOOT * rate * n), n)]))
 
 
 def typical_of(bounds: Bounds) -> F64:

@@ -1,4 +1,4 @@
-"""A unit of noise for channels that mostly rest at one value, as an error counter does."""
+"""A unit of noise for channels that mostly rest, as an error counter or a tag under a deadband does."""
 
 import numpy as np
 
@@ -8,21 +8,23 @@ from rpstream.monitor.normal.window import column_quantiles
 
 PROBES = 16
 FEWEST_BLIPS = 4
+FEWEST_LEVELS = 3  # two may be a set point that was changed, which is news
 OVERFLOW_CODE = 1e30
 
 
 def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
-    """Each channel's least noise: the `given` one or, for a resting channel, half its usual blip.
+    """Each channel's least noise: the `given` one or, for a resting channel, half its usual blip or least step.
 
     Such a channel has no noise to measure a blip against, so the first few are flagged. Once they recur they are its
     unit, and remain so for as long as it rests.
     """
-    level = _resting_level(rows)
-    resting = np.flatnonzero((level == level) & (given == 0))
-    if not len(resting):
+    level, holding = _resting_level(rows)
+    if not (holding := np.flatnonzero(holding & (given == 0))).size:
         return given
-    floor = given.copy()
-    floor[resting] = before[resting]
+    floor, resting = given.copy(), holding[np.isfinite(level[holding])]
+    floor[holding] = _deadbands(rows[:, holding], before[holding])
+    if not resting.size:
+        return floor
     blips = np.abs(rows[:, resting] - level[resting])
     real = (blips > 0) & (blips < OVERFLOW_CODE)
     if (step := _shared_step(blips, real)) > 0:
@@ -30,6 +32,18 @@ def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
     if (recurring := real.sum(axis=0) >= FEWEST_BLIPS).any():
         floor[resting[recurring]] = column_quantiles(np.where(real, blips, np.nan)[:, recurring], (0.5,))[0] / 2
     return floor
+
+
+def _deadbands(rows: F64, before: F64) -> F64:
+    """Half the least step of each channel that goes from one level to another, and holds each for a while.
+
+    Such a channel may hold still for a whole window, and its next step would then be infinitely many times its noise.
+    """
+    steps = np.abs(np.diff(rows, axis=0))
+    least = steps.min(axis=0, where=(steps > 0) & (steps < OVERFLOW_CODE), initial=np.inf)
+    held = np.where((steps[:-1] == 0) & (steps[1:] == 0), rows[1:-1], np.nan)
+    levels = 1 + np.count_nonzero(np.diff(np.sort(held, axis=0), axis=0) > 0, axis=0)
+    return np.where((levels >= FEWEST_LEVELS) & (least < np.inf), least / 2, before)
 
 
 def _shared_step(blips: F64, real: Bools) -> float:
@@ -42,19 +56,25 @@ def _shared_step(blips: F64, real: Bools) -> float:
 
 
 @kernel
-def _resting_level(rows: F64) -> F64:
-    """The value that two thirds of a few evenly spaced rows share, by Boyer and Moore's vote, or else NaN."""
+def _resting_level(rows: F64) -> tuple[F64, Bools]:
+    """The value that two thirds of a few evenly spaced rows share, by Boyer and Moore's vote, or else NaN.
+
+    Also which channels rest so, or are unchanged from the row before in two thirds of those rows.
+    """
     probes, d = min(PROBES, len(rows)), rows.shape[1]
-    level, lead, votes = np.zeros(d), np.zeros(d), np.zeros(d)
+    level, lead, votes, repeats = np.zeros(d), np.zeros(d), np.zeros(d), np.zeros(d)
+    holding = np.empty(d, np.bool_)
     for probe in range(probes):
         row = rows[probe * len(rows) // probes]
         for j in range(d):
             level[j] = row[j] if lead[j] == 0 else level[j]
             lead[j] += 1 if row[j] == level[j] else -1 if lead[j] else 0
     for probe in range(probes):
-        row = rows[probe * len(rows) // probes]
+        row, last = rows[probe * len(rows) // probes], rows[probe * len(rows) // probes - 1]
         for j in range(d):
             votes[j] += row[j] == level[j]
+            repeats[j] += row[j] == last[j]
     for j in range(d):
         level[j] = level[j] if 3 * votes[j] >= 2 * probes else np.nan
-    return level
+        holding[j] = 3 * max(votes[j], repeats[j]) >= 2 * probes
+    return level, holding
