@@ -10,7 +10,7 @@ from rpstream.monitor.checks.check import Blame, Bounds, Look, Outcome
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
-from rpstream.monitor.checks.runs import NO_CULPRIT, Runs, note_flag, recurs
+from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
 from rpstream.monitor.jit import glue, lean_finite_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
@@ -218,7 +218,7 @@ def _judge(
             learn_sizes(sizes, features, 1 / min(taught[0], window))
         _remember(states, look, work, Outcome(fired, float(taught[0] * teaches), window))
         runs.streak[0] = runs.streak[0] + 1 if fired else 0
-        change = note_flag(runs, convincing)
+        change = note_flag(runs, convincing or runs.streak[0] > LONG_STREAK)
         if change or (halt and fired):
             return i + 1, change
     return len(rows), 0

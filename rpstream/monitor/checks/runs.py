@@ -11,6 +11,7 @@ from rpstream.monitor.jit import lean_kernel
 
 RUN, DENSE_RUN, QUIET = 8, 12, 2  # flagged rows: in a row or of the last SPAN to start a shift, and to end it
 SPAN = 16
+LONG_STREAK = 6  # rows; chance seldom holds an average just over its limit for longer
 SHIFT_BEGAN, SHIFT_ENDED = 1, 2
 NO_CULPRIT = -9
 SAME_PLACE = 2  # channels

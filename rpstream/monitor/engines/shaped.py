@@ -21,7 +21,7 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F64, I64
+from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.checks.each import ALONE, PLACE
 from rpstream.monitor.checks.loop import Judged
 from rpstream.monitor.checks.runs import RUN, SHIFT_ENDED, SPAN, take_back_flag
@@ -175,6 +175,8 @@ class ShapedTest:
             self._note_flagged(rows[count - 1], outcome, count - 1, home, self.seen - 1, options)
         if model.checks.shifting:
             self._shift(home, options, news)
+        elif flagged and options.on_shift == "adapt" and (mixed := model.flicker()) is not None:
+            self._adopt_flicker(mixed, outcome.deviations[-1], options, news)
         elif model.at_a_stop:
             self._look_for_drift(model.stop(options, self.floor, news), news)
             self._look_for_a_better_home(options, flagged)
@@ -341,6 +343,17 @@ class ShapedTest:
         self.trail.told = guest.id
         if self._adopts(options) and (cause := guest.has_earned_routine):
             self.make_routine(guest, cause, news)
+
+    def _adopt_flicker(self, rows: F64, deviations: F32, options: Options, news: News) -> None:
+        """Rows that switch between two levels all the time are one regime. No visit would hold, so it is routine."""
+        model = self.home.model
+        model.drop_strays()
+        entry = self.library.add(Model.seeded(rows, options, self.floor, np.ones(len(rows))), NEW)
+        entry.model.set_leeway(self.leeway)
+        news.append(("shift", {"adopted": True, "regime": entry.id, "deviations": deviations}))
+        self.move(self.home, entry)
+        self.make_routine(entry, "visits", news)
+        self.library.trim([entry], options)
 
     def make_routine(self, entry: Entry, cause: str, news: News) -> None:
         entry.standing = ROUTINE

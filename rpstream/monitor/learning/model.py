@@ -29,6 +29,10 @@ RENEWED, ROWS_A_RENEWAL = 8, 64  # directions replaced together, and rows for ea
 FEWEST_OWN = 32  # rows from which a shape of its own beats a borrowed one that fits badly
 LEAST_ROOM = 1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
 GOOD_FIT = 2.0  # the most room with which a borrowed shape still says much
+# A few hundred rows show too little of a real stream's tails, which are much the same in all its regimes.
+MATURE, MOST_INHERITED = 1024, 2.0  # rows of history, and times its own limits
+TAIL_NEAR_SHARE, FEWEST_NEAR = 0.4, 1.5  # near misses for each far one, as in a Pareto tail of index 1, and in all
+FLICKER_ROWS, FLICKER_STRAYS = 128, 28  # up to a fifth of rows are still a recurring fault
 THIN_HISTORY = 512  # rows of statistics that a model which borrows keeps, to set limits for another rate
 WILD = 6.0  # spreads from a run's median at which a cell is a glitch within the run
 
@@ -56,6 +60,7 @@ class Model(Calibrated):
     clock: Clock
     refreshed_at: int = 0  # the reservoir's count
     room: float = 1.0  # how many times wider the limits of a borrowed shape are
+    inherited: F64 | None = None  # the limits of the shape that was borrowed, while its own rest on few rows
     leeway: Leeway | None = field(default=None, init=False)
     _tested: tuple[bytes, Projected] | None = field(default=None, init=False)  # for the update that often follows
 
@@ -92,6 +97,9 @@ class Model(Calibrated):
     @property
     def bounds(self) -> Bounds:
         bounds = self.limits.bounds
+        if self.inherited is not None:
+            room = np.clip(self.inherited / bounds.limit, 1, MOST_INHERITED) * self.room
+            return Bounds(*(room * bound for bound in bounds))
         return bounds if self.room == 1 else Bounds(*(self.room * bound for bound in bounds))
 
     @property
@@ -152,6 +160,8 @@ class Model(Calibrated):
             self.limits.push(judged.statistics[:count], weights)
         if weights[-1] < 1:  # only the last can have been flagged
             clock.misses += 1
+            if weights[-1] == 0 and not clock.borrows_until and self.checks.runs.flags[0] == 1:
+                self._learn_tail(judged.statistics[count - 1])
             if not keep_flagged:
                 weights = np.append(weights[:-1], -1.0)
         self.window.push(passed.rows[:count], passed.projected.shaped.filled, weights)
@@ -210,6 +220,20 @@ class Model(Calibrated):
                 self._refit(options, floor)
                 self._refresh(options, True, False)
 
+    def flicker(self) -> F64 | None:
+        """The latest rows, if a good share of them are far out in one way, and yet never in a run."""
+        slots = self.window.latest(FLICKER_ROWS)
+        strays = slots[self.window.weights[slots] == 0]
+        if len(strays) < FLICKER_STRAYS or len(strays) > 2 * len(slots) // 3:
+            return None
+        typical = np.median(self.window.values[strays], axis=0)
+        return self.window.rows(FLICKER_ROWS) if self.scores_alone(typical[None])[0] > 1 else None
+
+    def drop_strays(self) -> None:
+        old, slots = self.window, self.window.latest()
+        self.window = Window.empty(old.size, old.values.shape[1])
+        self.window.push(old.rows(), old.values[slots], np.where(old.weights[slots] > 0, old.weights[slots], -1.0))
+
     def break_order(self) -> None:
         """The next row does not follow the last."""
         self.checks.forget_order()
@@ -236,9 +260,17 @@ class Model(Calibrated):
 
     def change_rate(self, rate: float) -> None:
         self.limits.fit(rate, self.pair.b, len(self.floor))
+        self.inherited = None
 
     def detection_limits(self) -> F64:
         return detection_limits(self.shape, self.checks, self.bounds, self.reservoir)
+
+    def _learn_tail(self, statistics: F32) -> None:
+        """A lone far miss counts as one at the ceiling, where near ones show it to be the end of a heavy tail."""
+        ceiling = self.limits.bounds.ceiling
+        near, far = self.limits.misses[:, statistics > ceiling]
+        if len(near) and (near >= np.maximum(TAIL_NEAR_SHARE * far, FEWEST_NEAR)).all():
+            self.limits.push(np.minimum(statistics, 0.999 * ceiling, dtype=np.float32)[None], np.ones(1))
 
     def _resize_window(self, size: int) -> None:
         old, slots = self.window, self.window.latest(size)
@@ -300,6 +332,7 @@ class Model(Calibrated):
             self.refreshed_at = self.reservoir.count
         if self.limits.stale or piling_up:
             self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
+            self.inherited = self.inherited if self.limits.count < MATURE else None
         self.checks.refresh(self.shape.scales, self.floor, self.window.n)
 
     def _refit(self, options: Options, floor: F64) -> None:
@@ -319,6 +352,7 @@ class Model(Calibrated):
         self.floor = sparse_floor(rows, floor, self.floor)
         seed = seed_from(rows, None, options, self.floor, self.reservoir)
         self.window, self.reservoir, self.shape = seed.window, seed.reservoir, seed.shape
+        self.inherited = self.limits.bounds.limit if self.borrowed else self.inherited
         self.checks, self.limits, self.room = seed.checks, seed.limits, 1.0
         self.checks.runs = before.runs
         self.checks.state_of("step").anchor[:] = before.state_of("step").anchor

@@ -24,8 +24,8 @@ PARTS = 4  # the nearest row is found in each of this many parts of the memory
 FAR = 1e6  # in spreads; keeps squares within float32
 SMOOTHING, CLIP = 0.12, 3.0  # of the running average of what the nearest rows leave unexplained
 AVERAGED = SMOOTHING / (2 - SMOOTHING)  # the share of their variance that independent rows keep in it
-ROUTINE_TOP = 0.8  # strangeness alone scores up to this in a routine regime, and from this up in another
-CLOSE_CALL = 5.0  # a row's own score counts from a fifth under the limit, where it starts to mean something
+NOT_ROUTINE = 2.0  # times stranger; a steady regime's own rows stay under this
+CLOSE_CALL = 8.0  # a row's own score counts from an eighth under the limit, where it starts to mean something
 SLOT_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
 
 
@@ -200,10 +200,8 @@ def _keep_all(sample: Sample, rows: F64, regimes: I64) -> None:
 
 @glue
 def _ranked(score: float, strangeness: float, adopted: bool) -> float:
-    share = strangeness / (1 + strangeness)
-    return max(
-        ROUTINE_TOP + (1 - ROUTINE_TOP) * share if adopted else ROUTINE_TOP * share, 1 - CLOSE_CALL * (1 - score)
-    )
+    strangeness = NOT_ROUTINE * strangeness if adopted else strangeness
+    return max(strangeness / (1 + strangeness), 1 - CLOSE_CALL * (1 - score))
 
 
 @lean_kernel
@@ -217,7 +215,7 @@ def _rank(sample: Sample, frame: Frame, rows: F64, scores: F64, codes: I64, star
             for c in range(k):
                 average = frame.average[c] + SMOOTHING * (min(max(left[c], -CLIP), CLIP) - frame.average[c])
                 now, lately = now + np.float64(left[c]) ** 2, lately + average**2
-                if learn:
+                if learn and codes[i, CODE] == 0:
                     frame.average[c] = average
             codes[i, 4], codes[i, 5] = 1e4 * np.sqrt(now / k), 1e4 * np.sqrt(lately / k)
             strangeness = (now * lately / AVERAGED) ** 0.25 / np.sqrt(k)

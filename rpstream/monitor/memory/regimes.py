@@ -17,8 +17,7 @@ LONG_STAY = 1024  # rows; four default windows
 MOST_REGIMES = 16
 WHOLE_MODELS = 4  # the library may take as much memory as this many
 CLOSER = 0.5  # a run is another regime's if its mean is this share as far from that one's centre as from the present
-LIKELIER, LIKELIER_A_CHANNEL = 1.0, 0.1  # in log likelihood a row; two models of one cloud differ by less
-OUT_OF_REACH = 3.0  # steps; a larger one counts as this much, since steps have heavier tails than a Gaussian
+CALMER_IN_ONE, CALMER_IN_ALL = 5.0, 1.7  # times, in a channel's steps; two models of one cloud differ by less
 
 
 @dataclass(eq=False)
@@ -84,14 +83,9 @@ class Library:
 
     def better_home(self, latest: F64, home: Entry, flagged: bool) -> Entry | None:
         """A routine regime that suits rows which are not far out at home: one inside it, or just beside it."""
-        margin = LIKELIER + LIKELIER_A_CHANNEL * latest.shape[1]
         for entry in self.routine(home):
             model = entry.model
-            suits = (
-                _is_closer(latest, model, home.model)
-                if flagged
-                else _likelier_steps(latest, model, home.model) > margin
-            )
+            suits = (_is_closer if flagged else _is_calmer)(latest, model, home.model)
             if suits and model.sharp and model.scores_alone(latest).max() <= 1:
                 return entry
         return None
@@ -112,16 +106,12 @@ class Library:
             del sizes[idle.pop(0).id]
 
 
-def _likelier_steps(rows: F64, other: Model, present: Model) -> float:
-    """By how much `other` explains the moves from row to row better. Unlike levels, those do not wander."""
-    squares, (theirs, ours) = np.diff(rows, axis=0) ** 2, (model.step_variances for model in (other, present))
-    theirs = np.maximum(theirs, 0.01 * ours)  # one channel that is all but still there decides nothing
-    gains = (
-        np.log(ours / theirs)
-        + np.minimum(squares / ours, OUT_OF_REACH**2)
-        - np.minimum(squares / theirs, OUT_OF_REACH**2)
-    )
-    return float(np.nansum(gains) / (2 * len(squares)))
+def _is_calmer(rows: F64, other: Model, present: Model) -> bool:
+    """Whether both `other` and the rows move far less from row to row than `present` did. Steps do not wander."""
+    lately = np.nan_to_num(np.diff(rows, axis=0) ** 2).mean(axis=0)
+    moving = lately > 0  # a coarse channel often rests for this long
+    ratios = np.log(present.step_variances / np.maximum(other.step_variances, lately))[moving] / 2
+    return bool(moving.any() and (ratios.max() > np.log(CALMER_IN_ONE) or ratios.mean() > np.log(CALMER_IN_ALL)))
 
 
 def _is_closer(rows: F64, other: Model, present: Model) -> bool:

@@ -16,7 +16,7 @@ from rpstream.monitor.memory.old_rows import Frame, OldRows, Sample
 from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import Options
 from rpstream.monitor.state import State, Watches
-from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, JSON, TEXT, Many, Maybe, OneOf, Pairs, Plain, Record, Row
+from rpstream.monitor.stored.codecs import Array, BOOL, FLOAT, INT, JSON, TEXT, Many, Maybe, OneOf, Pairs, Plain, Record, Row
 from rpstream.monitor.stored.models import CHECKS_STATE, LIMITS, PAIR, RESERVOIR, SHAPE, WINDOW
 from rpstream.monitor.verdict import Notice, Outcome
 
@@ -77,7 +77,7 @@ _MODEL = Record(
     floor="f8 d",
     clock=_CLOCK,
     refreshed_at=INT,
-    room=FLOAT,
+    room=FLOAT, inherited=Maybe(Array("f8 checks")),
 )
 _REGIME = Record(
     regimes.Entry, id=INT, model=_MODEL, standing=TEXT, rows=INT, visits=INT, baseline=Maybe(BASELINE), lesson=INT
