@@ -6,15 +6,23 @@ from typing import Annotated, Any
 
 import typer
 
-from rpstream.cli import common, connecting
+from rpstream.cli import common, connecting, ctl_replies
+from rpstream.cli.rules import EXAMPLES, parse_rules
 from rpstream.errors import InputError
 from rpstream.service.names import matches
 from rpstream.service.sockets.endpoints import CONTROL
-from rpstream.views.terminal import say, say_table
+from rpstream.views.terminal import say
 
 
 class Command(StrEnum):
     status = "status"
+    regimes = "regimes"
+    limits = "limits"
+    retune = "retune"
+    teach = "teach"
+    reject = "reject"
+    lessons = "lessons"
+    undo = "undo"
     recalibrate = "recalibrate"
     resize = "resize"
     accept = "accept"
@@ -25,25 +33,28 @@ class Command(StrEnum):
     reload = "reload"
 
 
-_DONE = {
-    Command.recalibrate: "recalibrated",
-    Command.resize: "resized",
-    Command.accept: "the present is now normal",
-    Command.pause: "paused",
-    Command.resume: "resumed",
-    Command.reset: "reset",
-    Command.remove: "removed",
-}
-_COLUMNS = ("stream", "state", "channels", "rows", "outliers", "alarm rate", "asked", "n", "a", "b", "last row")
+_NEEDED = {Command.resize: "--window", Command.pause: "--for", Command.undo: "--lesson"}
+_OWNERS = {flag: command for command, flag in _NEEDED.items()} | {"--regime": Command.reject}  # the rest are retune's
+
+Texts = list[str] | None
 
 
 def ctl(
     command: Annotated[Command, typer.Argument(metavar="COMMAND", help="One of those above.")],
     streams: Annotated[
-        list[str] | None, typer.Argument(metavar="[STREAM]...", help="Names, or patterns such as 'nir-*'.")
+        Texts, typer.Argument(metavar="[STREAM]...", help="Names, patterns such as 'nir-*', or incidents' ids.")
     ] = None,
     window: Annotated[int | None, typer.Option(help="For resize: how many reference rows to keep.")] = None,
     pause_for: Annotated[str | None, typer.Option("--for", metavar="TIME", help="For pause: 90s, 20m or 2h.")] = None,
+    regime: Annotated[int | None, typer.Option(help="For reject: a regime of the stream.")] = None,
+    lesson: Annotated[int | None, typer.Option(help="For undo: which lesson.")] = None,
+    false_alarm_rate: Annotated[float | None, typer.Option(help="For retune: the share of normal rows.")] = None,
+    on_shift: Annotated[str | None, typer.Option(metavar="POLICY", help="For retune: adapt, hold or frozen.")] = None,
+    exclude: Annotated[Texts, typer.Option(metavar="CHANNEL", help="For retune: stop testing this one.")] = None,
+    include: Annotated[Texts, typer.Option(metavar="CHANNEL", help="For retune: test it again.")] = None,
+    rule: Annotated[
+        Texts, typer.Option(metavar="CHANNEL:RULE", help=f"For retune: add one, such as {EXAMPLES}. none drops all.")
+    ] = None,
     to: Annotated[str, typer.Option(metavar="ENDPOINT", help="The daemon's control socket.")] = CONTROL,
     timeout: connecting.Timeout = 10.0,
     key: connecting.Key = None,
@@ -53,7 +64,14 @@ def ctl(
     """Operate a running daemon, through its control socket.
 
     \b
-    status       Show every stream, or those named.
+    status       Show every stream, or those named, and each connection.
+    regimes      List the ways of being normal that a stream remembers.
+    limits       Show the smallest move of each channel that is caught.
+    retune       Change options, and keep what was learned. With none, show them.
+    teach ID     Rows like those of this incident are normal.
+    reject ID    This incident's regime is a fault, however often it comes.
+    lessons      List what was taught and rejected.
+    undo         Take back one --lesson.
     recalibrate  Compute (a, b) for the window's present size.
     resize       Keep --window reference rows.
     accept       Take the present as normal.
@@ -61,44 +79,68 @@ def ctl(
     resume       End a pause early.
     reset        Start again, with the configuration's present options.
     remove       Forget a stream. Its events stay in the journal.
-    reload       Read the configuration again.
+    reload       Read the configuration again, and retune the streams to it.
     """
     from rpstream.service.remote.reaching import Remote
 
-    details, remote = _details(command, streams, window, pause_for), Remote(key, server_key)
+    flags: dict[str, Any] = {"--window": window, "--for": pause_for, "--regime": regime, "--lesson": lesson}
+    flags |= {"--false-alarm-rate": false_alarm_rate, "--on-shift": on_shift, "--exclude": exclude}
+    details, remote = _details(command, flags | {"--include": include, "--rule": rule}), Remote(key, server_key)
+    by_incident = command in (Command.teach, Command.reject) and regime is None
+    _check_targets(command, streams or [], by_incident)
+
+    def show(reply: dict[str, Any]) -> None:
+        say(json.dumps(reply)) if as_json else ctl_replies.show(command, reply)
+
     with common.ending_at_closed_pipe():
         if command is Command.reload:
-            reply = remote.ask(to, {"command": command}, timeout)
-            say(json.dumps(reply) if as_json else _reloaded(reply["old_options"]))
+            show(remote.ask(to, {"command": command}, timeout))
             return
-        status = remote.ask(to, {"command": Command.status}, timeout)
-        chosen = _chosen(status["streams"], streams)
-        if command is Command.status:
-            _show(status | {"streams": chosen}, as_json)
-            return
+        if by_incident:
+            targets: list[tuple[str, dict[str, Any]]] = [("", {"incident": int(text)}) for text in streams or ()]
+        else:
+            status = remote.ask(to, {"command": Command.status}, timeout)
+            chosen = _chosen(status["streams"], streams)
+            if command is Command.status:
+                show(status | {"streams": chosen})
+                return
+            targets = [(f"{stream['stream']}: ", {"stream": stream["stream"]}) for stream in chosen]
+        if len(targets) > 1 and (regime, lesson) != (None, None):
+            raise InputError(f"each stream has numbers of its own, so {command} takes one stream")
         refusals = []
-        for name in (stream["stream"] for stream in chosen):
+        for place, target in targets:
             try:
-                reply = remote.ask(to, {"command": command, "stream": name, **details}, timeout)
-            except InputError as error:  # one stream's refusal does not hold up the others
-                refusals.append(f"{name}: {error}")
-            else:
-                say(json.dumps(reply) if as_json else f"{name}: {_DONE[command]}")
+                show(remote.ask(to, {"command": command, **target, **details}, timeout))
+            except InputError as error:  # one refusal does not hold up the others
+                refusals.append(f"{place}{error}")
         if refusals:
             raise InputError(refusals[0] + f" (and {len(refusals) - 1:,} more refused)" * (len(refusals) > 1))
 
 
-def _details(command: Command, streams: list[str] | None, window: int | None, pause_for: str | None) -> dict[str, Any]:
-    if command is not Command.status and (command is Command.reload) == bool(streams):
-        raise InputError(f"{command} takes no stream" if streams else f"{command} needs a stream, or '*' for all")
-    for option, value, owner in (("--window", window, Command.resize), ("--for", pause_for, Command.pause)):
-        if (value is None) == (command is owner):
-            raise InputError(f"{command} needs {option}" if value is None else f"{option} is only for {owner}")
-    if pause_for is None:
-        return {} if window is None else {"window": window}
-    if not (seconds := connecting.duration(pause_for)):
-        raise InputError(f"--for must be a time such as 90s, 20m or 2h, not {pause_for!r}")
-    return {"seconds": seconds}
+def _check_targets(command: Command, targets: list[str], by_incident: bool) -> None:
+    if by_incident:
+        if not targets or not all(text.isascii() and text.isdigit() and len(text) < 16 for text in targets):
+            other = ", or a stream and --regime" * (command is Command.reject)
+            raise InputError(f"{command} needs an incident's id, as `rpstream alerts --kind incident` shows it{other}")
+    elif command is not Command.status and (command is Command.reload) == bool(targets):
+        raise InputError(f"{command} takes no stream" if targets else f"{command} needs a stream, or '*' for all")
+
+
+def _details(command: Command, flags: dict[str, Any]) -> dict[str, Any]:
+    given = {flag: value for flag, value in flags.items() if value not in (None, [])}
+    if command in _NEEDED and _NEEDED[command] not in given:
+        raise InputError(f"{command} needs {_NEEDED[command]}")
+    for flag in given:
+        if (owner := _OWNERS.get(flag, Command.retune)) is not command:
+            raise InputError(f"{flag} is only for {owner}")
+    details = {flag[2:].replace("-", "_"): value for flag, value in given.items()}
+    if (text := details.pop("for", None)) is not None:
+        if not (seconds := connecting.duration(text)):
+            raise InputError(f"--for must be a time such as 90s, 20m or 2h, not {text!r}")
+        details["seconds"] = seconds
+    if rules := details.pop("rule", None):
+        details |= {"rules": parse_rules(rules), "drop_rules": "none" in rules}
+    return details
 
 
 def _chosen(streams: list[dict[str, Any]], patterns: list[str] | None) -> list[dict[str, Any]]:
@@ -110,49 +152,3 @@ def _chosen(streams: list[dict[str, Any]], patterns: list[str] | None) -> list[d
             raise InputError(f"there is no stream {pattern!r}")
         wanted |= found
     return [stream for stream in streams if stream["stream"] in wanted]
-
-
-def _reloaded(old_options: list[str]) -> str:
-    more = f" and {len(old_options) - 10:,} more" if old_options[10:] else ""
-    note = f" These keep their old options until they are reset: {', '.join(old_options[:10])}{more}."
-    return "Reloaded." + note * bool(old_options)
-
-
-def _show(status: dict[str, Any], as_json: bool) -> None:
-    if as_json:
-        say(json.dumps(status))
-        return
-    if status["streams"]:
-        say_table(_COLUMNS, [_cells(stream) for stream in status["streams"]])
-    else:
-        say("No stream has sent a row yet.")
-    for stream in status["streams"]:
-        if stream["failure"]:
-            say(f"{stream['stream']}: {stream['failure']}")
-    if status["store_error"]:
-        say(f"The store cannot be written, so rows are refused: {status['store_error']}")
-    if status["stuck"]:
-        say("A worker or the store has been busy for over a minute.")
-
-
-def _cells(stream: dict[str, Any]) -> list[str]:
-    def cell(key: str, form: str = ",") -> str:
-        return "-" if stream[key] is None else format(stream[key], form)
-
-    left = "" if stream["pause_left"] is None else f", {_span(stream['pause_left'])} left"
-    return [
-        stream["stream"],
-        stream["state"].replace("_", " ") + left,
-        *map(cell, ("channels", "rows", "outliers")),
-        cell("alarm_rate", ".2g"),
-        cell("false_alarm_rate", "g"),
-        f"{cell('n')}/{cell('window')}",
-        cell("a", ".4f"),
-        cell("b", ".4f"),
-        f"{_span(stream['last_row_age'])} ago",
-    ]
-
-
-def _span(seconds: float) -> str:
-    size, unit = next((pair for pair in ((86400, "d"), (3600, "h"), (60, "m")) if seconds >= 2 * pair[0]), (1, "s"))
-    return f"{seconds / size:.0f}{unit}"

@@ -17,7 +17,8 @@ from rpstream.service.streams.dispatch import Streams
 def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callable[[Answer], None]) -> None:
     def handle(request: bytes, later: Answer) -> Reply | None:
         command = parse_command(request)
-        if (name := command.stream) is not None:
+        name = command.stream if command.incident is None else streams.shared.store.incident(command.incident).stream
+        if name is not None:
             streams.submit(
                 name,
                 partial(carry_out, command),

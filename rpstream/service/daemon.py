@@ -110,10 +110,10 @@ class Daemon:
     def _apply(self, config: Config) -> Reply:
         self.config, self._loop.sockets.allowed = config, config.allowed
         self._outputs.match(config.notify)
-        self._streams.reconfigure(config)
+        outcome = self._streams.reconfigure(config)
         self._inputs.match_config()
         log.write("info", "reloaded the configuration")
-        return {"old_options": self._note_old_options()}
+        return {"old_options": self._note_old_options(), **outcome}
 
     def _note_old_options(self) -> list[str]:
         if names := self._streams.with_old_options():

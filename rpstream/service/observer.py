@@ -85,6 +85,8 @@ class StreamStatus:
     last_row_age: float  # seconds
     pause_left: float | None  # seconds
     failure: str | None
+    regime: int | None = None  # None during the warm-up
+    old_options: str | None = None  # which of the configuration's options it could not take, and what to do
 
 
 @dataclass(frozen=True)

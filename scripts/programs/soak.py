@@ -2,6 +2,7 @@
 
 scripts/soak               all parts
 scripts/soak kills level   some of them
+scripts/soak --short       a tenth of the streams and kills, to see that it runs
 """
 
 import argparse
@@ -13,9 +14,9 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,11 +24,15 @@ import numpy as np
 import zmq
 from threadpoolctl import threadpool_limits
 
-from rpstream import Client, Monitor
+from rpstream import Client, InputError, Monitor
+from rpstream.service.remote.reaching import Remote
 from rpstream.service.store.journal import Journal
 
+SOCKETS = ("ingest", "alerts", "control")
 BATCH = 64
 MEGABYTE = 2**20
+BLOCK = 1024  # rows that the client sends between two chances to operate
+RETUNED_AT, TAUGHT_AT, RETUNED_RATE = 3, 6, 0.005  # blocks
 
 
 class Figure(NamedTuple):
@@ -41,13 +46,12 @@ class Daemon:
 
     def __init__(self, folder: Path, settings: str) -> None:
         self.folder, self.settings = folder, settings
-        self.ingest = self.alerts = "tcp://127.0.0.1:*"
+        self.ingest = self.alerts = self.control = "tcp://127.0.0.1:*"
 
     def start(self) -> None:
         config, log = self.folder / "daemon.toml", self.folder / "log"
-        config.write_text(
-            f'state_dir = "state"\ningest.bind = "{self.ingest}"\nalerts.bind = "{self.alerts}"\n{self.settings}'
-        )
+        binds = "".join(f'{name}.bind = "{getattr(self, name)}"\n' for name in SOCKETS)
+        config.write_text(f'state_dir = "state"\n{binds}{self.settings}')
         with log.open("w") as file:
             command = [sys.executable, "-m", "rpstream", "serve", "--log-json", "--config", str(config)]
             self.process = subprocess.Popen(command, stderr=file)
@@ -55,7 +59,17 @@ class Daemon:
             if self.process.poll() is not None:
                 sys.exit(log.read_text())
             time.sleep(0.02)
-        self.ingest, self.alerts = (json.loads(lines[0])[name] for name in ("ingest", "alerts"))
+        self.ingest, self.alerts, self.control = (json.loads(lines[0])[name] for name in SOCKETS)
+
+    def operate(self, **command: Any) -> dict[str, Any]:
+        """Ask until it answers, as an operator would across a kill."""
+        while True:
+            with suppress(TimeoutError):
+                return Remote().ask(self.control, command, 3)
+
+    def events(self, *kinds: str) -> list[dict[str, Any]]:
+        with Journal(self.folder / "state") as journal:
+            return [event for page in journal.search(0, (), kinds, None, None) for event in page]
 
     def stop(self, number: int = signal.SIGKILL) -> None:
         self.process.send_signal(number)
@@ -65,7 +79,11 @@ class Daemon:
         return int(Path(f"/proc/{self.process.pid}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
 
     def disk_megabytes(self) -> float:
-        return sum(path.stat().st_size for path in (self.folder / "state").iterdir()) / MEGABYTE
+        size = 0
+        for path in (self.folder / "state").rglob("*"):
+            with suppress(FileNotFoundError):  # the spool's files come and go
+                size += path.stat().st_size
+        return size / MEGABYTE
 
 
 @contextmanager
@@ -111,11 +129,11 @@ def noise(count: int, width: int, seed: int = 0, fault_every: int | None = None)
     return rows
 
 
-def throughput() -> Iterator[Figure]:
+def throughput(short: bool) -> Iterator[Figure]:
     with serving() as daemon:
         for width, batches in ((50, 400), (500, 200), (1047, 100)):
             rows, monitor, rates = noise(batches * BATCH, width), Monitor(), []
-            for _ in range(6):  # in turns, so that both meet the same machine; the first only warms up
+            for _ in range(2 if short else 6):  # in turns, so that both meet the same machine; the first only warms up
                 start = time.perf_counter()
                 for first in range(0, len(rows), BATCH):
                     monitor.update_many(rows[first : first + BATCH])
@@ -127,7 +145,7 @@ def throughput() -> Iterator[Figure]:
         yield Figure("One stream of 50 channels, a row a message", f"{rate:,.0f} rows/s")
 
 
-def cores() -> Iterator[Figure]:
+def cores(short: bool) -> Iterator[Figure]:
     streams = list("abcd")
     with serving("workers = 1") as one, serving("workers = 2") as two:
         first, second = sorted(os.sched_getaffinity(0))[:2]
@@ -136,61 +154,96 @@ def cores() -> Iterator[Figure]:
                 os.sched_setaffinity(int(thread.name), allowed)
         for width, batches in ((50, 200), (1047, 80), (4000, 20)):
             names, rows = [f"{name}{width}" for name in streams], noise(batches * BATCH, width)
-            rates = [[pour(daemon, names, rows, in_flight=48) for daemon in (one, two)] for _ in range(5)]
+            rates = [
+                [pour(daemon, names, rows, in_flight=48) for daemon in (one, two)] for _ in range(2 if short else 5)
+            ]
             single, double = np.median(rates[1:], axis=0)
             value = f"{double:,.0f} rows/s, {double / single:.2f} times one core's"
             yield Figure(f"Four streams of {width:,} channels on two cores", value, double >= 1.5 * single)
 
 
-def many() -> Iterator[Figure]:
-    streams = [f"array-{number}" for number in range(1000)]
+def many(short: bool) -> Iterator[Figure]:
+    streams = [f"array-{number}" for number in range(100 if short else 1000)]
     with serving() as daemon:
-        pour(daemon, streams, noise(5 * BATCH, 50), in_flight=64)
-        rate, peak = pour(daemon, streams, noise(10, 50, 1), size=1, in_flight=256), daemon.megabytes("VmHWM")
-        yield Figure("1,000 streams of 50 channels: peak memory", f"{peak:,.0f} MB", peak < 2000)
+        pour(daemon, streams, noise(6 * BATCH, 50), in_flight=64)
+        rate, peak = pour(daemon, streams, noise(30, 50, 1), size=1, in_flight=256), daemon.megabytes("VmHWM")
+        yield Figure(f"{len(streams):,} streams of 50 channels: peak memory", f"{peak:,.0f} MB", peak < 1000)
         yield Figure("The same, a row a message", f"{rate:,.0f} rows/s")
-        daemon.stop()
-        start = time.perf_counter()
-        daemon.start()
-        pour(daemon, streams[-1:], noise(1, 50))
-        first = time.perf_counter() - start
-        pour(daemon, streams, noise(1, 50), in_flight=64)
-        value = f"first answer in {first:.1f} s, all streams in {time.perf_counter() - start:.1f} s"
-        yield Figure("The same, started after kill -9", value)
+        yield killed(daemon, streams)
         start = time.perf_counter()
         daemon.stop(signal.SIGTERM)
         yield Figure("The same, stopped", f"{time.perf_counter() - start:.1f} s", daemon.process.returncode == 0)
 
 
-def level() -> Iterator[Figure]:
-    memory, disk = [], []
+def regimes(short: bool) -> Iterator[Figure]:
+    """Monitors that together outgrow the limit on their memory."""
+    streams = [f"array-{number}" for number in range(100 if short else 1000)]
+    grades = np.repeat([0] * 5 + [1, 2, 0] * 3 + [1, 1, 2, 2], BATCH)  # each is routine from its third visit
+    rows, limit = noise(len(grades), 50), 7 * len(streams) // 10
+    rows[:, :10] += 15 * (grades[:, None] == np.repeat([1, 2], 5))
+    with serving(f"limits.memory_megabytes = {limit}") as daemon:
+        rate, peak = pour(daemon, streams, rows, in_flight=64), daemon.megabytes("VmHWM")
+        count = len(daemon.operate(command="regimes", stream=streams[-1])["regimes"])
+        name = f"{len(streams):,} streams with {count} regimes each, in `memory_megabytes = {limit}`"
+        yield Figure(name, f"{peak:,.0f} MB at the peak, {rate:,.0f} rows/s", peak < 1000)
+        yield killed(daemon, streams)
+
+
+def killed(daemon: Daemon, streams: list[str]) -> Figure:
+    daemon.stop()
+    start = time.perf_counter()
+    daemon.start()
+    pour(daemon, streams[-1:], noise(1, 50, 2))
+    first = time.perf_counter() - start
+    pour(daemon, streams, noise(1, 50, 3), in_flight=64)
+    last = time.perf_counter() - start
+    return Figure("The same, started after kill -9", f"first answer in {first:.1f} s, all in {last:.1f} s", last < 20)
+
+
+def level(short: bool) -> Iterator[Figure]:
+    memory, disk, count = [], [], 8_000 if short else 25_000
     with serving("retention.events = 2000") as daemon:
         for seed in range(15):
-            pour(daemon, list("abcd"), noise(25_000, 50, seed, fault_every=100))
+            pour(daemon, list("abcd"), noise(count, 50, seed, fault_every=100))
             memory.append(daemon.megabytes())
             disk.append(daemon.disk_megabytes())
     for name, sizes in (("Memory", memory), ("Disk", disk)):
-        value = f"{sizes[4]:,.0f} MB, then {sizes[-1]:,.0f} MB"
-        yield Figure(f"{name} after 0.5 and 1.5 million rows", value, sizes[-1] <= 1.15 * sizes[4])
+        early, late = max(sizes[:7]), max(sizes[7:])
+        value = f"{early:,.0f} MB, then {late:,.0f} MB"
+        yield Figure(f"{name} at most, in each half of {60 * count:,} rows", value, late <= 1.15 * early)
 
 
-def kills() -> Iterator[Figure]:
+def kills(short: bool) -> Iterator[Figure]:
+    each = 5 if short else 50
     with ThreadPoolExecutor(2) as pool:  # starting takes most of the time, so two daemons share the kills
-        lost, extra, gaps, compared, rows = np.sum(list(pool.map(survive, (1, 2), (50, 50))), axis=0)
+        lost, extra, gaps, compared, rows = np.sum(list(pool.map(survive, (1, 2), (each, each))), axis=0)
     value = f"{lost} lost, {extra} doubled or changed, {gaps} gaps in the ids, of {compared:,} in {rows:,} rows"
-    yield Figure("Alerts over 100 kills, against an unbroken run", value, not (lost or extra or gaps))
+    name = f"Alerts over {2 * each} kills, a retune and a teach, against an unbroken run"
+    yield Figure(name, value, not (lost or extra or gaps))
+
+
+def block_of(seed: int, number: int) -> np.ndarray:
+    """Noise, with lone faults and one purge."""
+    rows = noise(BLOCK, 100, 1000_000 * seed + number, fault_every=97)
+    rows[510:515, 10:13] += 12
+    return rows
 
 
 def survive(seed: int, count: int) -> tuple[int, ...]:
-    """Kill a daemon at random moments while a client feeds it, and compare its journal with the library's verdicts."""
+    """Kill a daemon at random moments while it is fed and operated, and compare its journal with the library."""
     rng, finished, progress = np.random.default_rng(seed), threading.Event(), threading.Event()
     with serving("retention.log_megabytes = 1") as daemon, ThreadPoolExecutor(1) as pool:
 
         def feed() -> int:
             blocks = 0
             with Client(daemon.ingest, timeout=120) as client:
-                while not finished.is_set():
-                    client.send("s", noise(1024, 100, 1000_000 * seed + blocks, fault_every=97))
+                while not finished.is_set() or blocks <= TAUGHT_AT:
+                    if blocks == RETUNED_AT:
+                        daemon.operate(command="retune", stream="s", false_alarm_rate=RETUNED_RATE)
+                    if blocks == TAUGHT_AT:
+                        with suppress(InputError):  # a kill took the first answer; the comparison shows any other cause
+                            daemon.operate(command="teach", incident=daemon.events("incident")[0]["id"])
+                    client.send("s", block_of(seed, blocks))
                     blocks += 1
                     progress.set()
             return blocks
@@ -203,21 +256,28 @@ def survive(seed: int, count: int) -> tuple[int, ...]:
             daemon.stop()
             daemon.start()
         finished.set()
-        blocks = feeding.result()
-        with Journal(daemon.folder / "state") as journal:
-            events = [event for page in journal.search(0, (), (), None, None) for event in page]
-    monitor, scores = Monitor(), []
-    for block in range(blocks):
-        rows = noise(1024, 100, 1000_000 * seed + block, fault_every=97)
-        scores += [monitor.update_many(part).scores for part in np.split(rows, 4)]  # as the client batches them
-    expected = {(row, score) for row, score in enumerate(np.concatenate(scores).tolist()) if score > 1}
+        blocks, events = feeding.result(), daemon.events()
+    expected = unbroken(seed, blocks, taught=next(event for event in events if event.get("state") == "closed"))
     found = [(event["row"], event["score"]) for event in events if event["kind"] == "outlier"]
     kept = len(expected & set(found))
-    return len(expected) - kept, len(found) - kept, events[-1]["id"] - len(events), len(expected), 1024 * blocks
+    return len(expected) - kept, len(found) - kept, events[-1]["id"] - len(events), len(expected), BLOCK * blocks
 
 
-def latency() -> Iterator[Figure]:
-    rows, seconds = noise(300 + 20 * 500, 1047, fault_every=20), []
+def unbroken(seed: int, blocks: int, taught: dict[str, Any]) -> set[tuple[int, float]]:
+    monitor, scores = Monitor(), list[float]()
+    for block in range(blocks):
+        if block == RETUNED_AT:
+            monitor.retune(false_alarm_rate=RETUNED_RATE)
+        if block == TAUGHT_AT:
+            span = range(taught["first_row"], taught["last_row"] + 1)
+            monitor.teach(block_of(seed, 0)[[row for row in span if scores[row] > 1]])
+        for part in np.split(block_of(seed, block), 4):  # as the client batches them
+            scores += monitor.update_many(part).scores.tolist()
+    return {(row, score) for row, score in enumerate(scores) if score > 1}
+
+
+def latency(short: bool) -> Iterator[Figure]:
+    rows, seconds = noise(300 + 20 * (50 if short else 500), 1047, fault_every=20), []
     with serving() as daemon, connected(zmq.SUB, daemon.alerts) as subscriber, Client(daemon.ingest) as client:
         subscriber.subscribe(b"outlier/")
         client.send("s", rows[:300])
@@ -234,18 +294,20 @@ def latency() -> Iterator[Figure]:
 
 
 def main() -> int:
-    parts: dict[str, Callable[[], Any]] = {p.__name__: p for p in (throughput, cores, latency, many, level, kills)}
+    parts = {part.__name__: part for part in (throughput, cores, latency, many, regimes, level, kills)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    chosen, short = parser.parse_args().parts or list(parts), 0
+    parser.add_argument("--short", action="store_true", help="less of everything")
+    arguments, failures = parser.parse_args(), 0
+    chosen = arguments.parts or list(parts)
     if unknown := set(chosen) - set(parts):
         parser.error(f"no part {unknown.pop()!r}; choose from {', '.join(parts)}")
     print("| Part | Measure | Result |\n|---|---|---|")
     for name in chosen:
-        for figure in parts[name]():
+        for figure in parts[name](arguments.short):
             print(f"| {name} | {figure.name} | {figure.value}{'' if figure.holds else ' (short)'} |", flush=True)
-            short += not figure.holds and name != "cores"  # that is a ratio of speeds, and no promise
-    return int(short > 0)
+            failures += not figure.holds and name != "cores"  # that is a ratio of speeds, and no promise
+    return int(failures > 0)
 
 
 if __name__ == "__main__":

@@ -64,6 +64,28 @@ def test_ctl_takes_patterns_and_shows_the_result(peer):
     assert header.startswith("stream") and "paused, 20h left" in line and "100/256" in line
 
 
+def test_ctl_retunes_teaches_and_shows_what_a_stream_knows(peer):
+    peer.feed("line 3", noise(200, faults=range(150, 154)))
+    number = journal(peer.state_dir, "incident", "line 3")[0]["id"]
+    retuned = ctl(peer, "retune", "line 3", "--false-alarm-rate", 1e-4, "--exclude", 5, "--rule", "2:valid=-inf,9")
+    assert retuned.stdout == "line 3: false-alarm rate 0.0001, on shift adapt\n  excluded: 5\n  rule: 2:valid=-inf,9\n"
+    assert ctl(peer, "teach", number).stdout.endswith("rpstream ctl undo 'line 3' --lesson 1\n")
+    assert f"of incident {number} are taught" in ctl(peer, "lessons", "line 3").stdout
+    assert ctl(peer, "undo", "line 3", "--lesson", 1).stdout == "line 3: lesson 1 is undone\n"
+    assert ctl(peer, "regimes", "line 3").stdout.splitlines()[-1].split()[:2] == ["1", "routine"]
+    assert ctl(peer, "limits", "line 3").stdout.splitlines()[2 + 5].split() == ["5", "not", "tested"]
+
+
+def test_ctl_shows_each_connection(peer, monkeypatch):
+    connection = {"name": "mqtt[0]", "kind": "mqtt", "direction": "in", "address": "mqtt://broker:1883", "stream": "s"}
+    connection |= {"state": "down", "error": "refused\x1b[2J", "backlog": 7, "passed": 120, "dropped": 0}
+    monkeypatch.setattr(peer.daemon.view, "connections", lambda: [connection])
+    *_, line, error = ctl(peer, "status").stdout.splitlines()
+    assert (
+        line.split()[-4:] == ["down", "7", "120", "0"] and error.startswith("mqtt[0]: refused") and "\x1b" not in error
+    )
+
+
 def test_ctl_takes_a_streams_own_name_literally(peer):
     ctl(peer, "remove", "tank[2]")
     names = [stream["stream"] for stream in json.loads(ctl(peer, "status", "--json").stdout)["streams"]]
@@ -77,6 +99,9 @@ def test_ctl_takes_a_streams_own_name_literally(peer):
         (["reset", "nobody"], "no stream 'nobody'"),
         (["pause", "nir-1", "--for", "20"], "--for must be"),
         (["resize", "nir-1", "--window", "2"], "window must be"),
+        (["teach", "nir-1"], "needs an incident's id"),
+        (["undo", "nir-*", "--lesson", "1"], "takes one stream"),
+        (["accept", "nir-1", "--exclude", "3"], "only for retune"),
     ],
 )
 def test_ctl_refuses_in_one_line(peer, arguments, cause):

@@ -8,6 +8,7 @@ from rpstream.cli import main
 from rpstream.service.store.store import Store
 
 POINTS = {  # the method after which to die, and for which arguments
+    "rows spooled": ("commit", lambda changes, _: all(change.plain for change in changes)),
     "rows written": ("_write_state", lambda change: change.rows is not None),
     "snapshot written": ("_write_state", lambda change: bool(change.snapshot)),
     "alert committed": ("commit", lambda changes, _: any(change.events for change in changes)),

@@ -3,6 +3,7 @@
 import json
 import zlib
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import msgspec
 
 from rpstream.errors import InputError
 from rpstream.formats import ReadOptions, align, read_table
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.service import log
 from rpstream.service.config.settings import StreamSettings
@@ -21,31 +23,61 @@ class Profile:
     fingerprint: int  # of all that goes into the template
     reading: ReadOptions
     silence_seconds: float | None
+    tuning: dict[str, Any]  # the options that a running monitor can take
+    digests: dict[str, int]  # of every option, to tell which a reload changes
 
     @classmethod
     def of(cls, defaults: StreamSettings, rule: StreamSettings, folder: Path) -> Self:
         options = _given(defaults) | _given(rule)
         options.pop("match", None)
         silence_seconds, reading = options.pop("silence_seconds", None), _read_options(options.pop("reading", {}))
-        fingerprint = zlib.crc32(json.dumps(options, sort_keys=True).encode())
+        fingerprint = zlib.crc32(json.dumps(options, sort_keys=True, default=str).encode())
         if "calibration" in options:
             options["calibration"] = folder / options["calibration"]
         if "channels" in options:
             options["channels"] = [str(name) for name in options["channels"]]
-        if (reference := options.pop("reference", None)) is None:
-            return cls(Monitor(**options).to_bytes(), fingerprint, reading, silence_seconds)
-        monitor = Monitor(**{"on_shift": "frozen", **options})
-        try:
-            table = read_table(folder / reference, reading)
-            monitor.fit(align(table.values, table.channels, options["channels"]) if monitor.channels else table)
-        except (InputError, OSError) as error:
-            raise InputError(f"reference: {error}") from None
-        if table.skipped:
-            log.write("warning", "a reference has unreadable lines", count=len(table.skipped), at=str(table.skipped[0]))
-        return cls(monitor.to_bytes(), zlib.crc32(table.values.tobytes(), fingerprint), reading, silence_seconds)
+        reference = options.pop("reference", None)
+        monitor = Monitor(**options if reference is None else {"on_shift": "frozen", **options})
+        rows = b"" if reference is None else _fit(monitor, folder / reference, reading)
+        digests = digests_of(monitor) | {"channels": _digest(options.get("channels")), "reference": zlib.crc32(rows)}
+        fingerprint = zlib.crc32(rows, fingerprint)
+        return cls(monitor.to_bytes(), fingerprint, reading, silence_seconds, tuning_of(monitor), digests)
+
+    @cached_property
+    def digest(self) -> int:
+        return _digest(self.digests)
 
     def new_monitor(self) -> Monitor:
         return Monitor.from_bytes(self.template)
+
+
+def tuning_of(monitor: Monitor) -> dict[str, Any]:
+    options = Inside(monitor).options
+    return {name: getattr(options, name) for name in ("window", "false_alarm_rate", "on_shift", "exclude", "rules")}
+
+
+def digests_of(monitor: Monitor) -> dict[str, int]:
+    """Of the values in force, so that writing out a default is no change. They are stored with each stream."""
+    options = Inside(monitor).options
+    values = {name: getattr(options, name) for name in ("seed", "channel_range", "snv", "derivative")}
+    values |= {"resolution": [options.resolution, options.resolutions], "calibration": options.table}
+    return {name: _digest(value) for name, value in (tuning_of(monitor) | values).items()}
+
+
+def _digest(value: Any) -> int:
+    return zlib.crc32(json.dumps(value).encode())
+
+
+def _fit(monitor: Monitor, reference: Path, reading: ReadOptions) -> bytes:
+    """Returns the rows."""
+    try:
+        table, layout = read_table(reference, reading), Inside(monitor).layout
+        monitor.fit(align(table.values, table.channels, layout) if layout else table)
+    except (InputError, OSError) as error:
+        raise InputError(f"reference: {error}") from None
+    if table.skipped:
+        log.write("warning", "a reference has unreadable lines", count=len(table.skipped), at=str(table.skipped[0]))
+    return table.values.tobytes()
 
 
 def _given(settings: StreamSettings) -> dict[str, Any]:

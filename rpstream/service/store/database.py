@@ -1,5 +1,6 @@
 """The state folder's SQLite file: its layout, its version and its lock."""
 
+import json
 import sqlite3
 import uuid
 from collections.abc import Iterator
@@ -10,11 +11,12 @@ from rpstream.errors import InputError
 
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"rpst")
-VERSION = 1  # of the tables and the JSON in them; a change needs an upgrade here and a new fixture
+VERSION = 2  # of the tables, the JSON in them and the spool; a change needs an upgrade here and a new fixture
 PAGE_BYTES = 32768  # rows and snapshots are large, and small pages cost a system call each
 WAL_BYTES = 2**24
 
-_TABLES = """
+# A new store is made as version 1 and upgraded, so there is one layout however a store came by it.
+_VERSION_1 = """
 CREATE TABLE daemon (journal TEXT NOT NULL, last_id INTEGER NOT NULL, running_time REAL NOT NULL);
 CREATE TABLE events (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, kind TEXT NOT NULL, time TEXT NOT NULL,
     body TEXT NOT NULL);
@@ -27,6 +29,22 @@ CREATE TABLE producers (stream TEXT, producer TEXT, next INTEGER NOT NULL, used 
     PRIMARY KEY (stream, producer)) WITHOUT ROWID;
 CREATE TABLE follows (stream TEXT PRIMARY KEY, path TEXT NOT NULL, place TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE probe (content BLOB);
+"""
+_TO_VERSION_2 = """
+ALTER TABLE daemon ADD COLUMN segment INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE daemon ADD COLUMN start INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE daemon ADD COLUMN salt INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE log ADD COLUMN cuts TEXT NOT NULL DEFAULT '[]';
+ALTER TABLE log ADD COLUMN segment INTEGER;
+ALTER TABLE log ADD COLUMN start INTEGER;
+ALTER TABLE log ADD COLUMN size INTEGER;
+CREATE INDEX log_by_segment ON log (segment) WHERE segment IS NOT NULL;
+CREATE TABLE overflow (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, content BLOB NOT NULL);
+CREATE TABLE incidents (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, outliers INTEGER NOT NULL, regime INTEGER,
+    closed INTEGER);
+CREATE INDEX incidents_by_stream ON incidents (stream, closed);
+CREATE TABLE samples (stream TEXT NOT NULL, incident INTEGER NOT NULL, row INTEGER NOT NULL, content BLOB NOT NULL);
+CREATE INDEX samples_by_incident ON samples (stream, incident, row);
 """
 
 
@@ -53,6 +71,8 @@ def explained(folder: Path) -> Iterator[None]:
         if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
             raise InputError(f"{folder}: another daemon is using this state folder") from None
         raise InputError(f"{folder / FILE_NAME}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{error.filename or folder}: {error.strerror}") from None
 
 
 def open_for_writing(folder: Path) -> sqlite3.Connection:
@@ -75,17 +95,29 @@ def open_for_writing(folder: Path) -> sqlite3.Connection:
             connection.executescript(
                 f"""
                 BEGIN;
-                {_TABLES}
+                {_VERSION_1}
                 INSERT INTO daemon VALUES ('{uuid.uuid4().hex}', 0, 0);
                 PRAGMA application_id = {APPLICATION_ID};
-                PRAGMA user_version = {VERSION};
+                PRAGMA user_version = 1;
                 COMMIT;
                 """
             )
+        if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
+            _upgrade_to_version_2(connection)
     except BaseException:
         connection.close()
         raise
     return connection
+
+
+def _upgrade_to_version_2(connection: sqlite3.Connection) -> None:
+    """In one transaction, so that a kill leaves version 1."""
+    connection.executescript(f"BEGIN; {_TO_VERSION_2} PRAGMA user_version = 2;")
+    latest = "SELECT max(id), stream, body FROM events WHERE kind = 'incident' GROUP BY stream"
+    for number, stream, body in connection.execute(latest).fetchall():
+        if json.loads(body)["state"] == "opened":  # so that its closing event can name it
+            connection.execute("INSERT INTO incidents VALUES (?, ?, 0, NULL, NULL)", (number, stream))
+    connection.execute("COMMIT")
 
 
 def open_for_reading(folder: Path) -> sqlite3.Connection:

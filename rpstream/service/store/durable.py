@@ -1,20 +1,33 @@
 """A monitor that the store can bring back exactly: a snapshot, and a log of the batches since."""
 
 import hashlib
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
+from rpstream.events.gaps import update_across
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.inside import Inside, restore
 from rpstream.monitor.monitor import Monitor
-from rpstream.service.store.store import Change, Store
+from rpstream.monitor.verdict import Verdicts
+from rpstream.service.store.change import Change
+from rpstream.service.store.store import Store
 
-BATCH_COST = 2048  # bytes charged on top of its rows, since even one row takes time to replay
+BATCH_COST = 2048  # bytes charged on top of its rows, for its entry in the store
 LONGEST_LOG = 16  # in monitors' sizes
+SAVING_RATE = 2**28  # bytes of snapshot that a second of processor time stores
+
+
+class Share(NamedTuple):
+    """What one stream's log may take."""
+
+    bytes: int
+    seconds: float  # to replay
 
 
 def as_float64(rows: np.ndarray) -> F64:
@@ -25,6 +38,8 @@ def as_float64(rows: np.ndarray) -> F64:
 class Durable:
     monitor: Monitor
     logged: int = 0  # bytes since the snapshot
+    seconds: float = 0.0  # of processor time that testing them took, and so that replaying them would
+    last_row: F64 | None = None  # kept only for counters, whose steps start from it
 
     @classmethod
     def restore(cls, store: Store, stream: str) -> Self:
@@ -32,8 +47,10 @@ class Durable:
         content = store.snapshot(stream)
         try:
             durable = cls(restore(content, "the stored monitor"))
-            for rows in store.log(stream, Inside(durable.monitor).width):
-                durable.monitor.update_many(as_float64(rows))
+            if last_row := Inside(durable.monitor).attachment.get("last_row"):
+                durable.last_row = np.array(last_row)
+            for rows, cuts in store.log(stream, Inside(durable.monitor).width):
+                durable.update(as_float64(rows), cuts)
                 durable.monitor.notices()  # journalled when the rows first came
                 durable.logged += rows.nbytes + BATCH_COST
         except Exception as error:  # whatever it is, a reset must still be possible
@@ -43,13 +60,29 @@ class Durable:
             raise InputError(f"{error}; it is set aside as damaged/{copy.name}") from None
         return durable
 
-    def log(self, change: Change, rows: np.ndarray, size: int, share: int) -> None:
-        """The log may grow to its `share` of bytes, but no snapshot is worth taking for less than its own `size`."""
+    def update(self, rows: F64, cuts: Sequence[int]) -> Verdicts:
+        start = time.thread_time()
+        verdicts = update_across(self.monitor, rows, cuts)
+        self.seconds += time.thread_time() - start
+        self.last_row = rows[-1].copy() if Inside(self.monitor).has_counters else None
+        return verdicts
+
+    def log(self, change: Change, rows: np.ndarray, cuts: Sequence[int], size: int, share: Share) -> None:
         self.logged += rows.nbytes + BATCH_COST
-        if self.logged > min(max(share, size), LONGEST_LOG * size):
+        if self.is_over(share, size) or change.rows is not None:
             self.save(change)
         else:
-            change.rows = np.ascontiguousarray(rows)
+            change.rows, change.cuts = np.ascontiguousarray(rows), cuts
+
+    def is_over(self, share: Share, size: int) -> bool:
+        """No snapshot is worth taking to spare fewer bytes, or less time, than its own `size` costs."""
+        too_long = self.logged > min(max(share.bytes, size), LONGEST_LOG * size)
+        return too_long or self.seconds > max(share.seconds, size / SAVING_RATE)
 
     def save(self, change: Change) -> None:
-        change.snapshot, self.logged = self.monitor.to_bytes(), 0
+        Inside(self.monitor).attachment["last_row"] = None if self.last_row is None else self.last_row.tolist()
+        change.snapshot, change.rows, self.logged, self.seconds = self.monitor.to_bytes(), None, 0, 0.0
+
+    def release(self) -> None:
+        """Free the monitor, even where an input still holds this to tell one monitor from the next."""
+        del self.monitor

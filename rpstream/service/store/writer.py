@@ -1,13 +1,15 @@
-"""The thread that commits. Whatever is waiting goes into one transaction, so many messages share a sync."""
+"""The thread that commits. Whatever is waiting goes into one commit, so many messages share a sync."""
 
 import queue
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from rpstream.service import log
-from rpstream.service.store.store import Change, Store
+from rpstream.service.store.change import Change
+from rpstream.service.store.store import Store
 
 WAITING = 256  # changes; beyond this the workers wait
 TRANSACTION_BYTES = 2**23
@@ -28,6 +30,7 @@ class _Entry:
     change: Change
     done: Callable[[bool], None]
     lineage: Lineage = field(default_factory=Lineage)
+    settles: bool = False
 
 
 class Writer:
@@ -45,8 +48,9 @@ class Writer:
         self._waiting.put(_Entry(change, done, lineage))
 
     def flush(self) -> None:
+        """Wait until reads from the store see all that has been put, unless there is an `error`."""
         reached = threading.Event()
-        self._waiting.put(_Entry(Change(""), lambda _: reached.set()))
+        self._waiting.put(_Entry(Change(""), lambda _: reached.set(), settles=True))
         reached.wait()
 
     def close(self) -> None:
@@ -59,7 +63,10 @@ class Writer:
             if self.error and time.monotonic() >= self._probe_at:
                 self._probe()
             changes = [entry.change for entry in group if not entry.lineage.broken and not entry.change.empty]
-            stored = not self.error and (self._commit(changes) if changes or not group else True)
+            write = self._store.commit if changes else None
+            if not group or (any(entry.settles for entry in group) and (changes or not self._store.settled)):
+                write = self._store.settle
+            stored = not self.error and (write is None or self._commit(write, changes))
             for entry in group:
                 entry.lineage.broken |= not stored and not entry.change.empty
                 try:
@@ -68,7 +75,7 @@ class Writer:
                     log.seldom("exception", "internal error after a commit")
             self.busy_since = None
         if not self.error:
-            self._commit([])
+            self._commit(partial(self._store.settle, ending=True), [])
 
     def _next_group(self) -> list[_Entry] | None:
         try:
@@ -86,9 +93,9 @@ class Writer:
             size += entry.change.size
         return group
 
-    def _commit(self, changes: list[Change]) -> bool:
+    def _commit(self, write: Callable[[list[Change], int], None], changes: list[Change]) -> bool:
         try:
-            self._store.commit(changes, self._kept_events())
+            write(changes, self._kept_events())
         except Exception as error:
             self.error = str(error) or type(error).__name__
             self._probe_at = time.monotonic() + PROBE_SECONDS

@@ -4,6 +4,7 @@ Testing runs ahead of the disk. When a commit fails, the streams in it are dropp
 store, so a refusal has changed nothing.
 """
 
+import queue
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from rpstream.service import log
 from rpstream.service.config import Config
 from rpstream.service.observer import Observer, TestedBatch
 from rpstream.service.replies import Answer, Refusal, Reply
-from rpstream.service.store.store import Change, Store
+from rpstream.service.store.change import Change
+from rpstream.service.store.store import Store
 from rpstream.service.store.writer import Lineage, Writer
 from rpstream.service.streams.budget import Budget
 from rpstream.service.streams.overview import Overview, Posting
@@ -45,7 +47,7 @@ class Streams:
         publish: Callable[[Change], None],
         observer: Observer | None,
     ) -> None:
-        self.shared = Shared(config, store, Budget())
+        self.shared = Shared(config, store, Budget(), self._settle)
         self._overview, self._publish, self._observer = overview, publish, observer
         self._live: dict[str, Stream] = {}
         self._closing = False
@@ -65,24 +67,29 @@ class Streams:
         self.workers.submit(name, partial(self._run, _Job(name, action, answer, time.monotonic())))
 
     def pass_time(self) -> None:
-        """Wake the streams that have a deadline behind them, or a failed commit to undo."""
-        now = self.shared.store.running_time()
+        """Wake the streams that have a deadline behind them, too long a log, or a failed commit to undo."""
+        now, share = self.shared.store.running_time(), self.shared.share
         for name, stream in self._live.copy().items():
             if self.writer.error:
                 stream.quiet_since = now  # its rows are being refused, which is no silence
-            elif (now >= stream.due_at or stream.lineage.broken) and not self.workers.is_busy(name):
+            elif self.workers.is_busy(name):
+                continue
+            elif now >= stream.due_at or stream.lineage.broken or stream.owes_snapshot(share):
                 self.submit(name, Stream.pass_time)
 
-    def reconfigure(self, config: Config) -> None:
+    def reconfigure(self, config: Config) -> Reply:
+        """Wait until each stream has taken what it can of its new options, and say which did and why any did not."""
         self.shared.config = config
-        for name in self._live.copy():
-            self.submit(name, Stream.pass_time)
+        names, answers = self._live.copy().keys() | self._overview.postings.copy(), queue.SimpleQueue[Reply | Refusal]()
+        for name in names:
+            self.submit(name, _reconfigure, answers.put)
+        outcomes = [outcome for _ in names if not isinstance(outcome := answers.get(), Refusal)]  # they try again later
+        found = {key: dict(sorted(o[key] for o in outcomes if key in o)) for key in ("retuned", "refused")}
+        return {key: streams for key, streams in found.items() if streams}
 
     def with_old_options(self) -> list[str]:
-        """The streams whose monitors were made under other options than the configuration now gives."""
-        records = {name: Record.from_json(posting.record) for name, posting in self._overview.postings.copy().items()}
-        profile = self.shared.config.profile
-        return sorted(name for name, r in records.items() if r.channels and r.profile != profile(name).fingerprint)
+        """The streams that could not take all that the configuration gives."""
+        return [status.stream for status in self._overview.streams() if status.old_options]
 
     def report(self, refusal: Refusal, name: object) -> None:
         known = name if isinstance(name, str) and name in self._overview.postings else None
@@ -125,6 +132,8 @@ class Streams:
                     stream.pass_time()
                 change, job.last_row_at = stream.take_change(), stream.last_row_at
                 job.tested, stream.tested = stream.tested, None
+            except Refusal as refusal:
+                job.result = refusal
             except Exception as error:
                 log.seldom("exception", "internal error in a stream, which is read back", stream=job.stream)
                 job.result = Refusal(f"internal error in this stream: {type(error).__name__}: {error}", "stream")
@@ -138,10 +147,22 @@ class Streams:
                 self.writer.flush()
             if not (change.removed and stream.lineage.broken):
                 del self._live[job.stream]
+        for name in self.shared.budget.to_unload(self.shared.config.settings.limits):
+            log.seldom(
+                "warning", "monitors have grown past limits.memory_megabytes, so some wait on disk; it is slower"
+            )
+            self.submit(name, Stream.unload)
+
+    def _settle(self) -> None:
+        self.writer.flush()
+        if self.writer.error:
+            raise self._unwritable()
 
     def _current(self, name: str) -> Stream:
         stream = self._live.get(name)
         if stream is None or stream.lineage.broken:
+            if stream:
+                self._settle()
             posting = self._overview.postings.get(name)
             stream = self._live[name] = Stream(name, self.shared, posting.last_row_at if posting else 0.0)
         return stream
@@ -171,6 +192,17 @@ class Streams:
                 call(self._observer)
         except Exception:
             log.seldom("exception", "error in the live page or the metrics")
+
+
+def _reconfigure(stream: Stream) -> Reply:
+    if stream.record.old_options:  # a limit that stood in the way may have been raised
+        stream.record.followed = 0
+    if stream.record.followed != stream.profile.digest:
+        stream.restore()
+    stream.pass_time()
+    config, applied = stream.retuned or (None, [])  # rows that were ahead of this job may have brought it about
+    outcome = {"retuned": config is stream.shared.config and applied, "refused": stream.record.old_options}
+    return {key: (stream.name, value) for key, value in outcome.items() if value}
 
 
 def _attempt(action: Action, stream: Stream) -> Reply | Refusal | None:

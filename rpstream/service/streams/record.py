@@ -7,7 +7,7 @@ import msgspec
 
 from rpstream.events.tracker import Tracker
 from rpstream.service.observer import State, StreamStatus
-from rpstream.service.streams.budget import monitor_bytes
+from rpstream.service.streams.budget import OBJECT_BYTES, monitor_bytes
 
 SHORTEST_SILENCE = 60.0  # seconds
 SILENT_GAPS = 10
@@ -31,6 +31,11 @@ class Record:
     silent: bool = False
     paused_until: float | None = None  # in running time
     failure: str | None = None
+    followed: int = 0  # the digest of the options that the configuration last gave it
+    old_options: str | None = None  # why it could not take some of them
+    regime: int | None = None
+    measured: int = 0  # bytes in its monitor's arrays
+    skipped: bool = False  # a pause has dropped rows since the last that was tested
 
     @staticmethod
     def from_json(text: str) -> "Record":
@@ -52,7 +57,7 @@ class Record:
 
     @property
     def memory(self) -> int:
-        return monitor_bytes(self.window, self.channels) if self.channels else 0
+        return max(monitor_bytes(self.window, self.channels), self.measured + OBJECT_BYTES) if self.channels else 0
 
     @property
     def state(self) -> State:
@@ -86,4 +91,6 @@ class Record:
             last_row_age=last_row_age,
             pause_left=None if self.paused_until is None else max(self.paused_until - running_time, 0.0),
             failure=self.failure,
+            regime=self.regime,
+            old_options=self.old_options,
         )

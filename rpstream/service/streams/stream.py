@@ -6,28 +6,33 @@ refuse before it changes anything.
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.events.event import Event, make_event, to_json
 from rpstream.events.tracker import Tracker
+from rpstream.monitor.arrays import F64
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import checked_window
 from rpstream.service import log
 from rpstream.service.config import Config
+from rpstream.service.config.profile import Profile
 from rpstream.service.observer import TestedBatch
 from rpstream.service.replies import Refusal, Reply
-from rpstream.service.store.durable import Durable, as_float64
-from rpstream.service.store.store import Change, Store
+from rpstream.service.store.change import Change
+from rpstream.service.store.durable import Durable, Share, as_float64
+from rpstream.service.store.store import Store
 from rpstream.service.store.writer import Lineage
 from rpstream.service.streams.batch import Batch, aligned, check_channels
 from rpstream.service.streams.budget import MEGABYTE, Budget, monitor_bytes
 from rpstream.service.streams.record import Record
+from rpstream.service.streams.tuning import follow_profile, note_profile
 
 DAY = 86_400
 
@@ -37,11 +42,17 @@ class Shared:
     config: Config  # replaced by a reload
     store: Store
     budget: Budget
+    settle: Callable[[], None]  # waits until reads from the store see all that earlier jobs did, or refuses
+
+    @property
+    def share(self) -> Share:
+        retention, streams = self.config.settings.retention, max(self.budget.streams, 1)
+        return Share(retention.log_megabytes * MEGABYTE // streams, retention.replay_seconds / streams)
 
 
 class Stream:
     def __init__(self, name: str, shared: Shared, last_row_at: float) -> None:
-        self.name, self._shared, self._now = name, shared, shared.store.running_time
+        self.name, self.shared, self._now = name, shared, shared.store.running_time
         stored = shared.store.record(name)
         self.exists = stored is not None
         self.record = Record.from_json(stored) if stored else Record(Tracker(name))
@@ -49,9 +60,22 @@ class Stream:
         self.lineage, self.change = Lineage(), Change(name)
         self.last_row_at, self.quiet_since, self.due_at = last_row_at, self._now(), math.inf
         self.tested: Callable[..., TestedBatch] | None = None  # lacks what only the commit can tell
+        self.retuned: tuple[Config, list[str]] | None = None  # the options that it last took, and from where
         self._durable: Durable | None = None
-        self._restored = self._touched = False
+        self._restored = self._unloaded = self._touched = False
+        self._profiled = shared.config, shared.config.profile(name)
         self._hold_budget()
+
+    @property
+    def profile(self) -> Profile:
+        if self._profiled[0] is not (config := self.shared.config):
+            self._profiled = config, config.profile(self.name)
+        return self._profiled[1]
+
+    def owes_snapshot(self, share: Share) -> bool:
+        """From any thread. Its share shrinks as other streams come."""
+        durable = self._durable
+        return durable is not None and durable.is_over(share, self.record.memory)
 
     def take_change(self) -> Change:
         change, self.change = self.change, Change(self.name)
@@ -59,6 +83,7 @@ class Stream:
             if self._durable:
                 monitor, record = self._durable.monitor, self.record
                 record.n, record.a, record.b = monitor.n, monitor.a, monitor.b
+                record.regime = Inside(monitor).regime
             change.record = self.record.to_json()
         change.bodies = [to_json(event) for event in change.events]
         self._touched, self.due_at = False, min(self._deadlines())
@@ -68,16 +93,38 @@ class Stream:
         """The monitor, from the store if need be. Damage fails the stream, and is tried again at each start."""
         if not self._restored and self.record.channels:
             failure = None
+            if self._unloaded:
+                self.shared.settle()
             try:
-                self._durable = Durable.restore(self._shared.store, self.name)
+                self._durable = Durable.restore(self.shared.store, self.name)
             except InputError as error:
                 failure = f"{error}; `rpstream ctl reset` starts the stream again"
                 log.write("error", "a stream has failed", stream=self.name, cause=failure)
             if failure != self.record.failure:
                 self.record.failure = failure
-                self.announce([make_event("invalid", self.name, time.time(), cause=failure)] if failure else [])
+                told = make_event("invalid", self.name, time.time(), cause=failure, failed=True)
+                self.announce([told] if failure else [])
+            self._measure()
         self._restored = True
+        if self._durable and self.record.followed != self.profile.digest:
+            self._follow_profile(self._durable.monitor)
         return self._durable
+
+    def unload(self) -> None:
+        """Leave the monitor to the store until it is next needed."""
+        self.save()
+        if durable := self._durable:
+            self._durable, self._restored, self._unloaded = None, False, True
+            durable.release()
+        self._hold_budget()
+
+    def monitor(self, ready: bool = True) -> Monitor:
+        """For a command, which calls `adjusted` once it has changed it."""
+        if (durable := self._working()) is None:
+            raise InputError("the stream has had no row since its reset")
+        if ready and not durable.monitor.ready:
+            raise InputError("the stream is still warming up")
+        return durable.monitor
 
     def ingest(self, batch: Batch) -> Reply:
         known = self.positions.get(batch.producer or "", (0, 0.0))[0]
@@ -114,27 +161,32 @@ class Stream:
             del self.positions[producer]
             self.change.positions[producer], self._touched = None, True
             self._hold_budget()
+        if self.owes_snapshot(self.shared.share):
+            self.save()
 
     def adjust(self, action: Callable[[Monitor], None]) -> None:
-        """A command is stored as the snapshot that follows it, so the log need only hold rows."""
-        durable = self._working()
-        if durable is None or not durable.monitor.ready:
-            raise InputError("the stream is still warming up")
-        action(durable.monitor)
-        self.announce(self.record.tracker.notices(durable.monitor, time.time()))
-        durable.save(self.change)
+        action(self.monitor())
+        self.adjusted()
+
+    def adjusted(self, kind: str | None = None, **fields: Any) -> None:
+        """A command is stored as the snapshot that follows it, so the log need only hold rows. `kind` tells of it."""
+        assert self._durable
+        monitor, record, now = self._durable.monitor, self.record, time.time()
+        if kind:
+            self.announce([make_event(kind, self.name, now, row=max(record.tracker.rows - 1, 0), **fields)])
+        self.announce(record.tracker.notices(monitor, now))
+        options = Inside(monitor).options
+        record.window, record.false_alarm_rate = options.window, options.false_alarm_rate
+        self._durable.save(self.change)
+        self._measure()
 
     def resize(self, window: int) -> None:
-        if (durable := self._working()) is None:
-            raise InputError("the stream has had no row since its reset")
+        monitor = self.monitor(ready=False)
         self._claim(monitor_bytes(checked_window(window), self.record.channels), len(self.positions))
         try:
-            durable.monitor.resize(window)
-            self.record.window = window
+            monitor.resize(window)
         finally:
             self._hold_budget()
-        self.announce(self.record.tracker.notices(durable.monitor, time.time()))
-        durable.save(self.change)
 
     def pause(self, seconds: float) -> None:
         self.record.paused_until = self._now() + seconds
@@ -150,7 +202,7 @@ class Stream:
         self.announce(record.tracker.close_incident(time.time(), "reset"))
         kept = {name: getattr(record, name) for name in ("last_row_time", "usual_gap", "silent", "paused_until")}
         self.record = Record(Tracker(self.name, record.tracker.rows), **kept)
-        self._durable, self.change.snapshot = None, b""
+        self._durable, self.change.snapshot, self.change.rows = None, b"", None
         self._hold_budget()
 
     def remove(self) -> None:
@@ -172,7 +224,7 @@ class Stream:
     def layout(self) -> list[str] | int | None:
         """The channels that rows must have: their names, their number, or None for any."""
         durable = self._working()
-        return Inside(durable.monitor if durable else self._shared.config.profile(self.name).new_monitor()).layout
+        return Inside(durable.monitor if durable else self.profile.new_monitor()).layout
 
     def _working(self) -> Durable | None:
         durable = self.restore()
@@ -180,41 +232,64 @@ class Stream:
             raise Refusal(f"the stream has failed: {self.record.failure}", "stream")
         return durable
 
+    def _follow_profile(self, monitor: Monitor) -> None:
+        record, profile = self.record, self.profile
+        record.followed = profile.digest
+        applied, record.old_options = follow_profile(monitor, profile, record.profile, self.resize)
+        self.retuned = (self.shared.config, applied) if applied else self.retuned
+        self.adjusted("retuned" if applied else None, by="reload", options=applied)
+        if record.old_options:
+            log.seldom("warning", "a stream keeps old options", stream=self.name, cause=record.old_options)
+
     def _take(self, batch: Batch, skipped: int) -> None:
         durable, reshaped, rows = self._admit(batch, skipped)
-        record, now, monitor = self.record, time.time(), durable.monitor
-        self.last_row_at, record.last_row_time, usable = self._now(), now, True
-        heard_before = record.tracker.rows > 0
+        record, tracker, usable = self.record, self.record.tracker, True
+        self.last_row_at, record.last_row_time, heard_before = self._now(), time.time(), tracker.rows > 0
+        times, labels = batch.times and batch.times[skipped:], batch.labels and batch.labels[skipped:]
         if record.paused_until is not None:
-            record.tracker.rows += len(rows)
+            tracker.gaps.find(times)  # or the end of the pause would be told as a gap
+            tracker.rows, record.skipped = tracker.rows + len(rows), True
         else:
-            values, first_row = as_float64(rows), record.tracker.rows
-            times, labels = batch.times and batch.times[skipped:], batch.labels and batch.labels[skipped:]
-            try:
-                verdicts = monitor.update_many(values)
-            except InputError as error:  # not a refusal, because the monitor may be half changed
-                raise RuntimeError(str(error)) from error
-            invalid = record.tracker.invalid
-            self.announce(record.tracker.observe(monitor, verdicts, now, times, labels))
-            usable = record.tracker.invalid - invalid < len(rows)
-            self.tested = partial(TestedBatch, self.name, monitor, first_row, values, verdicts, times=times, time=now)
-            share = self._shared.config.settings.retention.log_megabytes * MEGABYTE // self._shared.budget.streams
-            durable.log(self.change, rows, record.memory, share)
+            invalid = tracker.invalid
+            self._test(durable, rows, times, labels)
+            usable = tracker.invalid - invalid < len(rows)
         if usable:  # an instrument that sends only NaN is as silent as one that sends nothing
             record.hear(self.last_row_at - self.quiet_since if heard_before else 0.0)
             self.quiet_since = self._now()  # a slow test, as when the kernels compile, is not the stream's silence
         if reshaped:
             durable.save(self.change)
 
+    def _test(
+        self, durable: Durable, rows: np.ndarray, times: Sequence[Any] | None, labels: Sequence[str] | None
+    ) -> None:
+        record, monitor, values, before = self.record, durable.monitor, as_float64(rows), durable.last_row
+        first_row, now, gaps = record.tracker.rows, record.last_row_time, record.tracker.gaps.find(times)
+        cuts, record.skipped = sorted({gap.at for gap in gaps} | ({0} if record.skipped else set())), False
+        try:
+            verdicts = durable.update(values, cuts)
+        except InputError as error:  # not a refusal, because the monitor may be half changed
+            raise RuntimeError(str(error)) from error
+        events = record.tracker.observe(monitor, verdicts, now, times, labels, gaps)
+        self.announce(events)
+        for row in (event["row"] for event in events if event["kind"] == "outlier"):
+            at = row - first_row
+            stepped = durable.last_row is not None and at not in cuts
+            self.change.flagged[row] = _with_row_before(values, at, before) if stepped else values[at]
+        self.tested = partial(TestedBatch, self.name, monitor, first_row, values, verdicts, times=times, time=now)
+        durable.log(self.change, rows, cuts, record.memory, self.shared.share)
+        if self.change.snapshot or any(event["kind"] in ("shift", "regime") for event in events):
+            self._measure()
+
     def _admit(self, batch: Batch, skipped: int) -> tuple[Durable, bool, np.ndarray]:
         """The monitor, whether it is new or has new names, and the rows in its order."""
         durable, record, width = self._working(), self.record, batch.values.shape[1]
         if durable is None:
-            check_channels(width, self._shared.config.settings.limits)
-            profile = self._shared.config.profile(self.name)
+            check_channels(width, self.shared.config.settings.limits)
+            profile = self.profile
             durable = Durable(profile.new_monitor())
+            note_profile(durable.monitor, profile)
             options = Inside(durable.monitor).options
-            record = replace(record, profile=profile.fingerprint, window=options.window)
+            record = replace(record, profile=profile.fingerprint, followed=profile.digest, window=options.window)
             record.false_alarm_rate, record.channels = options.false_alarm_rate, Inside(durable.monitor).width or width
         inside, rows = Inside(durable.monitor), aligned(batch, skipped, durable.monitor)
         producers = len(self.positions) + (batch.producer is not None and batch.producer not in self.positions)
@@ -231,8 +306,8 @@ class Stream:
 
     def _deadlines(self) -> tuple[float, float, float]:
         """When the pause ends, when the stream falls silent, and when its idlest producer expires."""
-        record, config = self.record, self._shared.config
-        patience = config.profile(self.name).silence_seconds
+        record, config = self.record, self.shared.config
+        patience = self.profile.silence_seconds
         patience = record.unusual_gap if patience is None else patience
         watched = self.exists and patience and record.state not in ("failed", "paused", "silent")
         idlest = next(iter(self.positions.values()), (0, math.inf))[1]
@@ -243,10 +318,22 @@ class Stream:
         )
 
     def _claim(self, memory: int, producers: int) -> None:
-        self._shared.budget.claim(self.name, memory, producers, self._shared.config.settings.limits)
+        self.shared.budget.claim(self.name, memory, producers, self.shared.config.settings.limits)
 
     def _hold_budget(self) -> None:
         if self.exists:
-            self._shared.budget.hold(self.name, self.record.memory, len(self.positions))
+            self.shared.budget.hold(self.name, self.record.memory, len(self.positions), self._durable is not None)
         else:
-            self._shared.budget.release(self.name)
+            self.shared.budget.release(self.name)
+
+    def _measure(self) -> None:
+        """A monitor grows with its regimes."""
+        if self._durable:
+            self.record.measured = Inside(self._durable.monitor).bytes
+        self._hold_budget()
+
+
+def _with_row_before(rows: F64, at: int, before: F64 | None) -> F64:
+    if at:
+        return rows[at - 1 : at + 1]
+    return rows[0] if before is None else np.stack([before, rows[0]])

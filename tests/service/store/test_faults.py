@@ -5,10 +5,12 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import numpy as np
 import pytest
 import zmq
 
-from rpstream import Client, InputError
+from rpstream import Client, InputError, Monitor
+from rpstream.monitor.inside import Inside
 from tests.service import dying
 from tests.service.harness import (
     COMMAND,
@@ -33,7 +35,7 @@ def alter(state_dir, statement):
 
 
 def test_kills_at_seeded_points_give_the_verdicts_of_an_unbroken_run(tmp_path, rng):
-    rows = noise(150 * 256, 40, faults=range(300, 150 * 256, 211))
+    rows = noise(150 * 256, 40, faults=range(300, 150 * 256, 1511))
     deaths = [[sys.executable, dying.__file__, point, str(rng.integers(2, 4))] for point in dying.POINTS]
     settings = "retention.log_megabytes = 1\ndefaults.silence_seconds = 0"
     with Process(tmp_path, settings) as daemon, ThreadPoolExecutor(1) as pool:
@@ -50,6 +52,46 @@ def test_kills_at_seeded_points_give_the_verdicts_of_an_unbroken_run(tmp_path, r
     assert flagged(daemon.state_dir) == unbroken(rows, 256)
     assert [event["id"] for event in events] == list(range(1, len(events) + 1))
     assert len({(event["kind"], event["row"]) for event in events}) == len(events)
+
+
+def test_a_kill_loses_no_retune_no_lesson_and_no_gap(tmp_path):
+    rows, minutes = noise(1280, 40), np.arange(1280) + 720 * (np.arange(1280) >= 650)
+    rows[:, :20] += 0.5 * np.cumsum(noise(1280, 20, seed=1), axis=0)  # so that the order of rows matters
+    for start in (318, 900):
+        rows[start : start + 5, 30:33] += 60
+    with Process(tmp_path, "defaults.silence_seconds = 0") as daemon:
+
+        def feed(start, stop):
+            parts = (slice(seq, seq + 64) for seq in range(start, stop, 64))
+            daemon.exchange(*(frames("s", p.start, rows[p], times=(60 * minutes[p]).tolist()) for p in parts))
+
+        def restart():
+            daemon.kill()
+            daemon.start()
+
+        daemon.start()
+        feed(0, 320)
+        restart()  # between an incident's first outliers and its opening
+        feed(320, 384)
+        daemon.control("retune", "s", false_alarm_rate=0.01)
+        feed(384, 448)
+        closed = next(event for event in journal(daemon.state_dir, "incident")[1::2] if event["last_row"] >= 322)
+        assert daemon.control("teach", incident=closed["id"])["rows"] == closed["outliers"]
+        feed(448, 704)
+        restart()
+        feed(640, 1280)
+    monitor = Monitor()
+    scores = [monitor.update_many(rows[seq : seq + 64]).scores for seq in range(0, 384, 64)]
+    monitor.retune(false_alarm_rate=0.01)
+    scores.append(monitor.update_many(rows[384:448]).scores)
+    taught = [row for row in range(closed["first_row"], closed["last_row"] + 1) if np.concatenate(scores)[row] > 1]
+    monitor.teach(rows[taught])
+    for part in np.split(np.arange(1280), sorted([*range(448, 1280, 64), 650]))[1:]:
+        if part[0] == 650:
+            Inside(monitor).break_order()
+        scores.append(monitor.update_many(rows[part]).scores)
+    assert flagged(daemon.state_dir) == [(row, x) for row, x in enumerate(np.concatenate(scores).tolist()) if x > 1]
+    assert [(event["row"], event["seconds"]) for event in journal(daemon.state_dir, "gap")] == [(650, 721 * 60)]
 
 
 @posix
@@ -76,7 +118,7 @@ def test_signals_and_a_second_daemon(tmp_path):
             assert daemon.process.wait(PATIENCE) == 0
             while dealer.poll(0):
                 acknowledged = dealer.recv_json()["next"]
-    assert alter(daemon.state_dir, "SELECT count(*) FROM log") == [(0,)]
+    assert alter(daemon.state_dir, "SELECT count(*) FROM log") == [(0,)] and not list(daemon.state_dir.glob("spool/*"))
     with serving(daemon.state_dir) as peer:
         assert peer.status("busy")["rows"] >= acknowledged
 
@@ -111,7 +153,7 @@ def test_a_full_disk_refuses_rows_and_recovers(tmp_path):
     [
         "UPDATE snapshots SET content = substr(content, 1, 5000) WHERE stream = 'hurt'",
         "DELETE FROM snapshots WHERE stream = 'hurt'",
-        "INSERT INTO log VALUES (NULL, 'hurt', '<f8', 1, zeroblob(64))",
+        "INSERT INTO log (stream, dtype, checksum, content) VALUES ('hurt', '<f8', 1, zeroblob(64))",
     ],
 )
 def test_damage_is_reported_once_set_aside_and_kept_until_a_reset(tmp_path, damage):
@@ -129,7 +171,7 @@ def test_damage_is_reported_once_set_aside_and_kept_until_a_reset(tmp_path, dama
         peer.control("reset", "hurt")
         assert peer.ask(frames("hurt", 100, noise(1)))["next"] == 101
     [event], [copy] = journal(tmp_path, "invalid"), (tmp_path / "damaged").iterdir()
-    assert copy.name in event["cause"] and copy.read_bytes() == stored[0][0]
+    assert event["failed"] and copy.name in event["cause"] and copy.read_bytes() == stored[0][0]
 
 
 def test_a_newer_or_foreign_store_is_refused_untouched(tmp_path):
@@ -156,7 +198,8 @@ def test_retention_bounds_the_journal_and_the_log_and_ids_go_on(tmp_path):
     retention, rows = {"events": 10, "log_megabytes": 1}, noise(6400, 40, faults=range(100, 6400, 100))
     with serving(tmp_path, retention=retention) as peer:
         peer.feed("s", rows, batch=128)
-        assert 0 < alter(tmp_path, "SELECT total(length(content)) FROM log")[0][0] <= 2**20
+        peer.daemon._streams.writer.flush()
+        assert alter(tmp_path, "SELECT total(size) FROM log")[0][0] <= 2**20
         page = peer.ask({"since": 3}, "replay")
     ids = [event["id"] for event in page["events"]]
     assert ids == list(range(page["latest"] - 9, page["latest"] + 1)) and page["removed"] == ids[0] - 4

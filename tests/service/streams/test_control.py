@@ -3,6 +3,7 @@ import time
 import pytest
 
 from rpstream import Monitor
+from rpstream.monitor.inside import Inside
 from rpstream.service.config import load_config
 from rpstream.service.store.store import Store
 from tests.service.harness import config_text, eventually, flagged, frames, journal, noise, serving, unbroken
@@ -67,8 +68,19 @@ def test_a_pause_learns_nothing_pages_no_one_and_outlives_a_restart(tmp_path, sk
         peer.control("pause", "s", seconds=10_000)
         peer.control("resume", "s")
         assert peer.status("s")["state"] == "regular"
-    assert flagged(tmp_path) == [(row + 50 * (row >= 128), score) for row, score in unbroken(rows, 32)]
+    before = unbroken(rows[:128], 32, monitor := Monitor())
+    Inside(monitor).break_order()
+    assert flagged(tmp_path) == before + [(row + 178, score) for row, score in unbroken(rows[128:], 32, monitor)]
     assert journal(tmp_path, "silence") == []
+
+
+def test_the_end_of_a_pause_is_no_gap(peer):
+    for seq, command in ((0, {"command": "pause", "seconds": 10_000}), (100, {"command": "resume"}), (200, None)):
+        peer.ask(frames("s", seq, noise(100, seed=seq), times=list(range(seq, seq + 100))))
+        if command:
+            peer.control(stream="s", **command)
+    peer.ask(frames("s", 300, noise(1), times=[5000]))
+    assert [event["row"] for event in journal(peer.state_dir, "gap")] == [300]
 
 
 def test_reset_keeps_positions_and_row_numbers_and_remove_keeps_only_events(peer):
@@ -154,12 +166,14 @@ def test_reload_applies_a_good_file_and_keeps_the_old_after_a_bad_one(tmp_path):
     with serving(tmp_path / "state", config=load_config(file)) as peer:
         peer.feed("old", noise(1))
         file.write_text(config_text(more="defaults.window = 50"))
-        assert peer.control("reload") == {"old_options": ["old"]}
+        assert peer.control("reload") == {"old_options": [], "retuned": {"old": ["window"]}}
         for text, cause in (("defaults.window = 2", "window must be"), ("workers = 9", "workers needs a restart")):
             file.write_text(config_text(more=text))
             assert cause in peer.control("reload")["error"]
         peer.feed("new", noise(1))
-        assert (peer.status("old")["window"], peer.status("new")["window"]) == (256, 50)
+        assert (peer.status("old")["window"], peer.status("new")["window"]) == (50, 50)
+        file.write_text(config_text(more="defaults.snv = true"))
+        assert peer.control("reload")["old_options"] == ["new", "old"]
         peer.control("reset", "old")
         peer.feed("old", noise(2), 1)
-        assert peer.status("old")["window"] == 50
+        assert peer.control("reload")["old_options"] == ["new"]

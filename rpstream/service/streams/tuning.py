@@ -1,0 +1,83 @@
+"""Changing a running stream's options: by an operator's command, or to follow the configuration.
+
+A monitor carries digests of what the configuration last gave it, and only an option that changes there is applied. So
+an operator's own changes outlive a reload or a restart that is about something else.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from rpstream.errors import InputError
+from rpstream.monitor.inside import Inside
+from rpstream.monitor.intake.rows import find_channels
+from rpstream.monitor.monitor import Monitor
+from rpstream.monitor.verdict import Channel
+from rpstream.service.config.profile import Profile, digests_of, tuning_of
+
+REMEDY = "`rpstream ctl reset` starts a new model with the file's options"
+
+
+def note_profile(monitor: Monitor, profile: Profile) -> None:
+    Inside(monitor).attachment["configured"] = dict(profile.digests)
+
+
+def follow_profile(
+    monitor: Monitor, profile: Profile, made_with: int, resize: Callable[[int], None]
+) -> tuple[list[str], str | None]:
+    """Apply what can be applied. Returns the names of those options, and why any others were not."""
+    attachment = Inside(monitor).attachment
+    configured = attachment["configured"] = attachment.get("configured") or _presumed(monitor, profile, made_with)
+    changed = [name for name, digest in profile.digests.items() if configured.get(name) != digest]
+    fixed = [name for name in changed if name not in profile.tuning]
+    if "reference" in fixed and "on_shift" in changed:  # its default comes with the reference
+        fixed.append("on_shift")
+    applied, refusals = [], [f"a change to {', '.join(fixed)} needs a new model"] * bool(fixed)
+    for name in changed:
+        if name in fixed:
+            continue
+        try:
+            resize(profile.tuning[name]) if name == "window" else monitor.retune(**{name: profile.tuning[name]})
+        except InputError as error:
+            refusals.append(f"{name}: {str(error).removeprefix(f'{name}: ')}")
+        else:
+            configured[name] = profile.digests[name]
+            applied.append(name)
+    return applied, "; ".join([*refusals, REMEDY]) if refusals else None
+
+
+def _presumed(monitor: Monitor, profile: Profile, made_with: int) -> dict[str, int]:
+    """A version 1 store has only one fingerprint of all options. A change that no option shows is the reference's."""
+    if made_with == profile.fingerprint:
+        return dict(profile.digests)
+    digests = profile.digests | digests_of(monitor)
+    return digests | {"reference": -1} if digests == profile.digests and profile.digests["reference"] else digests
+
+
+def amended(
+    monitor: Monitor, exclude: list[Channel], include: list[Channel], rules: dict[str, dict[str, Any]], drop: bool
+) -> dict[str, Any]:
+    """The `exclude` and `rules` for `Monitor.retune` that add these to the monitor's own."""
+    inside, changes = Inside(monitor), dict[str, Any]()
+    if exclude or include:
+        known = inside.names or list[Channel](range(inside.width))
+        places = {*find_channels(inside.options.exclude, known), *find_channels(exclude, known, "exclude")}
+        changes["exclude"] = [known[j] for j in sorted(places.difference(find_channels(include, known, "include")))]
+    if rules or drop:
+        kept = {} if drop else inside.options.rules
+        changes["rules"] = kept | {key: kept.get(key, {}) | rule for key, rule in rules.items()}
+    return changes
+
+
+def shown(monitor: Monitor) -> dict[str, Any]:
+    """The options that can be changed in place, as JSON, which has null for an infinite bound."""
+    options = tuning_of(monitor)
+    options["rules"] = {
+        key: rule | {"valid": list(map(finite, rule["valid"]))} if "valid" in rule else rule
+        for key, rule in options["rules"].items()
+    }
+    return options
+
+
+def finite(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
