@@ -60,17 +60,20 @@ class Tracker:
         """The events, in row order, of the batch that the monitor has just judged. `gaps` are from `self.gaps.find`."""
         first, codes, marks = self.rows, codes_of(verdicts), marks_of(verdicts)
         self.rows += len(verdicts)
+        found = self._notices(monitor, now)
+        if not (found or gaps or self.in_incident or np.count_nonzero(codes) or np.count_nonzero(marks)):
+            self.tested += len(verdicts)
+            return []
         flagged, invalid, copies = codes > 0, codes == INVALID, marks & COPY > 0
         self.tested += int(np.count_nonzero((codes != WARMING_UP) & ~invalid & ~copies))
         lags = self.lag + np.cumsum(np.where(invalid, 1, copies * np.where(flagged, 1, 1 - REPEAT)))
         self.lag = lags.item(-1) if len(lags) else self.lag
 
-        found = [make_event("gap", self.stream, now, row=first + at, seconds=size) for at, size, news in gaps if news]
+        found += [make_event("gap", self.stream, now, row=first + at, seconds=size) for at, size, news in gaps if news]
         for index in np.flatnonzero((flagged & ~copies) | invalid).tolist():
             found.append(self._event_of(monitor, verdicts, index, first + index, now))
-        found += self._notices(monitor, now)
         found.sort(key=lambda event: (event["row"], _ORDER.get(event["kind"], 2)))
-        events = self._with_incidents(found, first, lags, marks, now) if found or self.in_incident else []
+        events = self._with_incidents(found, first, lags, marks, now)
 
         for event in events:
             for name, column in (("row_time", times), ("label", labels)):

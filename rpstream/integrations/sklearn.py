@@ -66,12 +66,14 @@ class RandomProjectionOutlierDetector(OutlierMixin, BaseEstimator):
         rng = check_random_state(self.random_state)
         window, seed = min(len(rows), _LONGEST_WINDOW), int(rng.randint(2**31 - 1))
         names = getattr(self, "feature_names_in_", None) if self.rules else None
-        monitor = Monitor(window, self.false_alarm_rate, "frozen", seed, names, rules=self.rules)
+        # Frozen only after the fit: a frozen fit takes the rows as vouched for, and these may hold outliers.
+        monitor = Monitor(window, self.false_alarm_rate, "hold", seed, names, rules=self.rules)
         if any(rule.get("counter") for rule in (self.rules or {}).values()):
             raise InputError(
                 "a counter is tested by its steps, and these rows have no order; take its differences first"
             )
         self.monitor_ = monitor.fit(_shuffled_within_regimes(rows, max(share or 0, _SMALLEST_REGIME), rng))
+        monitor.retune(on_shift="frozen")
         self.offset_ = -1.0 if share is None else float(np.quantile(self._score(rows), share))
         return self
 

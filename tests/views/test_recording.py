@@ -142,3 +142,4 @@ def test_a_flagged_row_is_drawn_against_its_own_regime(rng, batch):
     resting, working = (recording.close_up(row).to_dict(recording.channels) for row in (1700, 1730))
     assert 28 < resting["low"][0] < resting["high"][0] < 32 and 128 < working["low"][0] < working["high"][0] < 132
     assert recording.overview()["timeline"]["regimes"][1600:] == (1 + running[1600:]).tolist()
+    assert np.abs(heat(recording, "drift")[1800:]).max() < 6  # a routine change is no drift

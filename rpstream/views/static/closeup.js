@@ -8,7 +8,7 @@ function drawCloseUp(closeUp, { channels, timeline, standings }) {
   setText(byId("alert-title"), `${readableTime(closeUp.where).replace("row", "Row")}, ${closeUp.size}${against}`);
   const [least, most] = extent(closeUp.values);
   const flat = channels.onAxis && least === most ? `The row is flat: it reads ${formatNumber(least)} throughout. ` : "";
-  setText(byId("alert-culprits"), flat + closeUp.culprits);
+  setText(byId("alert-culprits"), flat + closeUp.culprits.replace(/^the whole row/, "The whole row"));
   setItems(byId("checks"), closeUp.checks, ([name, meaning]) =>
     element("li", "", element("b", "", name), ` ${meaning}`),
   );

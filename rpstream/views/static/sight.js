@@ -15,8 +15,10 @@ function drawSight({ sight, channels }) {
   );
   if (!channels.onAxis) return;
   const [least, most] = extent(limits);
+  const floor = Math.max(least, quantile(limits, 0.5) / 100); // in a constant channel any move is seen
   const curve = line(x, limits, COLOURS.normal, hover(x.map((at, j) => `${formatNumber(at, 7)}: ${told(limits[j])}`)));
-  const scale = most > 100 * least ? { type: "log", nticks: 6 } : { rangemode: "tozero" };
+  const range = [Math.log10(floor) - 0.2, Math.log10(most) + 0.2];
+  const scale = most > 100 * floor ? { type: "log", nticks: 6, range } : { rangemode: "tozero" };
   draw(byId("sight"), [curve], {
     height: 200,
     margin: { l: 60, r: 14, t: 10, b: 40 },

@@ -68,9 +68,14 @@ class Recording:
     ) -> None:
         """Take a batch that the monitor has just learned, whose rows are numbered from `first`."""
         rows, codes, end = Inside(monitor).as_learned(values), codes_of(verdicts), first + len(values)
-        regimes = np.array([regime or 0 for regime in verdicts.regimes], np.int64)
-        if self.timeline.baseline is None:
+        ids = [regime or 0 for regime in verdicts.regimes]
+        regimes = np.array(ids, np.int64)
+        if not self.timeline.baselines:
             self._follow_warm_up(monitor, first, rows, codes, regimes)
+        if unmeasured := set(ids).difference(self.timeline.baselines, [0]):
+            for regime in monitor.regimes():
+                if regime.id in unmeasured and regime.standing == "routine":
+                    self.timeline.measure_drift_from(regime.id, Inside(monitor).reference(regime.id))
         self.timeline.add(first, rows, verdicts, regimes, times, now)
         fresh = self._choose(events) if events else {}
         # Traces and references are cut from the recent rows as those pass the places where they end.
@@ -115,7 +120,8 @@ class Recording:
             self._warm_until = first + int(warming[-1]) + 1
         if len(tested := np.flatnonzero(regimes)):
             self._recent.push(first, rows, codes, regimes, first + int(tested[0]))
-            self.timeline.measure_drift_from(self._recent.reference(monitor, int(regimes[tested[0]])))
+            regime = int(regimes[tested[0]])
+            self.timeline.measure_drift_from(regime, self._recent.reference(monitor, regime))
 
     def _choose(self, events: Sequence[Event]) -> dict[int, Event]:
         """Make room for the new outliers that deserve a close-up, and return those."""

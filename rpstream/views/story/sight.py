@@ -15,7 +15,7 @@ from rpstream.views.story.channels import Channels, numbers
 
 MOST_POINTS = 1024
 MOST_SENSORS = 120
-NAMED = 4  # sensors in the sentence
+NAMED = 6  # sensors in the sentence
 
 
 @dataclass(eq=False)
@@ -46,7 +46,8 @@ class Sight:
             moves += f" (of {len(seen):,} channels)" * (len(seen) > NAMED)
         else:
             dullest = channels.label(seen[self.limits[seen].argmax()])
-            moves = f"{words.amount(self.median)} in a typical channel, and {words.amount(self.largest)} at {dullest}"
+            moves = f"{words.amount(self.median)} in a typical channel, and {words.amount(self.largest)} in the dullest"
+            moves += f" ({dullest})"
         blind = f" It is blind in {words.counted(self.blind, 'channel')}." if self.blind else ""
         return f"In one row it can see a move of {moves}.{blind}"
 

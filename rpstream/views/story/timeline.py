@@ -16,6 +16,7 @@ PEAK, PEAK_ROW, FLAGGED, TESTED, ARRIVED, REGIME = range(6)  # what `Timeline.ta
 FARTHEST = 1000.0  # in units of noise; no colour lies beyond it
 SHADES_PER_UNIT = 16  # a map's cell is one byte: this many times the inverse hyperbolic sine of its value
 BAND_IN_SPREADS = 3.92
+MOST_BASELINES = 17  # the first, and as many regimes as a monitor remembers
 
 
 class Timeline:
@@ -32,25 +33,30 @@ class Timeline:
         self.residuals = np.zeros((columns, len(self.edges) - 1), np.float32)
         self.drift = np.zeros_like(self.residuals)  # summed over the column's tested rows
         self.times: dict[int, str] = {}  # of the rows that begin a column
-        self.baseline: F64 | None = None  # each channel's centre, and the inverse of its spread
+        # By regime, each channel's centre and the inverse of its spread. The first also serves regimes that have none.
+        self.baselines: dict[int, F64] = {}
+        self._stacked = np.zeros(1, np.int64), np.zeros((1, 2, channels))
 
-    def measure_drift_from(self, reference: Reference) -> None:
+    def measure_drift_from(self, regime: int, reference: Reference) -> None:
         spread = (reference.high - reference.low) / BAND_IN_SPREADS
-        self.baseline = np.array([reference.median, 1 / np.maximum(spread, 1e-9 * np.abs(reference.median) + 1e-30)])
+        gain = 1 / np.maximum(spread, 1e-9 * np.abs(reference.median) + 1e-30)
+        if len(self.baselines) >= MOST_BASELINES:
+            del self.baselines[list(self.baselines)[1]]
+        self.baselines[regime] = np.array([reference.median, gain])
+        self._stacked = np.array(list(self.baselines), np.int64), np.array(list(self.baselines.values()))
 
     def add(
         self, first: int, rows: F64, verdicts: Verdicts, regimes: I64, times: Sequence[Any] | None, now: float
     ) -> None:
         """Rows that have no `times` of their own are given `now`, unless that is 0."""
-        done, baseline = 0, np.zeros((2, rows.shape[1])) if self.baseline is None else self.baseline
-        scores, deviations = verdicts.scores, verdicts.deviations
+        done, scores, deviations = 0, verdicts.scores, verdicts.deviations
         while done < len(rows):
             row = first + done
             while row >= self.start + self.width * len(self.tallies):
                 self._make_room(row, now)
             part = slice(done, min(len(rows), self.start + self.width * len(self.tallies) - first))
             batch, maps = (rows[part], scores[part], regimes[part], deviations[part]), (self.residuals, self.drift)
-            _fold(row, self.start, self.width, now, *batch, baseline, self.edges, self.tallies, *maps)
+            _fold(row, self.start, self.width, now, *batch, *self._stacked, self.edges, self.tallies, *maps)
             for i in range(done + (self.start - row) % self.width, part.stop, self.width):
                 if time := times[i] if times else now and iso_time(now):
                     self.times[first + i] = str(time)[:40]
@@ -107,7 +113,8 @@ def _fold(
     scores: F64,
     regimes: I64,
     deviations: F32,
-    baseline: F64,
+    measured: I64,
+    baselines: F64,
     edges: I64,
     tallies: F64,
     residuals: F32,
@@ -124,6 +131,10 @@ def _fold(
         if worst:
             tallies[column, PEAK], tallies[column, PEAK_ROW] = scores[i], first + i
             tallies[column, REGIME] = regimes[i]
+        baseline = baselines[0]
+        for place in range(1, len(measured)):
+            if measured[place] == regimes[i]:
+                baseline = baselines[place]
         for group in range(len(edges) - 1):
             total, extreme = 0.0, 0.0
             for j in range(edges[group], edges[group + 1]):
