@@ -13,7 +13,7 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.each import CHECKS, PLACE
 
 # Shares of the false-alarm rate. Real off-specification items are a little off in many ways, which `radius` sees best.
-RADIUS_SHARE, OTHER_SHARE = 1.0, 0.05
+RADIUS_SHARE, OTHER_SHARE = 0.6, 0.05
 OTHERS = ("mode",)
 FARTHEST_COUNTED = 2.5  # robust spreads; a few odd rows in a reference must not widen the law of the rest
 MOST_OVERSHOOT = 8  # times the rate, of the reference's own rows, may be over the limit of `radius`

@@ -14,6 +14,7 @@ STRAY_SHARE = 0.02
 NORMAL_SHARE = 0.28  # a group this large is another kind of normal row, as one of three batches is
 VOUCHED_SHARE = 0.04  # in a reference that the user vouches for, so is one this large
 WORST_SHARE = 0.01  # of such a reference is still left out
+WILD = 10.0  # a score at which it takes a whole group of rows to be believed
 FEWEST_IN_A_GROUP = 4  # rows
 SUSPECT_SPIKE = 6.0  # in units of noise
 RARE_SPIKES = 0.4  # of the rows; spikes in more are the stream's normal
@@ -32,8 +33,9 @@ def screened_fit(
             return fit, limits
         scores = (fit.statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]).max(axis=1)
         earned = _unless_too_few(_weights_earned(scores, forgiving), weights)
-        if setting.vouched and (earned == 0).sum() >= _fewest_normal(len(rows), setting):
+        if setting.vouched and (earned == 0).sum() >= max(VOUCHED_SHARE * len(rows), 2):
             kept = scores <= np.quantile(scores, 1 - WORST_SHARE, method="higher")
+            kept &= (scores < WILD) | ((scores >= WILD).sum() >= _fewest_normal(len(rows), setting))
             fit = cross_fit(rows, kept.astype(np.float64), setting)
             return fit, setting.limits_of(fit.statistics[kept])
         if np.abs(earned - weights).max() < 0.5:
