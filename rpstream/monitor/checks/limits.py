@@ -8,7 +8,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds, Null
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
-from rpstream.monitor.checks.short_history import short_history_limits
+from rpstream.monitor.checks.short_history import TAILS_SHARE, short_history_limits
 from rpstream.monitor.jit import kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
@@ -88,11 +88,12 @@ class Limits:
         history = self._entries(self.count - min(self.seeds, self.count - self.seeds))
         ordered = np.sort(history)
         self.typical = np.maximum(ordered[:, ordered.shape[1] // 2], 1e-3, dtype=np.float64)
-        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate, HANDICAPS)
+        short = self.given and self.count <= SHORT_HISTORY
+        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate * TAILS_SHARE if short else rate, HANDICAPS)
         # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
-        if self.given and self.count <= SHORT_HISTORY:
+        if short:
             np.minimum(limits, short_history_limits(history, rate), out=limits)
         if rate == self.rate:
             np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)

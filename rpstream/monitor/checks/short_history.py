@@ -13,10 +13,9 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.each import CHECKS, PLACE
 
 # Shares of the false-alarm rate. Real off-specification items are a little off in many ways, which `radius` sees best.
-RADIUS_SHARE, OTHER_SHARE = 0.6, 0.05
-OTHERS = ("mode",)
-FARTHEST_COUNTED = 2.5  # robust spreads; a few odd rows in a reference must not widen the law of the rest
-MOST_OVERSHOOT = 8  # times the rate, of the reference's own rows, may be over the limit of `radius`
+RADIUS_SHARE, MODE_SHARE, TAILS_SHARE = 0.45, 0.05, 0.5
+FARTHEST_COUNTED = 3.0  # robust spreads; a few odd rows in a reference must not widen the law of the rest
+MOST_OVERSHOOT = 2  # times the rate, of the reference's own rows, may be over the limit of `radius`
 CREDIBLE = 0.2  # the least chance, under the law, of a largest value like the reference's
 FEWEST_INDEPENDENT = 3
 
@@ -37,10 +36,9 @@ def short_history_limits(history: F32, rate: float) -> F64:
     radii = history[PLACE["radius"]]
     lowest = np.sort(radii)[-min(2 + int(MOST_OVERSHOOT * rate * n), n)]
     limits[PLACE["radius"]] = max(_fit(radii).exceeded_with(RADIUS_SHARE * rate), lowest)
-    for name in OTHERS:
-        values = history[PLACE[name]]
-        if (law := _fit(values)).exceeded_with(CREDIBLE / n) >= values.max():
-            limits[PLACE[name]] = law.exceeded_with(OTHER_SHARE * rate)
+    modes = history[PLACE["mode"]]
+    if (law := _fit(modes)).exceeded_with(CREDIBLE / n) >= modes.max():
+        limits[PLACE["mode"]] = law.exceeded_with(MODE_SHARE * rate)
     return limits
 
 
