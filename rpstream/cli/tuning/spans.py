@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.events.times import moment
+from rpstream.events.times import DAY, moment
 from rpstream.formats import read_config_text
 from rpstream.formats.cells.times import Clock
 from rpstream.formats.wording import quoted
@@ -64,6 +64,8 @@ class RowTimes:
             raise InputError(
                 f"{place}: {quoted(text)} cannot be placed among rows that {theirs.get(self.kind, 'have no dates')}"
             )
+        if not later and re.fullmatch(r"\d{4}-\d\d-\d\d", text):  # an end with no time of day takes in that day
+            wanted += DAY - 1e-3
         if later and wanted < np.nanmin(seconds):
             raise InputError(f"{place}: {quoted(text)} is before the file's first row")
         found = np.flatnonzero(seconds >= wanted if later else seconds <= wanted)

@@ -17,7 +17,9 @@ from rpstream.views.terminal import say, say_table
 if TYPE_CHECKING:
     from rpstream.monitor.monitor import Monitor
 
-state = typer.Typer(help="Look into the file of `watch --state`, and teach its monitor.", no_args_is_help=True)
+state = typer.Typer(help="Look into the file of `watch --state`, and teach its monitor.")
+
+SHORT_FILE = 64  # rows; a longer one is more likely the whole log than an example
 
 StateFile = Annotated[Path, typer.Argument(metavar="STATE", help="The file of `watch --state`, or any snapshot.")]
 
@@ -64,7 +66,7 @@ def teach(
     reading: ReadOptions,
     rows: Annotated[
         str | None,
-        typer.Option(metavar="START..END", help="Times, or the file's rows counted from 0.", show_default="all"),
+        typer.Option(metavar="START..END", help="Times, or the file's rows counted from 0.", show_default="a short file whole"),
     ] = None,
 ) -> None:
     """Say that rows like these are normal."""
@@ -75,6 +77,8 @@ def teach(
     with _changing(path) as monitor:
         table, times = read_table(file, reading), RowTimes()
         times.add(table.times, len(table.values))
+        if not rows and len(table.values) > SHORT_FILE:
+            raise InputError(f"{file} has {len(table.values):,} rows, faults and all; choose the normal ones with --rows")
         chosen = times.rows_of(parse_span(rows, "--rows")) if rows else range(len(table.values))
         try:
             values = align(table.values[chosen.start : chosen.stop], table.channels, Inside(monitor).layout)

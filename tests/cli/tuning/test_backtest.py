@@ -84,6 +84,10 @@ def test_a_fault_that_cannot_be_placed_is_refused(text, cause, times, tmp_path):
         list(map(times.rows_of, read_spans(tmp_path / "faults", "auto")))
 
 
+def test_a_date_alone_ends_with_its_day(times):
+    assert times.rows_of(parse_span("2026-01-13T10:30..2026-01-13", "--fault")) == range(30, 60)
+
+
 @given(st.text("0123456789-.:T Z", max_size=24))
 def test_any_span_is_rows_of_the_file_or_a_clear_error(text):
     times = RowTimes()

@@ -36,6 +36,7 @@ def test_lessons_are_taught_listed_and_undone(command, write_log, rng):
         rows[start : start + 5, :2] += 15
     write_log(rows[:500])
     assert rows_of(command(*WATCH, "--on-shift", "hold", "--false-alarm-rate", 1e-5), "incident") == [402, 420]
+    assert "with --rows" in command("state", "teach", "log.rps", "log.csv", status=2)
     taught = command("state", "teach", "log.rps", "log.csv", "--rows", "2026-01-12T06:40..2026-01-12T06:44")
     assert taught.startswith("Lesson 1: rows 400 to 404 ") and "flagged 5 of them" in taught
     write_log(rows[:700])
