@@ -33,6 +33,7 @@ def retune(state: State, changes: dict[str, Any]) -> None:
             operating.convert(state.engine, conversion, options)
         operating.retune(state.engine, before, options)
         state.share_leeway()
+        state.engine.renew_old_rows(options)
     elif conversion and state.waiting:
         n = state.waiting.n
         state.waiting.values[:n] = conversion(state.waiting.rows())

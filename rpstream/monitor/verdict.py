@@ -15,6 +15,8 @@ Channel = str | int | float
 
 # Why a row can be flagged, each with its sentence.
 REASONS = {check.name: check.sees for check in CHECKS}
+REASONS["unfamiliar"] = "the latest rows are unlike any from long ago"
+UNFAMILIAR = 1 << len(CHECKS)
 # A row's code is the checks that fired, as bits, or one of these.
 WARMING_UP, INVALID, UNDECIDED = -1, -2, -3
 # The columns of `Outcome.codes`. A regime of 0 is none.
@@ -89,7 +91,7 @@ class Outcome(NamedTuple):
 
 
 def blank_codes(code: int, count: int) -> I64:
-    codes = np.zeros((count, 6), np.int64)
+    codes = np.zeros((count, 4), np.int64)
     codes[:, CODE] = code
     return codes
 

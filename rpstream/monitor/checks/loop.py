@@ -53,7 +53,7 @@ def judge(
     The residuals of `shaped` become the deviations.
     """
     n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
-    results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 6), np.int64), np.empty(n)
+    results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 4), np.int64), np.empty(n)
     work = np.empty((COUNT + 3, max(len(checks.sizes.gain), len(reservoir.median)) + PADDING), np.float32)
     count, stopped_for = _judge(
         (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.spread_gain, work),

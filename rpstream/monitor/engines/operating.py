@@ -15,6 +15,7 @@ from rpstream.monitor.memory.drift import Baseline
 from rpstream.monitor.memory.excuses import MOST_LESSONS, MOST_TAUGHT, Lesson
 from rpstream.monitor.memory.old_rows import OldRows
 from rpstream.monitor.memory.regimes import ACCEPTED, NEW, REJECTED, ROUTINE, Entry
+from rpstream.monitor.memory.strangeness import Strangeness
 from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import FEWEST_ROWS, Options
 
@@ -51,6 +52,7 @@ def convert(test: ShapedTest, conversion: Callable[[F64], F64], options: Options
     test.lessons = [replace(lesson, rows=conversion(lesson.rows)) for lesson in test.lessons]
     rows, told = test.home.model.window.rows(), test.trail.told
     test.old, test.trail = OldRows.of(rows, np.full(len(rows), test.home_id)), Trail.of(rows.shape[1], told, options)
+    test.strangeness = Strangeness.of(rows.shape[1])
     test.renew_old_rows(options)
 
 

@@ -41,6 +41,7 @@ from rpstream.monitor.memory.excuses import (
 from rpstream.monitor.memory.grouping import group_rows
 from rpstream.monitor.memory.old_rows import OldRows
 from rpstream.monitor.memory.regimes import MOST_REGIMES, NEW, REJECTED, ROUTINE, Entry, Library
+from rpstream.monitor.memory.strangeness import Strangeness
 from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.normal.window import column_quantiles
 from rpstream.monitor.options import WARM_UP, Options
@@ -57,6 +58,7 @@ class ShapedTest:
     home_id: int
     guest_id: int  # 0 for none
     old: OldRows
+    strangeness: Strangeness
     lessons: list[Lesson]
     trail: Trail
     floor: F64  # the least noise of each channel, from the user's resolution
@@ -67,7 +69,7 @@ class ShapedTest:
     guest: Entry | None = field(init=False)
 
     def __post_init__(self) -> None:
-        self.move(self.library[self.home_id], self.library[self.guest_id] if self.guest_id else None)
+        self.home, self.guest = self.library[self.home_id], self.library[self.guest_id] if self.guest_id else None
 
     @classmethod
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
@@ -97,9 +99,10 @@ class ShapedTest:
     @classmethod
     def of(cls, library: Library, home: Entry, rows: F64, ids: I64, options: Options, floor: F64) -> Self:
         trail = Trail.of(rows.shape[1], home.id, options)
-        test = cls(library, home.id, 0, OldRows.of(rows, ids), [], trail, floor, len(rows))
+        test = cls(
+            library, home.id, 0, OldRows.of(rows, ids), Strangeness.of(rows.shape[1]), [], trail, floor, len(rows)
+        )
         library.enter(home, options)
-        library.trim([home], options)
         test.renew_old_rows(options)
         return test
 
@@ -120,7 +123,8 @@ class ShapedTest:
         for entry in filter(None, (self.home, self.guest)):
             entry.model.checks.forget_order()
         self.present.model.break_order()
-        self.old.frame.average[:], self.trail.flagged_at = 0, -2
+        self.strangeness.break_order()
+        self.trail.flagged_at = -2
 
     def test(self, rows: F64, gaps: bool, options: Options) -> Outcome:
         judged = self.home.model.test(rows, gaps, self.seen, self.home_id)
@@ -137,7 +141,7 @@ class ShapedTest:
             still_away = self.seen - self.trail.guest_at < SETTLED
             outcome.codes[slice(None) if still_away else strays, MARKS] |= ADOPTED
         if options.on_shift != "frozen":
-            self.old.rank(rows, outcome.scores, outcome.codes, self.seen, False)
+            self.strangeness.judge(self.old, rows, outcome, self.seen, False)
         return outcome
 
     def update(self, rows: F64, gaps: bool, options: Options, news: News) -> Outcome:
@@ -149,7 +153,7 @@ class ShapedTest:
         else:
             outcome = self._at_home(rows, gaps, options, news)
         if not frozen:
-            self.old.rank(rows[: self.seen - start], outcome.scores, outcome.codes, start, True)
+            self.strangeness.judge(self.old, rows[: self.seen - start], outcome, start, True)
         if self.seen >= self.old.next_renewal:
             self.renew_old_rows(options)
         if self.seen == trail.tell_at and not self.guest and trail.told != self.home_id:
@@ -280,7 +284,7 @@ class ShapedTest:
             reason, score = f"lesson {taught[0].id}", taught[1]
         elif self.guest and not self._adopts(options):
             return None
-        elif fired & ALONE_BITS and (known := witnessed(row, self.old, model)) is not None:
+        elif fired & ALONE_BITS and (known := witnessed(row, self.old, judge, self.library)) is not None:
             reason, score = "recalled", known
         elif (
             trail.flagged_at == number - 1
@@ -332,7 +336,7 @@ class ShapedTest:
         if left is not self.home:
             left.model.break_order()
         self.move(self.home, guest)
-        self.library.trim([self.home, guest], options)
+        self._trim(options)
         self.trail.owner = self.trail.owned = 0
         if familiar and guest.standing != REJECTED:
             guest.lesson = self.trail.lesson
@@ -353,7 +357,7 @@ class ShapedTest:
         news.append(("shift", {"adopted": True, "regime": entry.id, "deviations": deviations}))
         self.move(self.home, entry)
         self.make_routine(entry, "visits", news)
-        self.library.trim([entry], options)
+        self._trim(options)
 
     def make_routine(self, entry: Entry, cause: str, news: News) -> None:
         entry.standing = ROUTINE
@@ -372,10 +376,11 @@ class ShapedTest:
             was_away.model.break_order()
         self.move(home, None)
         if was_away or home.model.borrowed:
-            self.library.trim([home], options)
+            self._trim(options)
         self.trail.tell_at = self.seen + (0 if at_once else SETTLED)
 
     def move(self, home: Entry, guest: Entry | None) -> None:
+        self.home.left_at = self.seen
         self.home, self.home_id, self.guest, self.guest_id = home, home.id, guest, guest.id if guest else 0
 
     def _tell(self, cause: str, news: News) -> None:
@@ -384,7 +389,16 @@ class ShapedTest:
 
     def renew_old_rows(self, options: Options) -> None:
         routine = [entry.id for entry in self.library.entries if entry.standing == ROUTINE]
-        self.old.renew(self.seen, routine, options.seed, self.home.model.clock.fixed)
+        ignored = self.home.model.shape.scales.gain == 0
+        if self.leeway:
+            ignored |= (self.leeway.rise > 0) | (self.leeway.fall > 0)
+        self.old.renew(self.seen, routine, ignored, options.seed, self.home.model.clock.fixed)
+        self.strangeness.refit(self.old.main_regime, options.false_alarm_rate)
+        if len(self.library.entries) > 1:
+            self._trim(options)
+
+    def _trim(self, options: Options) -> None:
+        self.library.trim([self.home, self.present], self.seen, options)
 
     def _look_for_a_better_home(self, options: Options, flagged: bool) -> None:
         recent = self.trail.recent

@@ -13,6 +13,7 @@ FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier
 WANDERING_FAR = 15.0
 NEW_SHARE = 0.5  # of the whole drift; a smaller turn may only be the error in the direction that was announced
 AGAIN = 2.0  # growth since the last notice at which another is due
+FORGIVEN = 0.99  # a window; a channel that is dull by turns is so told of about once in a hundred windows
 NEARLY = 0.75
 DULL = 3.0  # growth of a detection limit; between fits of a steady stream it varies by well under 2
 
@@ -34,7 +35,7 @@ class Baseline:
             model.shape,
             gain,
             np.zeros((2, d)),
-            model.detection_limits(),
+            _limits_of(model),
             np.full(d, DULL),
             np.ones(d),
             model.clock.seen,
@@ -62,14 +63,20 @@ class Baseline:
         """How much each channel's limit has grown, if some have enough to tell of in two windows running."""
         if model.clock.seen - self.looked_at < model.window.size:
             return None
-        self.looked_at, limits = model.clock.seen, model.detection_limits()
-        self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # a channel that has only now got values
+        self.looked_at, limits = model.clock.seen, _limits_of(model)
+        self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # it has only now got values, or moved
         growth = np.divide(limits, self.limits, out=np.ones_like(limits), where=np.isfinite(limits))
         lasting, self.last_growth = np.minimum(growth, self.last_growth), growth
-        self.dull_from[growth < DULL / AGAIN] = DULL
+        recovered = growth < DULL / AGAIN
+        self.dull_from[recovered] = np.maximum(FORGIVEN * self.dull_from[recovered], DULL)
         if not (lasting >= self.dull_from).any():
             return None
         # Neighbours that are nearly there are told of now, rather than one a window.
         told = lasting >= NEARLY * self.dull_from
         self.dull_from[told] = AGAIN * np.maximum(lasting, self.dull_from)[told]
         return np.where(told, growth, 0.0)
+
+
+def _limits_of(model: Model) -> F64:
+    """Infinite too for a channel that stands still, whose limit says nothing of its noise."""
+    return np.where(model.checks.state_of("step").power > 0, model.detection_limits(), np.inf)

@@ -8,6 +8,7 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.each import PLACE
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.memory.old_rows import OldRows
+from rpstream.monitor.memory.regimes import Entry, Library
 
 PAIR_ROOM = 1.45  # the difference of two normal rows is the root of two as wide as one
 APART = 256  # rows between two witnesses, so that they are two occasions
@@ -42,14 +43,17 @@ def harmless_step(row: F64, steps: F32, model: Model) -> bool:
     return bool(model.leeway and model.leeway.allows(row - model.checks.state_of("step").anchor)[over].all())
 
 
-def witnessed(row: F64, old: OldRows, model: Model) -> float | None:
+def witnessed(row: F64, old: OldRows, judge: Entry, library: Library) -> float | None:
     """The score of a row that was normal on two earlier occasions, though the window no longer shows it."""
+    model = judge.model
     witnesses, numbers = old.witnesses(row)
     if len(numbers) < 2 or np.ptp(numbers) < APART:
         return None
     differences, own = model.scores_alone(np.r_[row - witnesses + model.centre, witnesses]).reshape(2, -1)
     # A witness that passes today would excuse any row just over a limit.
     agreeing = (differences <= PAIR_ROOM) & (own > 1)
+    if agreeing.sum() >= 2:  # a regime that still has these rows is the sharper judge, and it has refused this one
+        agreeing &= library.owners(witnesses, judge) == 0
     if agreeing.sum() < 2 or np.ptp(numbers[agreeing]) < APART:
         return None
     return float(differences.min() / PAIR_ROOM)

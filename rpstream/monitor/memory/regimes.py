@@ -15,7 +15,8 @@ ACCEPTED = -1
 VISITS = 3  # twice may be one fault and its relapse
 LONG_STAY = 1024  # rows; four default windows
 MOST_REGIMES = 16
-WHOLE_MODELS = 4  # the library may take as much memory as this many
+LONG_AWAY = 4096  # rows, after which a routine regime is thinned too
+WHOLE_MODELS = 3.5  # the library may take as much memory as this many
 CLOSER = 0.5  # a run is another regime's if its mean is this share as far from that one's centre as from the present
 CALMER_IN_ONE, CALMER_IN_ALL = 5.0, 1.7  # times, in a channel's steps; two models of one cloud differ by less
 
@@ -29,6 +30,7 @@ class Entry:
     visits: int = 1
     baseline: Baseline | None = None
     lesson: int = 0  # that gave it its standing, or ACCEPTED
+    left_at: int = 0  # the stream's count of rows
 
     @property
     def has_earned_routine(self) -> str | None:
@@ -90,13 +92,15 @@ class Library:
                 return entry
         return None
 
-    def trim(self, in_use: list[Entry], options: Options) -> None:
+    def trim(self, in_use: list[Entry], seen: int, options: Options) -> None:
         """Thin the regimes that were left longest ago. Then forget: new ones first, and the user's own last."""
         idle = [entry for entry in self.entries if entry not in in_use]
         budget = WHOLE_MODELS * _whole_bytes(in_use[0].model, options.window)
         sizes = {entry.id: bytes_of(entry) for entry in self.entries}
         for entry in idle:
-            if entry.model.window.size > FEWEST_OWN and (entry.standing != ROUTINE or sum(sizes.values()) > budget):
+            away = seen - entry.left_at > LONG_AWAY and entry.rows >= options.window and not entry.model.clock.fixed
+            needless = away or entry.standing != ROUTINE or sum(sizes.values()) > budget
+            if needless and entry.model.window.size > FEWEST_OWN:
                 entry.model.thin()
                 entry.baseline = None
                 sizes[entry.id] = bytes_of(entry)

@@ -12,11 +12,26 @@ from rpstream.monitor.memory.clipped import ClipWatch, Tops
 from rpstream.monitor.memory.drift import Baseline
 from rpstream.monitor.memory.excuses import Lesson
 from rpstream.monitor.memory.flat import FlatWatch
-from rpstream.monitor.memory.old_rows import Frame, OldRows, Sample
+from rpstream.monitor.memory.old_rows import Frame, Kept, OldRows
+from rpstream.monitor.memory.strangeness import Lately, Strangeness
 from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import Options
 from rpstream.monitor.state import State, Watches
-from rpstream.monitor.stored.codecs import Array, BOOL, FLOAT, INT, JSON, TEXT, Many, Maybe, OneOf, Pairs, Plain, Record, Row
+from rpstream.monitor.stored.codecs import (
+    BOOL,
+    FLOAT,
+    INT,
+    JSON,
+    TEXT,
+    Array,
+    Many,
+    Maybe,
+    OneOf,
+    Pairs,
+    Plain,
+    Record,
+    Row,
+)
 from rpstream.monitor.stored.models import CHECKS_STATE, LIMITS, PAIR, RESERVOIR, SHAPE, WINDOW
 from rpstream.monitor.verdict import Notice, Outcome
 
@@ -77,19 +92,27 @@ _MODEL = Record(
     floor="f8 d",
     clock=_CLOCK,
     refreshed_at=INT,
-    room=FLOAT, inherited=Maybe(Array("f8 checks")),
+    room=FLOAT,
+    inherited=Maybe(Array("f8 checks")),
 )
 _REGIME = Record(
-    regimes.Entry, id=INT, model=_MODEL, standing=TEXT, rows=INT, visits=INT, baseline=Maybe(BASELINE), lesson=INT
+    regimes.Entry,
+    id=INT,
+    model=_MODEL,
+    standing=TEXT,
+    rows=INT,
+    visits=INT,
+    baseline=Maybe(BASELINE),
+    lesson=INT,
+    left_at=INT,
 )
 _OLD_ROWS = Record(
     OldRows,
-    sample=Record(Sample, origin="f8 d", rows="f4 old d", numbers="i8 old", regimes="i8 old"),
-    frame=Record(
-        Frame, centre="f8 d", gain="f8 d", whitener="f4 k k", points="f4 k points", slots="i8 points", average="f4 k"
-    ),
+    kept=Record(Kept, origin="f8 d", rows="f4 old d", numbers="i8 old", regimes="i8 old"),
+    frame=Record(Frame, centre="f8 d", gain="f8 d", whitener="f4 k k", points="f4 k points", slots="i8 points"),
     next_renewal=INT,
 )
+_LATELY = Record(Lately, average="f4 k", history="f4 1024", count="i8 1", over="i8 1", main="i8 1", limit="f8 1")
 _TRAIL = Record(
     Trail,
     flagged=WINDOW,
@@ -110,6 +133,7 @@ _SHAPED = Record(
     home=INT,
     guest=INT,
     old_rows=_OLD_ROWS,
+    strangeness=Record(Strangeness, lately=_LATELY),
     lessons=Many(Record(Lesson, "taught", id=INT, rows="f8 taught d", regime=INT, was=TEXT)),
     trail=_TRAIL,
     floor="f8 d",
@@ -117,7 +141,7 @@ _SHAPED = Record(
     last_lesson=INT,
 )
 FLAT = Record(FlatWatch, state="f8 4 d")
-_OUTCOME = Record(Outcome, scores="f8 1", codes="i8 1 6", deviations="f4 1 d")
+_OUTCOME = Record(Outcome, scores="f8 1", codes="i8 1 4", deviations="f4 1 d")
 _TOPS = Record(Tops, top="f8 d", second="f8 d", at_top="i8 d", at_second="i8 d", last_at_top="i8 d")
 _WATCHES = Record(
     Watches,

@@ -1,0 +1,126 @@
+"""How strange rows are beside the nearest old ones.
+
+It is the score of a row that is not flagged, since a window that has crept along with a fault no longer sees it. When
+the latest rows have been far stranger than this stream's usually are, a few are flagged as `unfamiliar`: enough for one
+incident. That needs old rows of the regime, so it is done in the main regime only, and it is blind to a fault in one of
+very many channels.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.jit import glue, lean_kernel
+from rpstream.monitor.memory.old_rows import COORDINATES, PARTS, Frame, Kept, OldRows, keep, scratch, search
+from rpstream.monitor.verdict import ADOPTED, CODE, EXCUSED, MARKS, REGIME, UNFAMILIAR, Outcome
+
+SMOOTHING, CLIP = 0.12, 3.0  # of the running average of what the nearest rows leave unexplained
+AVERAGED = SMOOTHING / (2 - SMOOTHING)  # the share of their variance that independent rows keep in it
+NOT_ROUTINE = 2.0  # times stranger; a steady regime's own rows stay under this
+CLOSE_CALL = 8.0  # a row's own score counts from an eighth under the limit, where it starts to mean something
+HISTORY, EVERY, FEWEST = 1024, 4, 24  # averages that are kept, the rows between them, and the fewest that give a limit
+LEAST_RISE = 1.5  # times the usual average; in a wide stream it hardly varies
+PATIENCE, FLAGGED = 2, 3  # rows over the limit that pass, and the next that are flagged
+OVER = 0.75  # of the limit, under which an excursion has ended
+SPENT = PATIENCE + FLAGGED
+
+
+class Lately(NamedTuple):
+    average: F32
+    history: F32  # of its size
+    count: I64  # one number each, from here on
+    over: I64  # rows of this excursion
+    main: I64  # the regime
+    limit: F64
+
+
+@dataclass(eq=False)
+class Strangeness:
+    lately: Lately
+
+    @classmethod
+    def of(cls, d: int) -> Self:
+        count, over, main = np.zeros((3, 1), np.int64)
+        sizes = np.zeros(min(d, COORDINATES), np.float32), np.zeros(HISTORY, np.float32)
+        return cls(Lately(*sizes, count, over, main, np.full(1, np.inf)))
+
+    def refit(self, main: int, rate: float) -> None:
+        """By a log-normal law through the median and the 0.9 quantile. Few of the rows over it are flagged."""
+        lately = self.lately
+        if main != lately.main[0]:
+            lately.main[0], lately.count[0], lately.limit[0] = main, 0, np.inf
+        if (n := min(lately.count[0] // EVERY, HISTORY)) >= FEWEST:
+            usual, high = np.maximum(np.sort(lately.history[:n])[[n // 2, int(0.9 * n)]], 1e-3)
+            lately.limit[0] = usual * max((high / usual) ** (special.ndtri(rate) / special.ndtri(0.1)), LEAST_RISE)
+
+    def break_order(self) -> None:
+        self.lately.average[:], self.lately.over[0] = 0, 0
+
+    def judge(self, old: OldRows, rows: F64, outcome: Outcome, start: int, learn: bool) -> None:
+        """Change the scores in place. With `learn` the rows are in order, and `old` samples them."""
+        _judge(old.kept, old.frame, self.lately, rows, *outcome, start, learn, scratch())
+
+
+@glue
+def _ranked(score: float, strangeness: float, adopted: bool) -> float:
+    strangeness = NOT_ROUTINE * strangeness if adopted else strangeness
+    return max(strangeness / (1 + strangeness), 1 - CLOSE_CALL * (1 - score))
+
+
+@glue
+def _blame(kept: Kept, frame: Frame, row: F64, nearest: np.ndarray, deviations: F32) -> None:
+    for j in range(len(row)):
+        expected = kept.origin[j]
+        for part in range(PARTS):
+            expected += kept.rows[frame.slots[nearest[part]], j] / PARTS
+        deviation = (row[j] - expected) * abs(frame.gain[j])
+        deviations[j] = deviation if abs(deviation) < 1e12 else 0.0
+
+
+@lean_kernel
+def _judge(
+    kept: Kept,
+    frame: Frame,
+    lately: Lately,
+    rows: F64,
+    scores: F64,
+    codes: I64,
+    deviations: F32,
+    start: int,
+    learn: bool,
+    work: F32,
+) -> None:
+    k, left, nearest = len(lately.average), work[1], work[0, COORDINATES : COORDINATES + PARTS].view(np.int32)
+    for i in range(len(rows)):
+        if codes[i, CODE]:
+            continue
+        strangeness, adopted, learns = 1.0, codes[i, MARKS] & ADOPTED > 0, learn and not codes[i, MARKS] & EXCUSED
+        if len(frame.slots):
+            missing, now, size = search(frame, rows[i], work, nearest), 0.0, 0.0
+            for c in range(k):
+                average = lately.average[c] + SMOOTHING * (min(max(left[c], -CLIP), CLIP) - lately.average[c])
+                now, size = now + np.float64(left[c]) ** 2, size + average**2
+                if learns:
+                    lately.average[c] = average
+            size = np.sqrt(size / (k * AVERAGED))
+            strangeness, over = np.sqrt(np.sqrt(now / k) * size), lately.over[0]
+            if missing or codes[i, MARKS] or codes[i, REGIME] != lately.main[0]:
+                over = SPENT
+            else:
+                if size > lately.limit[0] and PATIENCE <= over < SPENT:
+                    scores[i], codes[i, CODE] = size / lately.limit[0], UNFAMILIAR
+                    _blame(kept, frame, rows[i], nearest, deviations[i])
+                ended = size < OVER * lately.limit[0] or over < SPENT
+                over = over + 1 if size > lately.limit[0] else 0 if ended else over
+                if learn:
+                    lately.history[lately.count[0] // EVERY % HISTORY] = size
+                    lately.count[0] += 1
+            if learn:
+                lately.over[0] = over
+        if codes[i, CODE] == 0:
+            scores[i] = _ranked(scores[i], strangeness, adopted)
+            if learns:
+                keep(kept, rows[i], start + i, codes[i, REGIME])
