@@ -68,6 +68,9 @@ class Preview:
                 kinds[column] = MISSING if any(self.cells(column)) else BLANK
         return kinds
 
+    def with_rows(self, rows: list[Row]) -> "Preview":
+        return Preview(rows, self.width, self.names if self.is_named else None, self.units)
+
     def cells(self, column: int) -> list[str]:
         return [row.cells[column].strip() if column < row.width else "" for row in self.rows]
 

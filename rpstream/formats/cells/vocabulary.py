@@ -46,8 +46,8 @@ EVENT = _words(
 AXIS = _words(r"x?_?axis\w*|wn|wavs?|waves?|shifts?|freq\w*|energy|channels?|ppm")
 TAG = _words(
     r"(?:(?:pi|opc|data|source)[ _]?)?(?:tags?|var(?:iable)?|_?field|entity|statistic|metric|param(?:eter)?|signal"
-    r"|point|item|node|channel|sensor|topic|path|attribute|datapoint|messstelle|messpunkt|kanal|value(?=[ _]?(?:id|name)))"
-    r"(?:[ _]?(?:name|id|index|path|key|no|number))?|ip_tagname|metadata_id"
+    r"|point|item|node|channel|sensor|topic|path|attribute|datapoint|messstelle|messpunkt|kanal"
+    r"|value(?=[ _]?(?:id|name)))(?:[ _]?(?:name|id|index|path|key|no|number))?|ip_tagname|metadata_id"
 )
 DEVICE = _words(
     r"(?:device|host|machine|asset|station|site|location|room|equipment|meter|_measurement|gerät|anlage)"

@@ -1,5 +1,6 @@
 """Spectra that lie one below another: an axis that starts again for each, beside keys such as a time or a place."""
 
+from collections import Counter
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from rpstream.formats.columns.selection import call, call_all
 from rpstream.formats.columns.spectra import Upright, could_be_wavelengths, find_processed, is_spectral
 
 _MOST_COLUMNS = 12
+_NEARLY_ALL = 0.9
 _LARGEST_AXIS_VALUE = 30_000  # cm-1, the near ultraviolet; spreadsheet dates and epoch times are larger
 _LEAST_POINTS = 4  # under a name that says it is an axis; without one it takes `series.LONG`
 
@@ -21,7 +23,11 @@ def find_stack(preview: Preview, columns: list[int], chosen: list[int]) -> Uprig
         return None
     numeric = [column for column in columns if preview.kinds[column] == NUMBER]
     for axis in sorted(numeric, key=lambda column: not is_spectral(preview, column)):
-        if len(preview.numbers(axis)) == len(preview.rows) and (stack := _along(preview, axis, columns, chosen)):
+        placed = [row for row in preview.rows if axis < row.width and abs(row.values[axis]) < 1e150]
+        if len(placed) < _NEARLY_ALL * len(preview.rows):
+            continue
+        lines = preview if len(placed) == len(preview.rows) else preview.with_rows(placed)
+        if stack := _along(lines, axis, columns, chosen):
             return stack
     return None
 
@@ -37,7 +43,7 @@ def _along(preview: Preview, axis: int, columns: list[int], chosen: list[int]) -
         return None
     if not is_named and (vocabulary.TIME.fullmatch(name) or not _looks_spectral(preview, axis, runs)):
         return None
-    keys = [column for column in others if all(len(set(preview.cells(column)[run])) == 1 for run in runs)]
+    keys = [column for column in others if _is_key(preview.cells(column), runs)]
     if len(runs) == 1:  # a steady number after the axis may be a flat spectrum, such as a dark of zeros
         keys = [column for column in keys if column < axis or preview.kinds[column] != NUMBER]
     moving = [column for column in others if column not in keys]
@@ -55,6 +61,12 @@ def _along(preview: Preview, axis: int, columns: list[int], chosen: list[int]) -
             f"spectra lie one below another, and {call_all(preview, spectra)} could each be them; choose with --columns"
         )
     return None
+
+
+def _is_key(cells: list[str], runs: list[slice]) -> bool:
+    """The same throughout each run, but for a damaged cell. Counts that are mostly zero have more values than that."""
+    counts = [Counter(cells[run]) for run in runs]
+    return sum(count.total() - max(count.values()) for count in counts) <= (len(cells) >= series.LONG)
 
 
 def _looks_spectral(preview: Preview, axis: int, runs: list[slice]) -> bool:

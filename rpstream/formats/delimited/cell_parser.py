@@ -60,7 +60,7 @@ class CellParser:
         columns = self._load(lines)
         if columns is None or len(columns[0]) != len(lines):
             return None
-        times = columns[0][characters(columns[0])[:, 0] > ord("9")]
+        times = columns[0][characters(columns[0])[:, 0] - np.uint8(ord("0")) > 9]
         if len(times) and not all(map(_DIGIT.search, texts_of(distinct_cells(times)[0]))):
             return None  # words in place of a time
         self._below.last_row = numbers[-1]
@@ -90,7 +90,7 @@ class CellParser:
                 self._below.begin(number)
                 continue
             cells = self._dialect.split(line)
-            if COMMENT.match(line) or not "".join(cells).strip():
+            if COMMENT.match(line) or not any(map(str.isalnum, line)):
                 continue
             fits = len(cells) >= self._least_width and not "".join(cells[self._width :]).strip()
             if fits:

@@ -65,6 +65,10 @@ def lay_flat(items: Iterable[Item | None], roles: Roles, *, may_grow: bool = Fal
         )
 
 
+def _commonest(texts: list[str]) -> str:
+    return Counter(texts).most_common(1)[0][0]
+
+
 def _starts_over(axis: Floats, starts: list[int]) -> bool:
     """Two detectors may overlap by much, but the second does not begin where the first did."""
     return bool(abs(axis[starts[0]] - axis[0]) <= 2 * abs(axis[1] - axis[0]))
@@ -102,8 +106,7 @@ def _one_below_another(points: _Points, starts: list[int], may_grow: bool) -> It
             yield from (BadLine(None, f"spectrum {at + 1:,} is cut short or on another axis") for at in numbers)
             continue
         times, labels = (
-            [next(filter(None, texts[slice(*runs[at])]), "") for at in numbers]
-            for texts in (points.times, points.labels)
+            [_commonest(texts[slice(*runs[at])]) for at in numbers] for texts in (points.times, points.labels)
         )
         values = points.table[runs[numbers[0]][0] : runs[numbers[-1]][1], 1].reshape(-1, usual).copy()
         yield Block(values, channels, times if any(times) else None, labels if any(labels) and starts else None)

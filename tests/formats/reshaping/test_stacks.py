@@ -57,6 +57,15 @@ def test_a_last_spectrum_that_is_cut_short_is_reported_or_waited_for(write, rng,
     assert_array_equal(np.vstack([item.values for item in items]), spectra)
 
 
+def test_a_damaged_key_or_point_costs_one_spectrum_at_most(write, rng):
+    spectra = rng.random((4, 40)).round(4)
+    text = stacked("scan,wavelength,counts\n", "{n},{x},{y}", spectra)
+    table = read(write(text.replace("1,1800.0", ",1800.0")))
+    assert table.labels == list("0123") and np.array_equal(table.values, spectra)
+    with pytest.warns(UserWarning, match="2 skipped"):
+        assert_array_equal(read(write(text.replace("1,1790.0", "1,"))).values, spectra[[0, 2, 3]])
+
+
 def test_stacks_that_are_not_one_stream_are_refused(write, rng):
     points = [(n, 400 + 0.3 * n + x, rng.random()) for n in range(4) for x in range(30)]
     with pytest.raises(InputError, match="4 spectra are on different axes"):

@@ -63,7 +63,6 @@ def _check_directory(path: Path) -> None:
     _, start, room, _ = parse_header(content)
     require(size, start + 12 * room)
     entries = parse_directory(content[start : start + 12 * room])
-    require(2 * size, sum(min(abs(length), size) for _, length, _ in entries))
     for kind, length, at in entries:
         if kind[3] not in _NO_DATA:
             require(size, at + length)
@@ -72,6 +71,8 @@ def _check_directory(path: Path) -> None:
         if _is_data(kind) and kind[5] == _SERIES:
             count, _, each = np.frombuffer(content, "<i4", 3, at + 4).tolist()
             require(100 * size, count * max(each, 100))  # room may be kept for spectra that were not stored
+    if sum(min(abs(length), size) for _, length, _ in entries) > 2 * size:  # each is copied
+        raise ValueError("its blocks overlap")
 
 
 def _is_data(kind: tuple[int, ...]) -> bool:
