@@ -9,11 +9,12 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.cells import series, times, vocabulary
-from rpstream.formats.cells.channels import distinct, loosely
+from rpstream.formats.cells.channels import distinct
 from rpstream.formats.cells.numbers import NumberStyle
 from rpstream.formats.cells.preview import BLANK, MISSING, NUMBER, TEXT, TIME, Preview
 from rpstream.formats.cells.times import Clock
 from rpstream.formats.columns import statuses
+from rpstream.formats.columns.blanks import has_events, without_events
 from rpstream.formats.columns.bookkeeping import (
     find_counters,
     find_elapsed_time,
@@ -21,7 +22,8 @@ from rpstream.formats.columns.bookkeeping import (
     number_clock,
     runs_backwards,
 )
-from rpstream.formats.columns.long_table import FirstTag, LongColumns, find_first_tag, find_long, has_turns
+from rpstream.formats.columns.late_tags import FirstTag, find_first_tag, has_turns
+from rpstream.formats.columns.long_table import LongColumns, find_long
 from rpstream.formats.columns.selection import call, call_all, select_column, select_columns
 from rpstream.formats.columns.spectra import Upright, find_upright
 from rpstream.formats.columns.split_times import find_parts
@@ -138,7 +140,7 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
         clocks = {}
     measured = [column for column in free if column not in clocks and _may_measure(preview, column)]
     if not chosen:
-        measured = _without_events(preview, measured, expected)
+        measured = without_events(preview, measured, _names(preview, measured) or [], expected)
     is_log = any(4 * len(set(preview.cells(column))) > len(preview.rows) for column in clocks)
     if clocks and not any(vocabulary.SPECTRAL_AXIS.search(name) for name in preview.names[:4]):
         is_log = True  # a time that hardly moves stamps a spectrum only beside an axis that is called one
@@ -178,7 +180,7 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
         seen = list(dict.fromkeys(word for found in roles.statuses.values() for word in found))
         roles.notes.append(f"words in {call_all(preview, list(roles.statuses))} ({listed(seen)}) taken as missing")
     blank = [column for column in roles.numbers if preview.kinds[column] == BLANK]
-    roles.unproven = dict.fromkeys(blank, bool(blank) and not chosen and _has_events(preview))
+    roles.unproven = dict.fromkeys(blank, bool(blank) and not chosen and has_events(preview))
     return _with_rest_left_out(preview, roles)
 
 
@@ -211,29 +213,6 @@ def _look_out_for_tags(preview: Preview, options: ReadOptions, roles: Roles) -> 
 
 def _clock_kind(preview: Preview, column: int) -> str:
     return number_clock(preview, column) if preview.kinds[column] == NUMBER else times.WRITTEN
-
-
-def _without_events(preview: Preview, columns: list[int], expected: Sequence[str]) -> list[int]:
-    """A blank column is a sensor that has said nothing yet, unless its name or the known channels say otherwise."""
-    blank = [column for column in columns if preview.kinds[column] == BLANK and preview.names[column]]
-    if blank and expected:
-        wanted = set(map(loosely, expected))
-        names = dict(zip(columns, _names(preview, columns) or (), strict=True))
-        if not wanted.isdisjoint(map(loosely, names.values())):
-            return [column for column in columns if column not in blank or loosely(names[column]) in wanted]
-    events = {column for column in blank if vocabulary.EVENT.fullmatch(preview.names[column])}
-    return [column for column in columns if column not in events]
-
-
-def _has_events(preview: Preview) -> bool:
-    """Whether some column is named for events, or is blank but for a word now and then."""
-    remarks = {column for column, name in enumerate(preview.names) if vocabulary.REMARK.fullmatch(name)}
-    return any(
-        vocabulary.EVENT.fullmatch(preview.names[column])
-        or (preview.kinds[column] == TEXT and 4 * sum(map(bool, preview.cells(column))) < len(preview.rows))
-        for column in preview.columns_of(TEXT, BLANK)
-        if column not in remarks
-    )
 
 
 def _with_parts(preview: Preview, clocks: dict[int, str], parts: dict[int, str]) -> dict[int, str]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rpstream.formats.cells import series
-from rpstream.formats.columns.long_table import may_be_one_round
+from rpstream.formats.columns.late_tags import may_be_one_round
 from rpstream.formats.columns.roles import Roles, assign_roles
 from rpstream.formats.delimited.cell_parser import CellParser
 from rpstream.formats.delimited.dialect import find_dialect, join_quoted_lines

@@ -7,7 +7,7 @@ from typing import Any
 from rpstream.errors import InputError
 from rpstream.formats.bytes.byte_stream import ByteStream, Damaged
 from rpstream.formats.bytes.lines import TOO_LONG, Chunk
-from rpstream.formats.columns.long_table import TagByTag
+from rpstream.formats.columns.late_tags import TagByTag
 from rpstream.formats.delimited.head import Head
 from rpstream.formats.delimited.json_lines import JsonParser
 from rpstream.formats.delimited.structure import Structure

@@ -13,7 +13,7 @@ from rpstream.formats.cells.numbers import NumberStyle
 from rpstream.formats.cells.preview import Preview, Row
 from rpstream.formats.cells.seconds import IN_UTC
 from rpstream.formats.cells.times import DIGITS
-from rpstream.formats.columns.long_table import TagByTag
+from rpstream.formats.columns.late_tags import TagByTag
 from rpstream.formats.columns.roles import Roles, assign_roles
 from rpstream.formats.job import Job, Writing
 from rpstream.formats.records import BadLine, Block, Floats, Item, NoRows
