@@ -7,6 +7,7 @@ made from it would repeat the last values. A read that is answered shows that th
 import asyncio
 import math
 import queue
+import re
 import threading
 import time
 from contextlib import suppress
@@ -57,7 +58,7 @@ class OpcuaInput(Reaching):
     async def _session(self) -> None:
         client = await _client(self._source)
         try:
-            await client.connect()
+            await _connect(client, self._source)
             nodes, most = await _nodes(client, self._source), await _nodes_a_read(client)
             every = self._source.table.every
             due = time.monotonic()
@@ -149,6 +150,21 @@ async def _client(source: OpcuaSource) -> Any:
             server_certificate=CertProperties(identity.server_certificate, "der"),
         )
     return client
+
+
+async def _connect(client: Any, source: OpcuaSource) -> None:
+    """Servers say little of why they refuse a handshake, so the likely cause is added."""
+    try:
+        await client.connect()
+    except Exception as error:
+        cause = explain(error, [source.server.password])
+        if getattr(error, "errno", None) or re.search("BadUser|BadIdentity|BadTooMany", cause):
+            raise
+        if source.identity:
+            hint = "check server_certificate and policy, and that the server trusts this certificate"
+        else:
+            hint = "the server may want a certificate"
+        raise ConnectionError(f"{'no endpoint fits' if 'No matching endpoints' in cause else cause}; {hint}") from None
 
 
 async def _nodes(client: Any, source: OpcuaSource) -> list[Any]:

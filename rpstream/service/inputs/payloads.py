@@ -11,7 +11,11 @@ from rpstream.service.replies import Refusal
 from rpstream.service.streams.batch import check_channels
 from rpstream.service.validation import parse_json
 
-TIME_KEYS = frozenset({"time", "timestamp", "ts", "datetime", "Time", "Timestamp", "TimeStamp", "TS", "DateTime"})
+TIME_KEYS = frozenset(
+    spelling
+    for key in ("time", "timeStamp", "TimeStamp", "ts", "dateTime", "DateTime")
+    for spelling in (key, key.lower(), key.upper(), key.capitalize())
+)
 SWITCHES = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 DEEPEST = 8  # levels of objects and lists
 MILLISECONDS_FROM = 1e11  # as seconds since 1970 that is the year 5138, and as milliseconds 1973
@@ -53,14 +57,16 @@ def row_of(content: dict[str, Any] | list[Any], time: str | float | None, limits
 
 def parse_readings(channel: str, payload: bytes, limits: Limits) -> Row:
     """One value, an object with a `value`, or an object or list of several, which become `channel.key`."""
-    text, time = _checked(payload, limits).strip(), None
+    text, time, is_doubted = _checked(payload, limits).strip(), None, False
     content: Any = parse_json(text) if text[:1] in (b"{", b"[", b'"') else text.decode(errors="replace")
     if isinstance(content, dict):
         time = _pop_time(content, limits)
+        quality = str(content.get("quality", content.get("Quality"))).lower()
+        is_doubted = quality.startswith(("bad", "uncertain"))
         content = content.get("value", content.get("Value", content))
     if not (cells := dict(_cells(channel, content, limits))):
         raise InputError(f"{text[:40].decode(errors='replace')!r} holds no number")
-    return _checked_row(tuple(cells), list(cells.values()), time, limits)
+    return _checked_row(tuple(cells), [math.nan if is_doubted else cell for cell in cells.values()], time, limits)
 
 
 def epoch_seconds(time: str | float | None) -> float | None:

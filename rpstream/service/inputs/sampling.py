@@ -53,7 +53,8 @@ class Sampler:
         if self._taken == -math.inf:
             if self._first_at is None or now < self._first_at + SETTLING_ROWS * self._every:
                 return []
-            self._news = {max(self._news)}  # the rows before lack some topics
+            self._news, self._taken = {max(self._news)}, now  # the rows before lack some topics
+            self._old_came_at = -math.inf
         elif self._is_catching_up(now):
             now = max(self._old_until - self._every, self._taken)
         else:

@@ -2,9 +2,9 @@
 
 import logging
 import re
-import threading
 from collections import Counter
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import apprise
@@ -21,6 +21,8 @@ GATHERING_SECONDS = 2.0  # one fault often raises several events, in several str
 DIGEST_CHARACTERS = 1500  # of its sentences; Discord, for one, cuts a message at 2,000
 WITHOUT_MARKUP = ("mailto", "json", "xml", "form")  # schemes that show text as it is, with or without a closing s
 LOOKALIKES = str.maketrans("<>@`", "\u2039\u203a\uff20\u02cb")
+
+_listening: ContextVar[object] = ContextVar("listening", default=None)  # Apprise's threads inherit it
 
 
 class Chat(Destination):
@@ -59,10 +61,11 @@ class _Listener(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.status, self._thread = 0, threading.get_ident()
+        self.status = 0
+        _listening.set(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread and (found := re.search(r"error=([345]\d\d)\b", record.getMessage())):
+        if _listening.get() is self and (found := re.search(r"error=([345]\d\d)\b", record.getMessage())):
             self.status = int(found[1])
 
 

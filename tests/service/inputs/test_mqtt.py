@@ -1,0 +1,226 @@
+import socket
+import socketserver
+import subprocess
+import threading
+import time
+from contextlib import suppress
+from unittest.mock import patch
+
+import pytest
+
+from rpstream.service.store.store import Store
+from tests.service.harness import eventually, flagged, has_rows, journal, noise, serving
+from tests.service.plant import HOST, certificate, connection, listens, program, reaches
+
+
+def table(broker, **more):
+    return [{"broker": broker.url, "topic": "plant/s", "stream": "s", **more}]
+
+
+def named(rows):
+    return [dict(zip("abcdefgh", row, strict=True)) for row in rows.tolist()]
+
+
+def causes(state_dir):
+    return [event["cause"] for event in journal(state_dir, "invalid")]
+
+
+def test_what_is_published_while_the_daemon_is_down_is_tested_once(tmp_path, broker):
+    rows = named(noise(900, faults=[300, 800]))
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        assert "refused" in reaches(peer, "mqtt[0]", state="down")["error"]
+        broker.start()
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", *rows[:400])
+        has_rows(peer, 400)
+    broker.publish("plant/s", *rows[400:])
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        has_rows(peer, 900)
+        reaches(peer, "mqtt[0]", passed=500, backlog=0, dropped=0)
+    blamed = {event["row"]: event["channels"][0]["channel"] for event in journal(tmp_path / "state", "outlier")}
+    assert blamed[300] == blamed[800] == "b"
+
+
+def test_messages_that_were_stored_but_never_acknowledged_are_known_again(tmp_path, broker):
+    broker.start()
+    same = [[1.0, 2.0]] * 10  # equal readings are no repeats
+    with patch("rpstream.service.broker.Broker.acknowledge"), serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", *same)
+        has_rows(peer, 10)
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        broker.publish("plant/s", *same[:3], b"the end")
+        eventually(lambda: causes(peer.state_dir))
+        assert peer.status("s")["rows"] == 13
+
+
+def test_nothing_is_acknowledged_while_the_disk_is_full(tmp_path, broker):
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        full = patch.object(Store, "commit", side_effect=OSError("full"))
+        with full, patch.object(Store, "probe", side_effect=OSError("full")):
+            broker.publish("plant/s", *noise(30).tolist())
+            assert "disk" in reaches(peer, "mqtt[0]", state="down")["error"]
+            peer.daemon._inputs.stop()
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        has_rows(peer, 30)
+
+
+def test_a_retained_message_is_no_row_and_bad_ones_are_events_within_bounds(tmp_path, broker):
+    broker.start().publish("plant/s", [9, 9, 9], retain=True)
+    with serving(tmp_path / "state", mqtt=table(broker), limits={"message_bytes": 1024}) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", [1, 2], [0.5] * 999)
+        broker.publish("plant/s", [1, 2, 3])
+        eventually(lambda: len(causes(peer.state_dir)) == 2)
+        with patch("rpstream.service.inputs.intake.COMPLAINT_SECONDS", 1e9):
+            broker.publish("plant/s", *[b"\xff"] * 200)
+            broker.publish("plant/s", [3, 4], retain=True)  # which is news to a subscriber that is already there
+            has_rows(peer, 2)
+            reaches(peer, "mqtt[0]", dropped=202)
+    first, second, *rest = causes(tmp_path / "state")
+    assert "limits.message_bytes" in first and "3 channels, and the stream 2" in second
+    assert 8 <= len(rest) <= 10 and all("topic 'plant/s': the message is not JSON" in cause for cause in rest)
+
+
+def test_a_channel_joins_during_the_warm_up_and_is_told_of_after_it(tmp_path, broker):
+    broker.start()
+    rows = named(noise(400, faults=[390]))
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", {"a": 1, "c": 2})
+        has_rows(peer, 1)
+        broker.publish("plant/s", *rows[:300])
+        has_rows(peer, 301)
+        broker.publish("plant/s", *[dict(reversed(row.items())) | {"late": 1} for row in rows[300:]])
+        has_rows(peer, 401)
+        [cause] = eventually(lambda: causes(peer.state_dir))
+        assert peer.status("s")["channels"] == 8 and "'late'" in cause and 391 in dict(flagged(peer.state_dir))
+
+
+def test_a_stream_past_the_limit_is_refused_and_blocks_nothing(tmp_path, broker):
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker), limits={"streams": 1}) as peer:
+        peer.feed("first", noise(2))
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", [1, 2])
+        assert "limits.streams" in eventually(lambda: causes(peer.state_dir))[0]
+        peer.control("remove", "first")
+        broker.publish("plant/s", [1, 2])
+        has_rows(peer, 1)
+
+
+def test_a_broker_that_forgot_the_session_is_subscribed_to_again(tmp_path, broker):
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", [1, 2])
+        has_rows(peer, 1)
+        broker.stop()
+        reaches(peer, "mqtt[0]", state="down")
+        broker.start()
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", [1, 2])
+        has_rows(peer, 2)
+        assert "has not kept the session" in causes(peer.state_dir)[0]
+
+
+def test_topics_as_channels_and_then_a_silence(tmp_path, broker):
+    broker.start()
+    sections = {"mqtt": table(broker, topic="plant/#", every=0.02), "defaults": {"silence_seconds": 0.2}}
+    with serving(tmp_path / "state", **sections) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        for topic, payload in {"plant/a": 1.5, "plant/deep/b": {"value": 2}, "plant/c": {"x": 1, "y": 2}}.items():
+            broker.publish(topic, payload)
+        eventually(lambda: (status := peer.status("s")) and (status["channels"], status["state"]) == (4, "silent"))
+        assert peer.status("s")["rows"] <= 3
+
+
+def test_rows_are_rebuilt_from_timed_readings_that_waited_at_the_broker(tmp_path, broker):
+    broker.start()
+    tables = table(broker, topic="plant/#", every=0.01)
+    with serving(tmp_path / "state", mqtt=tables) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/a", 1)
+        has_rows(peer, 1)
+    start = time.time()
+    broker.publish("plant/a", *[{"value": step, "time": start + 0.02 * step} for step in range(20)])
+    eventually(lambda: time.time() > start + 0.5)
+    with serving(tmp_path / "state", mqtt=tables) as peer:
+        has_rows(peer, 21)
+
+
+def test_tls_with_a_login(tmp_path, broker, monkeypatch):
+    pem, key = certificate(tmp_path, "broker")
+    subprocess.run([program("mosquitto_passwd"), "-c", "-b", tmp_path / "users", "ann", "right"], check=True)
+    broker.start(f"certfile {pem}\nkeyfile {key}\npassword_file {tmp_path / 'users'}")
+    monkeypatch.setenv("RIGHT", "right")
+    monkeypatch.setenv("WRONG", "wrong")
+    plain = {"broker": broker.url, "topic": "t", "user": "ann", "password_env": "RIGHT"}
+    untrusted = plain | {"broker": broker.url.replace("mqtt", "mqtts")}
+    sound = untrusted | {"ca_file": pem}
+    tables = zip("sabc", (sound, sound | {"password_env": "WRONG"}, untrusted, plain), strict=True)
+    with serving(tmp_path / "state", mqtt=[more | {"stream": stream} for stream, more in tables]) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        login = {"auth": {"username": "ann", "password": "right"}, "tls": {"ca_certs": pem}}
+        broker.publish("t", *noise(200).tolist(), **login)
+        has_rows(peer, 200)
+        for index, cause in enumerate(["Not authorized", "not trusted", "mqtts://"], 1):
+            assert cause in reaches(peer, f"mqtt[{index}]", state="down")["error"]
+
+
+@pytest.mark.parametrize("refusal", [b"\x20\x02\x00\x01", b""], ids=["says so", "hangs up"])
+def test_a_broker_that_knows_only_3_1_1(tmp_path, broker, refusal):
+    def copy(source, sink):
+        with suppress(OSError):
+            while chunk := source.recv(65536):
+                sink.sendall(chunk)
+
+    class Gate(socketserver.BaseRequestHandler):
+        def handle(self):
+            if b"MQTT\x05" in (hello := self.request.recv(65536)):
+                return self.request.sendall(refusal)
+            with socket.create_connection((HOST, broker.port)) as inner:
+                inner.sendall(hello)
+                threading.Thread(target=copy, args=(inner, self.request), daemon=True).start()
+                copy(self.request, inner)
+
+    broker.start()
+    with socketserver.ThreadingTCPServer((HOST, 0), Gate) as gate:
+        threading.Thread(target=gate.serve_forever, args=(0.02,), daemon=True).start()
+        tables = [table(broker)[0] | {"broker": f"mqtt://{HOST}:{gate.server_address[1]}"}]
+        with serving(tmp_path / "state", mqtt=tables) as peer:
+            reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", *noise(100).tolist())
+        with serving(tmp_path / "state", mqtt=tables) as peer:
+            has_rows(peer, 100)
+        gate.shutdown()
+
+
+def test_a_flood_and_a_mute_server_hold_up_no_other_source(tmp_path, broker):
+    broker.start()
+    with socket.create_server((HOST, 0)) as mute:
+        tables = [
+            *table(broker),
+            *table(broker, topic="flood", stream="flood"),
+            {"broker": f"mqtt://{HOST}:{mute.getsockname()[1]}", "topic": "t", "stream": "mute"},
+        ]
+        with serving(tmp_path / "state", mqtt=tables, workers=1) as peer:
+            reaches(peer, "mqtt[0]", state="up")
+            reaches(peer, "mqtt[1]", state="up")
+            done = threading.Event()
+
+            def flood():
+                while not done.is_set() and listens(broker.port):
+                    broker.publish("flood", *noise(500).tolist())
+
+            (flooding := threading.Thread(target=flood)).start()
+            try:
+                eventually(lambda: connection(peer, "mqtt[1]")["passed"] > 1000)
+                broker.publish("plant/s", [1, 2])
+                peer.feed("zeromq", noise(10))
+                has_rows(peer, 1)
+            finally:
+                done.set()
+                flooding.join()

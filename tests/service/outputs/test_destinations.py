@@ -1,0 +1,168 @@
+import email
+import email.policy
+import json
+import subprocess
+from contextlib import closing
+
+import httpx
+import pytest
+
+from rpstream.cli.notify import wording
+from rpstream.events.event import make_event
+from rpstream.service.config import local_config
+from rpstream.service.outputs.destination import Surroundings
+from rpstream.service.outputs.running import make_destination
+from tests.service.harness import Process, eventually, frames, journal, noise, run, serving
+from tests.service.plant import HOST, listens, program, reaches
+
+FAULT = noise(400, faults=range(300, 304))
+ODD = "<!channel> <b>@all</b> [x](y)"
+
+
+def incident(number, stream="s", channel="flow"):
+    moved = {"channels": [{"channel": channel, "deviation": -12.0}], "peak": 3.0, "peak_row": 7, "reasons": ["channel"]}
+    return make_event("incident", stream, 0, id=number, state="opened", first_row=7, last_row=9, outliers=3, **moved)
+
+
+def send(url, events):
+    [target] = local_config("unused", notify=[{"url": url}]).notify
+    with closing(make_destination(target, Surroundings(wording), {})) as destination:
+        destination.send(events)
+
+
+@pytest.fixture
+def mailbox(port):
+    pytest.importorskip("apprise")
+
+    class Mailbox(list):
+        url = f"mailto://{HOST}:{port}?from=rpstream@example.com&to=shift@example.com"
+
+        async def handle_DATA(self, _server, _session, envelope):
+            self.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
+            return "250 OK"
+
+    mailbox = Mailbox()
+    server = pytest.importorskip("aiosmtpd.controller").Controller(mailbox, HOST, port, ready_timeout=120)
+    server.start()
+    yield mailbox
+    server.stop()
+
+
+def test_a_fault_becomes_a_mail_that_says_what_moved(tmp_path, mailbox):
+    with Process(tmp_path, f"[[notify]]\nurl = '{mailbox.url}'\ndigest_seconds = 0") as daemon:
+        daemon.start().ask(frames("boiler", 0, FAULT[:304], channels=["a", "flow", *"cdefgh"]))
+        [mail] = eventually(lambda: mailbox)
+    text = " ".join(mail.get_body(["plain"]).get_content().split())
+    assert mail["Subject"] == "rpstream: boiler: incident opened"
+    assert "boiler, 20" in text and "since row 300" in text and "flow, high by" in text
+
+
+def test_names_stay_text_in_a_mail(mailbox):
+    send(mailbox.url, [incident(1, "s\r\nBcc: x@example.com", ODD)])
+    [mail] = mailbox
+    assert mail["Bcc"] is None and "\n" not in mail["Subject"]
+    assert ODD in mail.get_body(["plain"]).get_content()
+    assert not any("<b>" in part.get_content() for part in mail.walk() if part.get_content_type() == "text/html")
+
+
+def test_names_mention_nobody_in_a_chat(hook):
+    pytest.importorskip("apprise")
+    send(f"mmost://{HOST}:{hook.start().port}/token", [incident(1, "@here", ODD)])
+    [message] = hook.taken
+    assert "channel" in message["text"] and not any(sign in message["text"] for sign in ("<", ">", "@", "]("))
+
+
+def test_a_storm_is_a_digest_and_a_failure_is_retried(tmp_path, hook):
+    pytest.importorskip("apprise")
+    tables = [{"url": f"json://{HOST}:{hook.start().port}/path-secret", "digest_seconds": 0, "kinds": ["incident"]}]
+    hook.answer = lambda _: 503
+    with serving(tmp_path, notify=tables) as peer:
+        for number in range(12):
+            peer.feed(f"pump-{number}", FAULT, batch=400)
+        count = len(journal(tmp_path, "incident"))
+        status = reaches(peer, "notify[0]", state="down", backlog=count)
+        assert "503" in status["error"] and "secret" not in str(status)
+    hook.answer = lambda _: 200
+    with serving(tmp_path, notify=tables) as peer:
+        reaches(peer, "notify[0]", passed=count)
+    [digest] = hook.taken
+    assert digest["title"].startswith("rpstream: 12 streams: incident opened (12)")
+    assert "pump-0" in digest["message"] and "more. To see all" in digest["message"] and len(digest["message"]) < 2000
+
+
+def test_events_reach_a_broker_that_was_down(tmp_path, broker):
+    from rpstream.service.broker import Broker
+
+    with serving(tmp_path / "state", notify=[{"url": broker.url, "kinds": ["incident"]}]) as peer:
+        peer.feed("tank #2", FAULT)
+        reaches(peer, "notify[0]", state="down", backlog=2)
+    broker.start()
+    with Broker(peer.daemon.config.notify[0].server, "reader", lasting=False) as reader:
+        reader.subscribe("rpstream/#")
+        heard = []
+        with serving(tmp_path / "state", notify=[{"url": broker.url, "kinds": ["incident"]}]):
+            eventually(lambda: heard.extend(reader.receive(0.1)) or len(heard) == 2)
+    assert [json.loads(message.payload) for message in heard] == journal(tmp_path / "state", "incident")
+    assert heard[0].topic == "rpstream/incident/tank %232"
+
+
+@pytest.fixture
+def alertmanager(tmp_path, port):
+    """Yields a function that starts it afresh, and gives its URL."""
+    config, processes = tmp_path / "alertmanager.yml", []
+    config.write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
+    command = [program("prometheus-alertmanager"), f"--config.file={config}", f"--storage.path={tmp_path / 'alerts'}"]
+
+    def stop():
+        for process in processes:
+            process.kill()
+            process.wait()
+
+    def restart():
+        stop()
+        addresses = [f"--web.listen-address={HOST}:{port}", "--cluster.listen-address="]
+        processes.append(subprocess.Popen([*command, *addresses], stderr=subprocess.DEVNULL))
+        eventually(lambda: listens(port))
+        return f"http://{HOST}:{port}/api/v2/alerts"
+
+    yield restart
+    stop()
+
+
+def test_an_incident_fires_through_restarts_of_both_and_is_resolved(tmp_path, alertmanager):
+    def firing():
+        return [(a["labels"]["alertname"], a["labels"]["stream"]) for a in httpx.get(url, trust_env=False).json()]
+
+    tables = [{"url": (url := alertmanager()), "kinds": ["incident"]}]
+    with serving(tmp_path / "state", notify=tables) as peer:
+        peer.feed("s", FAULT[:304])
+        eventually(lambda: firing() == [("RpstreamIncident", "s")])
+        reaches(peer, "notify[0]", passed=1)
+    alertmanager()
+    assert firing() == []
+    with serving(tmp_path / "state", notify=tables) as peer:
+        eventually(lambda: firing() == [("RpstreamIncident", "s")])
+        peer.feed("s", FAULT, start=304)
+        eventually(lambda: firing() == [])
+
+
+def test_a_silence_is_resolved_when_its_stream_is_back(hook, monkeypatch):
+    monkeypatch.setattr("rpstream.service.outputs.alertmanager.REFRESH_SECONDS", 0)
+    [target] = local_config("unused", notify=[{"url": hook.start().url, "format": "alertmanager"}]).notify
+    states = {"s": "silent"}
+    with closing(make_destination(target, Surroundings(wording, state_of=states.get), {})) as destination:
+        destination.send([make_event("silence", "s", 0, id=1, seconds=60)])
+        assert destination.tend()
+        states["s"] = "regular"
+        assert destination.tend() and not destination.tend()
+    [fired], [held], [resolved] = hook.taken
+    assert resolved["endsAt"] < fired["endsAt"] <= held["endsAt"] and hook.requests[0].path == "/hook/api/v2/alerts"
+
+
+def test_the_command_tries_each_destination(tmp_path, hook, mailbox, broker):
+    urls = [hook.start().url, mailbox.url, f"mqtt://ann:hush-hush@{HOST}:{broker.port}"]
+    (tmp_path / "c.toml").write_text("state_dir = 's'\n" + "".join(f"[[notify]]\nurl = '{url}'\n" for url in urls))
+    result = run("notify", "--config", tmp_path / "c.toml")
+    assert result.returncode == 1 and result.stdout.count("took the test") == 2 and not result.stderr
+    assert f"notify[2] {broker.url} failed: Connection refused" in result.stdout and "hush" not in result.stdout
+    assert hook.taken[0]["kind"] == "test" and "test" in mailbox[0]["Subject"] and not (tmp_path / "s").exists()
