@@ -1,5 +1,6 @@
 """What the daemon's connections to other systems share: how each is doing, and when to try it again."""
 
+import os
 import random
 import re
 import ssl
@@ -62,6 +63,8 @@ def explain(error: BaseException, secrets: Iterable[str | None] = ()) -> str:
         text = f"the server's certificate is not trusted ({error.verify_message}); see ca_file"
     elif isinstance(error, TimeoutError):
         text = f"no answer within {TIMEOUT_SECONDS:g} seconds"
+    elif isinstance(error, ConnectionError) and error.errno:
+        text = os.strerror(error.errno)  # asyncio's own words do not say what went wrong
     else:
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     for secret in filter(None, secrets):

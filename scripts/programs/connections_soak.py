@@ -1,4 +1,4 @@
-"""Measure the daemon between a real mosquitto and a webhook, on loopback.
+"""Measure the daemon between a real mosquitto and a webhook, on loopback. It needs Linux, for /proc.
 
 scripts/connections_soak         both parts
 scripts/connections_soak kills   one of them
@@ -18,6 +18,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,11 @@ def await_complaint(daemon: Daemon, publisher: mqtt.Client) -> None:
     wait_until(lambda: any(event["kind"] == "invalid" for event in events_of(daemon, since)))
 
 
+def processor_seconds(daemon: Daemon) -> float:
+    user, system = Path(f"/proc/{daemon.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
 def count_bare(port: int, count: int, ready: Any) -> None:
     left = iter(range(count - 1, -1, -1))
     subscriber = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
@@ -136,13 +142,15 @@ def throughput() -> Iterator[Figure]:
                 await_subscription(daemon)
                 publish(publisher, as_objects(noise(1000, CHANNELS, 1, FAULT_EVERY)))
                 await_complaint(daemon, publisher)
-                start = time.perf_counter()
+                start, used = time.perf_counter(), processor_seconds(daemon)
                 publish(publisher, payloads)
                 await_complaint(daemon, publisher)
-                rates.append(len(payloads) / np.array([bare_seconds, time.perf_counter() - start]))
-    alone, served = np.median(rates, axis=0)
+                seconds = bare_seconds, time.perf_counter() - start, processor_seconds(daemon) - used
+                rates.append(len(payloads) / np.array(seconds))
+    alone, served, by_processor = np.median(rates, axis=0)
     value = f"{served:,.0f} rows/s, {served / alone:.2f} of a bare paho subscriber's"
     yield Figure(f"Objects of {CHANNELS} channels, tested and on disk", value, served >= min(2000, alone / 2))
+    yield Figure("The daemon's processor time for each", f"{1000 / by_processor:.2f} ms")
 
 
 @contextmanager

@@ -90,7 +90,7 @@ def controller(port, values, prepare=None):
     loop = ThreadLoop()
     loop.daemon = True  # or a failure here would hang the whole run
     loop.start()
-    server = Server(loop)
+    server = Server(tloop=loop)
     server.set_endpoint(f"opc.tcp://{HOST}:{port}")
     server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
     server.register_namespace("urn:plant")

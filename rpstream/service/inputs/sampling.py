@@ -1,7 +1,10 @@
 """Topics that each bring readings at their own pace, as rows at a steady one. Time is an argument here."""
 
 import math
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from rpstream.events.event import iso_time
 from rpstream.formats import Readings
@@ -27,7 +30,7 @@ class Sampler:
         self._taken = -math.inf  # rows have been given up to this time
         self._first_at: float | None = None
         if state and state["taken"] <= now + CLOCK_STEP_SECONDS:
-            self._readings.restore(state["readings"])
+            self._readings.restore(_since(state["readings"], state["taken"] - self._hold))
             self._news, self._taken = set(map(self._row_time, state["news"])), state["taken"]
         self._connected_at = self._old_came_at = now
         self._old_until = self._taken
@@ -65,7 +68,8 @@ class Sampler:
         for times, values in self._readings.take(now):
             for moment, cells in zip(times.tolist(), values, strict=True):
                 if self._row_time(moment) in self._news:
-                    rows.append(Row(names, cells, iso_time(moment)))
+                    stands = ~np.isnan(cells)  # unnamed, a topic that has gone is no channel after a reset
+                    rows.append(Row(tuple(compress(names, stands)), cells[stands].tolist(), iso_time(moment)))
         self._news, self._taken = {moment for moment in self._news if moment > now}, now
         return rows
 
@@ -83,3 +87,10 @@ class Sampler:
 
     def _is_catching_up(self, now: float) -> bool:
         return now < self._old_came_at + CATCHING_UP_SECONDS
+
+
+def _since(state: dict[str, Any], oldest: float) -> dict[str, Any]:
+    """A state of `Readings` without the topics that have gone, which would count against limits.channels for ever."""
+    kept = [(time, state["channels"][column], value) for time, column, value in state["readings"] if time >= oldest]
+    columns = {name: column for column, name in enumerate(dict.fromkeys(name for _, name, _ in kept))}
+    return state | {"channels": list(columns), "readings": [[time, columns[name], value] for time, name, value in kept]}

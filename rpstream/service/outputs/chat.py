@@ -13,7 +13,7 @@ from rpstream.events.event import Event
 from rpstream.formats.wording import counted
 from rpstream.service import log
 from rpstream.service.config.destinations import Target
-from rpstream.service.outputs.destination import Destination, Surroundings, Unavailable
+from rpstream.service.outputs.destination import Destination, Forbidden, Refused, Surroundings, Unavailable
 from rpstream.service.outputs.webhook import failure_of
 
 DIGEST_SECONDS = 30.0
@@ -45,28 +45,36 @@ class Chat(Destination):
         is_good_news = all(event.get("state") == "closed" for event in events)
         mood = apprise.NotifyType.INFO if is_good_news else apprise.NotifyType.WARNING
         listener, logger = _Listener(), logging.getLogger("apprise")
+        logger.setLevel(logging.INFO)
         logger.addHandler(listener)
         try:
             sent = self._service.notify(body, title, notify_type=mood, body_format=apprise.NotifyFormat.TEXT)
         finally:
             logger.removeHandler(listener)
-        if not sent:
-            failure = failure_of(listener.status) if listener.status else None
-            # Services differ in what a refusal means, and to drop a digest would drop many events.
-            raise Unavailable(str(failure or "the service cannot be reached, or refuses the login or the message"))
+        if sent:
+            return
+        if listener.reached_some:  # to try again would send the others the same message for ever
+            raise Refused("some of the recipients did not take the message")
+        if not listener.status:
+            raise Unavailable("the service cannot be reached, or refuses the login or the message")
+        failure = failure_of(listener.status)
+        raise Forbidden(str(failure)) if isinstance(failure, Refused) else failure  # some say 400 to a wrong address
 
 
 class _Listener(logging.Handler):
-    """Apprise says why it failed only in its log, in words that may hold a token. Just the HTTP status is taken."""
+    """Apprise says how it fared only in its log, in words that may hold a token. So none of them is kept."""
 
     def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.status = 0
+        super().__init__(logging.INFO)
+        self.status, self.reached_some = 0, False
         _listening.set(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if _listening.get() is self and (found := re.search(r"error=([345]\d\d)\b", record.getMessage())):
-            self.status = int(found[1])
+        if _listening.get() is self:
+            text = record.getMessage()
+            self.reached_some |= record.levelno == logging.INFO and text.startswith("Sent ")
+            if found := re.search(r"error=([345]\d\d)\b", text):
+                self.status = int(found[1])
 
 
 def compose(events: list[Event], wording: Callable[[Event], str]) -> tuple[str, str]:

@@ -113,8 +113,9 @@ class Courier:
 
     def _send_next(self, destination: Destination) -> None:
         """A forbidden event is dropped only once a later one has been taken, so that a wrong token loses nothing."""
+        is_overtaken = self._waiting[0]["id"] < self._taken_ahead
         try:
-            self._send(destination, self._waiting[: destination.events_at_once])
+            self._send(destination, self._waiting[: 1 if is_overtaken else destination.events_at_once])
         except Forbidden:
             for event in self._waiting[1 : 1 + TRIED_AHEAD]:
                 with suppress(Forbidden):

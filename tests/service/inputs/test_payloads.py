@@ -112,7 +112,7 @@ def sample(sampler, readings, until):
 def test_a_reading_stands_for_a_while_and_no_row_is_made_of_old_ones_alone():
     readings = [(1, "a", 1), (12, "b", 2), (25, "a", 3), (61, "a", 4)]
     rows = sample(Sampler(10, 30, None, 0), readings, 500)
-    np.testing.assert_equal(rows, {30: [3, 2], 70: [4, NAN]})
+    assert rows == {30: [3, 2], 70: [4]}
 
 
 def test_a_restart_keeps_the_readings_and_rebuilds_rows_from_those_that_waited():
@@ -121,6 +121,12 @@ def test_a_restart_keeps_the_readings_and_rebuilds_rows_from_those_that_waited()
     after = Sampler(10, 100, json.loads(json.dumps(before.state())), 70)
     waited = [(70.1, "a", 3, 35), (70.2, "a", 4, 45), (70.3, "a", 5, 1e9), (75, "b", 6, 50)]
     assert sample(after, waited, 81) == {40: [3, 2], 50: [4, 2], 80: [5, 6]}
+
+
+def test_a_restart_forgets_topics_that_have_gone():
+    before = Sampler(1, 5, None, 0)
+    sample(before, [*((0, tag, 1) for tag in "abcd"), (3, "d", 2), (20, "d", 3)], 21)
+    assert sample(Sampler(1, 5, before.state(), 22), [(23.5, "e", 4)], 24) == {24: [3, 4]}
 
 
 def test_rows_go_on_when_the_clock_is_set_back():

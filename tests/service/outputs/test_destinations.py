@@ -10,7 +10,7 @@ import pytest
 from rpstream.cli.notify import wording
 from rpstream.events.event import make_event
 from rpstream.service.config import local_config
-from rpstream.service.outputs.destination import Surroundings
+from rpstream.service.outputs.destination import Refused, Surroundings, Unavailable
 from rpstream.service.outputs.running import make_destination
 from tests.service.harness import Process, eventually, frames, journal, noise, run, serving
 from tests.service.plant import HOST, listens, program, reaches
@@ -36,6 +36,10 @@ def mailbox(port):
 
     class Mailbox(list):
         url = f"mailto://{HOST}:{port}?from=rpstream@example.com&to=shift@example.com"
+
+        async def handle_RCPT(self, _server, _session, envelope, address, _options):
+            envelope.rcpt_tos.append(address)
+            return "550 No such user" if address.startswith("gone") else "250 OK"
 
         async def handle_DATA(self, _server, _session, envelope):
             self.append(email.message_from_bytes(envelope.content, policy=email.policy.default))
@@ -63,6 +67,24 @@ def test_names_stay_text_in_a_mail(mailbox):
     assert mail["Bcc"] is None and "\n" not in mail["Subject"]
     assert ODD in mail.get_body(["plain"]).get_content()
     assert not any("<b>" in part.get_content() for part in mail.walk() if part.get_content_type() == "text/html")
+
+
+def test_one_wrong_address_does_not_send_the_others_a_mail_for_ever(mailbox):
+    with pytest.raises(Refused, match="some of the recipients"):
+        send(f"{mailbox.url},gone@example.com", [incident(1)])
+    assert len(mailbox) == 1
+    with pytest.raises(Unavailable):
+        send(mailbox.url.replace("shift", "gone"), [incident(1)])
+
+
+def test_a_sentence_that_a_chat_refuses_blocks_no_other(tmp_path, hook):
+    pytest.importorskip("apprise")
+    hook.answer = lambda message: 400 if "odd" in message["message"] else 200
+    tables = [{"url": f"json://{HOST}:{hook.start().port}", "digest_seconds": 0, "kinds": ["incident"]}]
+    with serving(tmp_path, notify=tables) as peer:
+        peer.feed("odd", FAULT[:304])
+        peer.feed("even", FAULT[:304])
+        reaches(peer, "notify[0]", passed=1, dropped=1, backlog=0)
 
 
 def test_names_mention_nobody_in_a_chat(hook):
