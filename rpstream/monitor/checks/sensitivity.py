@@ -12,12 +12,13 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Bounds
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import PLACE
-from rpstream.monitor.checks.features import LEAST_LEVEL, NARROWEST_BANDED
+from rpstream.monitor.checks.features import CLIP, LEAST_LEVEL, MEAN_SIZE, NARROWEST_BANDED
 from rpstream.monitor.checks.limits import typical_of
 from rpstream.monitor.checks.loop import LEAST_MADN
 from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape
 
+LEVEL_ROUNDS = 6  # of finding the level that a move gives, and the move that this level needs
 BAND_WEIGHTS = 35 / 128, 21 / 128  # of a channel in the nearest of the narrowest bands, and of its farther neighbour
 
 
@@ -25,6 +26,7 @@ class Response(NamedTuple):
     """What a move of each channel by one of the shape's units does, one entry a channel."""
 
     isolated: F32  # the largest feature of the `channel` check, in units of noise
+    smear: F32  # the mean square of the other channels' features, against the square of that
     residual: F32  # its own residual
     beside: F32  # the mean of its two neighbours' residuals
     norm: F32  # of the whitened row
@@ -37,8 +39,9 @@ def detection_limits(shape: Shape, checks: Checks, bounds: Bounds, reservoir: Re
     limit = {name: float(bounds.limit[place]) for name, place in PLACE.items()}
     counted = gain[:d] * checks.sizes.trust
     response = _of_full(shape, counted) if isinstance(shape, FullShape) else _of_modal(shape, counted)
-    isolated = response.residual * shape.isolated_gain * counted if shape.scales.spiky else response.isolated
-    scores = [isolated / (limit["channel"] * _usual_level(checks, slice(0, d)))]
+    if shape.scales.spiky:
+        response = response._replace(isolated=response.residual * shape.isolated_gain * counted, smear=0 * counted)
+    scores = [response.isolated / _standing_out(limit["channel"], _usual_level(checks, slice(0, d)), response.smear)]
     if not shape.scales.spiky:  # or else the other checks never see the move
         room = np.sqrt(max(limit["radius"] ** 2 - typical_of(bounds)[PLACE["radius"]] ** 2, 1e-6))
         spread = np.sqrt(d / np.mean(np.maximum(reservoir.madn, LEAST_MADN) ** -2.0))
@@ -53,6 +56,15 @@ def detection_limits(shape: Shape, checks: Checks, bounds: Bounds, reservoir: Re
         return 1 / np.maximum(np.max(scores, axis=0) * shape.scales.gain, jump)
 
 
+def _standing_out(limit: float, usual: float, smear: F32) -> F64:
+    """The size at which a feature is `limit` times its row's level, which it raises itself."""
+    level = np.full(len(smear), usual)
+    for _ in range(LEVEL_ROUNDS if len(smear) >= NARROWEST_BANDED else 0):
+        rest = np.minimum(np.sqrt(usual**2 + smear * (limit * level) ** 2), CLIP / MEAN_SIZE)
+        level = rest + (CLIP / MEAN_SIZE - rest) / len(smear)
+    return limit * level
+
+
 def _usual_level(checks: Checks, features: slice) -> float:
     """A normal row's own noise level, which these features are set against."""
     sizes = np.sqrt(checks.sizes.power[features]) * checks.sizes.gain[features]
@@ -63,7 +75,10 @@ def _of_full(shape: FullShape, gain: F32) -> Response:
     predictor = shape.predictor
     beside = (_shifted(predictor.diagonal(1), 0) + _shifted(predictor.diagonal(-1), 1)) / 2
     own, norm = shape.own_response, np.sqrt(shape.precision.diagonal(), dtype=np.float32)
-    return Response(np.abs(predictor * gain).max(axis=1), own, beside, norm, np.zeros_like(own))
+    sizes = np.abs(predictor * gain)
+    largest = sizes.max(axis=1)
+    smear = (np.einsum("jk,jk->j", sizes, sizes) / np.maximum(largest**2, 1e-30) - 1).clip(0) / len(own)
+    return Response(largest, smear, own, beside, norm, np.zeros_like(own))
 
 
 def _of_modal(shape: ModalShape, gain: F32) -> Response:
@@ -73,7 +88,8 @@ def _of_modal(shape: ModalShape, gain: F32) -> Response:
     shared = -np.einsum("jk,jk->j", shape.to_modes[:-1], taken[1:])  # the precision between neighbours
     beside = _shifted(shared * residual_gain[1:], 0) + _shifted(shared * residual_gain[:-1], 1)
     isolated = np.abs(own_gain * norm - beside_gain * beside) * gain
-    return Response(isolated, norm, beside / 2, norm, np.abs(shape.to_modes).max(axis=1, initial=0))
+    smear = np.maximum(residual_gain**2 - 1, 0) / len(norm)
+    return Response(isolated, smear, norm, beside / 2, norm, np.abs(shape.to_modes).max(axis=1, initial=0))
 
 
 def _shifted(between: F32, start: int) -> F32:

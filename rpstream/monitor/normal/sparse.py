@@ -8,6 +8,9 @@ from rpstream.monitor.normal.window import column_quantiles
 
 PROBES = 16
 FEWEST_BLIPS = 4
+COARSE_SHARE = 0.06  # of the rows must lie on each side of a gap; fewer may be a recurring fault
+MOST_LEVELS = 32
+WIDEST_COARSE = 64  # channels; a detector's counts tie too, but have no jitter, and sorting them all is slow
 FEWEST_LEVELS = 3  # two may be a set point that was changed, which is news
 OVERFLOW_CODE = 1e30
 
@@ -18,7 +21,28 @@ def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
     Such a channel has no noise to measure a blip against, so the first few are flagged. Once they recur they are its
     unit, and remain so for as long as it rests.
     """
-    level, holding = _resting_level(rows)
+    level, holding, tying = _resting_level(rows)
+    floor = _resting_floor(rows, given, before, level, holding)
+    if len(given) <= WIDEST_COARSE and (tying := np.flatnonzero(tying & (given == 0))).size:
+        floor = floor.copy()
+        floor[tying] = np.maximum(floor[tying], _coarse_steps(rows[:, tying]) / 2)
+    return floor
+
+
+def _coarse_steps(rows: F64) -> F64:
+    """The widest gap between a channel's few values that it keeps crossing, or 0.
+
+    A coarse reading may jitter a little around each of its levels, and the jitter would pass for its noise.
+    """
+    ordered, edge = np.sort(rows, axis=0), max(int(COARSE_SHARE * len(rows)), 1)
+    gaps = np.nan_to_num(np.diff(ordered, axis=0))
+    widest, channels = edge - 1 + gaps[edge - 1 : len(rows) - edge].argmax(axis=0), np.arange(rows.shape[1])
+    gap, crossings = gaps[widest, channels], np.diff(rows > ordered[widest, channels], axis=0).sum(axis=0)
+    few = np.count_nonzero(gaps, axis=0) <= min(MOST_LEVELS, len(rows) / 3)
+    return np.where(few & (crossings >= 2 * FEWEST_BLIPS) & (gap < OVERFLOW_CODE), gap, 0)
+
+
+def _resting_floor(rows: F64, given: F64, before: F64, level: F64, holding: Bools) -> F64:
     if not (holding := np.flatnonzero(holding & (given == 0))).size:
         return given
     floor, resting = given.copy(), holding[np.isfinite(level[holding])]
@@ -56,14 +80,14 @@ def _shared_step(blips: F64, real: Bools) -> float:
 
 
 @kernel
-def _resting_level(rows: F64) -> tuple[F64, Bools]:
+def _resting_level(rows: F64) -> tuple[F64, Bools, Bools]:
     """The value that two thirds of a few evenly spaced rows share, by Boyer and Moore's vote, or else NaN.
 
-    Also which channels rest so, or are unchanged from the row before in two thirds of those rows.
+    Also which channels rest so, or are unchanged from the row before in two thirds of those rows, and which tie at all.
     """
     probes, d = min(PROBES, len(rows)), rows.shape[1]
     level, lead, votes, repeats = np.zeros(d), np.zeros(d), np.zeros(d), np.zeros(d)
-    holding = np.empty(d, np.bool_)
+    holding, tying = np.empty(d, np.bool_), np.empty(d, np.bool_)
     for probe in range(probes):
         row = rows[probe * len(rows) // probes]
         for j in range(d):
@@ -77,4 +101,5 @@ def _resting_level(rows: F64) -> tuple[F64, Bools]:
     for j in range(d):
         level[j] = level[j] if 3 * votes[j] >= 2 * probes else np.nan
         holding[j] = 3 * max(votes[j], repeats[j]) >= 2 * probes
-    return level, holding
+        tying[j] = votes[j] > 1 or repeats[j] > 0
+    return level, holding, tying

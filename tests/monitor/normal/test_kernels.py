@@ -99,7 +99,7 @@ def test_the_resting_level(seed):
     rng = np.random.default_rng(seed)
     rows = np.where(rng.random((16, 30)) < rng.random(30), 2.0, rng.integers(4, size=(16, 30)))
     counts = np.array([(rows == value).sum(axis=0) for value in range(4)])
-    level, holding = _resting_level(rows)
+    level, holding, _ = _resting_level(rows)
     np.testing.assert_array_equal(level, np.where(counts.max(axis=0) >= 11, counts.argmax(axis=0), np.nan))
     assert holding.tolist() == (np.isfinite(level) | ((rows == np.roll(rows, 1, axis=0)).sum(axis=0) >= 11)).tolist()
 

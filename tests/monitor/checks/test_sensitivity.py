@@ -1,0 +1,44 @@
+"""Detection limits against trying: a little over one is caught, and well under it is not."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from rpstream import Monitor
+
+STREAMS = {
+    "one sensor": lambda rng, n: rng.standard_normal((n, 1)),
+    "units": lambda rng, n: rng.standard_normal((n, 12)) * np.logspace(-6, 5, 12),
+    "tied sensors": lambda rng, n: 30 * rng.standard_normal((n, 1)) + rng.standard_normal((n, 5)),
+    "heavy tails": lambda rng, n: rng.standard_t(4, (n, 40)),
+    "wide": lambda rng, n: rng.standard_normal((n, 400)),
+    "smoothed": lambda rng, n: lfilter(np.hanning(9), 1, rng.standard_normal((n, 220)))[:, 20:],
+    "curves": lambda rng, n: rng.standard_normal((n, 150)).cumsum(axis=1),
+    "rays": lambda rng, n: (
+        rng.standard_normal((n, 200)) + rng.exponential(30, (n, 200)) * (rng.random((n, 200)) < 0.01)
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", STREAMS)
+def test_a_detection_limit_is_true(kind, rng):
+    rows, monitor = STREAMS[kind](rng, 1200), Monitor()
+    monitor.update_many(rows[:1000])
+    moves = np.diag(monitor.detection_limits())[rng.integers(rows.shape[1], size=200)] * rng.choice([-1, 1], (200, 1))
+    under, at, over = (monitor.test_many(rows[1000:] + times * moves).outliers.mean() for times in (0.5, 1, 1.5))
+    assert under < 0.15 and 0.3 < at < 0.8 and over > 0.9
+
+
+def test_a_wandering_channel_has_the_limit_of_its_jumps(rng):
+    rows, monitor = rng.standard_normal((1000, 6)), Monitor()
+    rows[:, 2] = rows[:, 2].cumsum()
+    monitor.update_many(rows)
+    move = monitor.detection_limits()[2] * np.eye(6)[2]
+    assert 3 < move[2] < 7
+    assert monitor.test_many([rows[-1] + 0.8 * move, rows[-1] + 1.2 * move]).outliers.tolist() == [False, True]
+
+
+def test_a_channel_that_is_not_tested_has_no_limit(rng):
+    rows = rng.standard_normal((200, 6))
+    rows[:, 4] = np.nan
+    assert np.isinf(Monitor().fit(rows).detection_limits()).tolist() == [False] * 4 + [True, False]

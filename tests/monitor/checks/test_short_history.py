@@ -1,0 +1,48 @@
+"""References of a few dozen items, as laboratories have."""
+
+import numpy as np
+import pytest
+
+from rpstream import Monitor
+
+
+def frozen(reference, rate=0.01):
+    return Monitor(false_alarm_rate=rate, on_shift="frozen").fit(reference)
+
+
+@pytest.fixture
+def items(rng):
+    """Makes spectra of a natural product, which varies in many ways; a foreign one goes further in the lesser ones."""
+    ways = np.cumsum(rng.standard_normal((40, 200)), axis=1) / np.arange(1, 41)[:, None]
+
+    def make(count, foreign=1.0):
+        amounts = rng.standard_normal((count, 40)) * np.exp(0.1 * rng.standard_normal((count, 1)))
+        amounts[:, 3:] *= foreign
+        return amounts @ ways + 0.01 * rng.standard_normal((count, 200))
+
+    return make
+
+
+def test_a_small_reference_catches_foreign_items_near_the_rate_asked(items):
+    monitors = [frozen(items(40)) for _ in range(5)]
+    assert np.mean([monitor.test_many(items(400)).outliers for monitor in monitors]) < 0.02
+    assert np.mean([monitor.test_many(items(100, foreign=2.5)).outliers for monitor in monitors]) > 0.75
+
+
+@pytest.mark.parametrize("size", [(16, 3), (20, 600), (60, 20)])
+def test_a_small_reference_of_noise_keeps_to_the_rate(size, rng):
+    monitors = [frozen(rng.standard_normal(size)) for _ in range(5)]
+    assert np.mean([monitor.test_many(rng.standard_normal((400, size[1]))).outliers for monitor in monitors]) < 0.015
+
+
+def test_a_minority_is_normal_only_in_a_frozen_reference(rng):
+    rows = rng.standard_normal((400, 20))
+    rows[::10, 4] += 40
+    assert frozen(rows[:200]).test_many(rows[200::10]).outliers.mean() < 0.15
+    assert Monitor().fit(rows[:200]).test_many(rows[200::10]).outliers.all()
+
+
+def test_two_wild_rows_do_not_blind_a_frozen_reference(rng):
+    rows = rng.standard_normal((41, 10))
+    rows[[7, 30], [2, 5]] = 1e6
+    assert frozen(rows[:40]).test_many(rows[40] + 15 * np.eye(10)).outliers.all()
