@@ -21,6 +21,8 @@ from rpstream.service.store.store import Store
 BATCH_COST = 2048  # bytes charged on top of its rows, for its entry in the store
 LONGEST_LOG = 16  # in monitors' sizes
 SAVING_RATE = 2**28  # bytes of snapshot that a second of processor time stores
+# What a batch spends on bringing its monitor into the processor's caches, at most. A replay does that only once.
+COLD_SECONDS, COLD_SHARE = 2e-4, 0.6
 
 
 class Share(NamedTuple):
@@ -38,7 +40,7 @@ def as_float64(rows: np.ndarray) -> F64:
 class Durable:
     monitor: Monitor
     logged: int = 0  # bytes since the snapshot
-    seconds: float = 0.0  # of processor time that testing them took, and so that replaying them would
+    seconds: float = 0.0  # of processor time that replaying them would take, judged by what testing them took
     last_row: F64 | None = None  # kept only for counters, whose steps start from it
 
     @classmethod
@@ -63,7 +65,8 @@ class Durable:
     def update(self, rows: F64, cuts: Sequence[int]) -> Verdicts:
         start = time.thread_time()
         verdicts = update_across(self.monitor, rows, cuts)
-        self.seconds += time.thread_time() - start
+        spent = time.thread_time() - start
+        self.seconds += spent - min(COLD_SECONDS, COLD_SHARE * spent)
         self.last_row = rows[-1].copy() if Inside(self.monitor).has_counters else None
         return verdicts
 

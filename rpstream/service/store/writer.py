@@ -12,6 +12,7 @@ from rpstream.service.store.change import Change
 from rpstream.service.store.store import Store
 
 WAITING = 256  # changes; beyond this the workers wait
+WAITING_BYTES = 2**24  # and beyond this, since each change may hold a snapshot
 TRANSACTION_BYTES = 2**23
 PROBE_SECONDS = 1.0
 PROBE_BYTES = 2**20
@@ -37,6 +38,7 @@ class Writer:
     def __init__(self, store: Store, kept_events: Callable[[], int]) -> None:
         self._store, self._kept_events = store, kept_events
         self._waiting: queue.Queue[_Entry | None] = queue.Queue(WAITING)
+        self._waiting_bytes, self._room = 0, threading.Condition()
         self._probe_at, self._probe_bytes = 0.0, 0
         self.error: str | None = None
         self.busy_since: float | None = None
@@ -45,6 +47,9 @@ class Writer:
 
     def put(self, change: Change, lineage: Lineage, done: Callable[[bool], None]) -> None:
         """`done` hears, in order and on the writer's thread, whether this and all before it in `lineage` are stored."""
+        with self._room:
+            self._room.wait_for(lambda: self._waiting_bytes < WAITING_BYTES)
+            self._waiting_bytes += change.size
         self._waiting.put(_Entry(change, done, lineage))
 
     def flush(self) -> None:
@@ -91,6 +96,9 @@ class Writer:
                 break
             group.append(entry)
             size += entry.change.size
+        with self._room:
+            self._waiting_bytes -= size
+            self._room.notify_all()
         return group
 
     def _commit(self, write: Callable[[list[Change], int], None], changes: list[Change]) -> bool:

@@ -3,6 +3,8 @@
 import itertools
 import time
 
+import pytest
+
 from rpstream.monitor.inside import Inside
 from rpstream.service.streams.budget import MEGABYTE
 from tests.service.harness import eventually, flagged, frames, noise, serving, unbroken
@@ -33,7 +35,7 @@ def test_all_logs_together_replay_within_their_time(tmp_path, monkeypatch):
     monkeypatch.setattr(time, "thread_time", lambda: next(ticks))  # each batch takes a second
     with serving(tmp_path, workers=1, retention={"replay_seconds": 10}) as peer:
         peer.feed("a", noise(9), batch=1)
-        assert [durable.seconds for durable in loaded(peer)] == [8]
+        assert [durable.seconds for durable in loaded(peer)] == [pytest.approx(8, abs=0.01)]
         for name in "bcd":
             peer.feed(name, noise(9), batch=1)
         eventually(lambda: sum(durable.seconds for durable in loaded(peer)) <= 10)
