@@ -27,7 +27,7 @@ from rpstream.monitor.checks.loop import Judged
 from rpstream.monitor.checks.runs import RUN, SHIFT_ENDED, SPAN, take_back_flag
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.leeway import Leeway
-from rpstream.monitor.learning.model import FEWEST_OWN, Model
+from rpstream.monitor.learning.model import Model
 from rpstream.monitor.learning.schedule import Action
 from rpstream.monitor.memory.drift import Baseline
 from rpstream.monitor.memory.excuses import (
@@ -44,7 +44,7 @@ from rpstream.monitor.memory.regimes import MOST_REGIMES, NEW, REJECTED, ROUTINE
 from rpstream.monitor.memory.strangeness import Strangeness
 from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.normal.window import column_quantiles
-from rpstream.monitor.options import WARM_UP, Options
+from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
 from rpstream.monitor.verdict import ADOPTED, CODE, EXCUSED, MARKS, REGIME, Outcome
 
 SETTLED = 4  # rows in a routine regime before the change to it is told
@@ -80,7 +80,7 @@ class ShapedTest:
         for group in groups:
             if group is largest:
                 model = lender
-            elif len(group) >= FEWEST_OWN or not (model := lender.lent_to(rows[group], options)).sharp:
+            elif len(group) >= FEWEST_ROWS or not (model := lender.lent_to(rows[group], options)).sharp:
                 model = Model.seeded(rows[group], options, floor, fitted=fitted)
             entry = library.add(model, ROUTINE if fitted or group is largest else NEW)
             entry.rows, entry.visits = len(group), 1 + int(np.count_nonzero(np.diff(group) >= RUN))

@@ -8,8 +8,10 @@ import numpy as np
 from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.checks.runs import RUN
 from rpstream.monitor.normal.window import robust_spread
+from rpstream.monitor.options import FEWEST_ROWS
 
 GAP = 4.5  # in steps from row to row; neither a random walk nor the tail of one cloud leaves such a hole
+SMALL_GAP = 3.0  # times wider for a group too small for a shape, which is more often a piece of a drift
 MODES, CHANNELS = 6, 4  # how many of each kind of direction are tried
 ON_THE_WAY = 0.02  # the share of rows that may lie in a gap
 TOGETHER = 0.7  # the share of each side's rows that must be in stretches
@@ -49,7 +51,8 @@ def _split(rows: F64, numbers: I64) -> Bools | None:
         steps = [np.abs(np.diff(values[side])) for side in (above, ~above)]
         moves = [np.quantile(step[step > 0], 0.6) for step in steps if step.any()]
         if (
-            holes.max() > best * (move := max([1.0, *moves]))
+            holes.max()
+            > best * (move := max([1.0, *moves]) * (SMALL_GAP if min(above.sum(), (~above).sum()) < FEWEST_ROWS else 1))
             and (side := _keeping_together(above, level > cut, numbers)) is not None
         ):
             best, found = holes.max() / move, side
