@@ -60,7 +60,7 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
         context.socket(zmq.SUB) as subscriber,
         common.ending_at_closed_pipe(),
     ):
-        subscriber.linger, subscriber.rcvtimeo = 0, 10_000
+        subscriber.linger, subscriber.rcvtimeo = 0, 120_000
         subscriber.subscribe(b"")
         subscriber.connect(publisher.endpoint)
 

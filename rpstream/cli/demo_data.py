@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rpstream.errors import missing_extra
 from rpstream.formats import Block, read
 
 AXIS_NAME = "Wavenumber (cm⁻¹)"
@@ -15,7 +16,7 @@ REAL = (
 )
 SIMULATED = (
     "A simulated spectrometer: {rows:,} spectra at {channels:,} wavenumbers, with a cosmic ray at row 400, an impurity "
-    "in rows 700 to 705 and a failing lamp in the last three. Install the demo extra to watch a real run."
+    "in rows 700 to 705 and a failing lamp in the last three. " + missing_extra("A real run", "demo")
 )
 SENSORS = ["flow (l/min)", "pressure (bar)", "current (A)", "vibration (mm/s)", "temperature (°C)"]
 RESTING, RUNNING = 160, 80  # rows of each of the simulated pump's cycles

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -165,10 +166,14 @@ def test_an_ending_is_clean_and_saves_the_state(ending, rows, tmp_path):
 @posix_only
 def test_progress_shows_on_a_terminal(table):
     ours, theirs = os.openpty()
-    subprocess.run([*COMMAND, table], stdout=subprocess.DEVNULL, stderr=theirs, env=os.environ | {"TERM": "xterm"})
-    assert b"watching" in os.read(ours, 65536)
+    line, shown = [*COMMAND, table], b""
+    with subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=theirs, env=os.environ | {"TERM": "xterm"}):
+        os.close(theirs)
+        with suppress(OSError):  # read as it comes, since a slow run fills the terminal; Linux ends with an error
+            while more := os.read(ours, 65536):
+                shown += more
     os.close(ours)
-    os.close(theirs)
+    assert b"watching" in shown
 
 
 def test_a_run_that_could_test_nothing_does_not_pass(rows, table, tmp_path):

@@ -66,7 +66,9 @@ def teach(
     reading: ReadOptions,
     rows: Annotated[
         str | None,
-        typer.Option(metavar="START..END", help="Times, or the file's rows counted from 0.", show_default="a short file whole"),
+        typer.Option(
+            metavar="START..END", help="Times, or the file's rows counted from 0.", show_default="a short file whole"
+        ),
     ] = None,
 ) -> None:
     """Say that rows like these are normal."""
@@ -78,7 +80,9 @@ def teach(
         table, times = read_table(file, reading), RowTimes()
         times.add(table.times, len(table.values))
         if not rows and len(table.values) > SHORT_FILE:
-            raise InputError(f"{file} has {len(table.values):,} rows, faults and all; choose the normal ones with --rows")
+            raise InputError(
+                f"{file} has {len(table.values):,} rows, faults and all; choose the normal ones with --rows"
+            )
         chosen = times.rows_of(parse_span(rows, "--rows")) if rows else range(len(table.values))
         try:
             values = align(table.values[chosen.start : chosen.stop], table.channels, Inside(monitor).layout)
