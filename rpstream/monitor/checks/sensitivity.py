@@ -41,7 +41,9 @@ def detection_limits(shape: Shape, checks: Checks, bounds: Bounds, reservoir: Re
     response = _of_full(shape, counted) if isinstance(shape, FullShape) else _of_modal(shape, counted)
     if shape.scales.spiky:
         response = response._replace(isolated=response.residual * shape.isolated_gain * counted, smear=0 * counted)
-    scores = [response.isolated / _standing_out(limit["channel"], _usual_level(checks, slice(0, d)), response.smear)]
+    scores: list[np.ndarray] = [
+        response.isolated / _standing_out(limit["channel"], _usual_level(checks, slice(0, d)), response.smear)
+    ]
     if not shape.scales.spiky:  # or else the other checks never see the move
         room = np.sqrt(max(limit["radius"] ** 2 - typical_of(bounds)[PLACE["radius"]] ** 2, 1e-6))
         spread = np.sqrt(d / np.mean(np.maximum(reservoir.madn, LEAST_MADN) ** -2.0))

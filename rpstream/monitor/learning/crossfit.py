@@ -20,7 +20,7 @@ from rpstream.monitor.options import Options
 FOLDS = 4
 SMALL_REFERENCE, SMALL_FOLDS = 200, 16  # a quarter fewer of so few rows fit far worse, and would lift the limits
 FEWEST_VALUES = 16
-ENOUGH_ROWS = 256  # to look for spikes in
+ENOUGH_ROWS = 128  # to look for spikes in
 FILLING_ROUNDS, DESPIKING_ROUNDS = 8, 3  # of estimating cells by the shape, and the shape by the cells
 
 

@@ -116,7 +116,7 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor, precision)
 
 
-def _predictor(precision: F64) -> F32:
+def _predictor(precision: np.ndarray) -> F32:
     """Column j turns a row into channel j's residual, but not by a relation that ties very many channels together.
 
     Rows that are normalised, or that add up to 100%, keep such a relation exactly, faulty or not. Every residual would
@@ -124,10 +124,10 @@ def _predictor(precision: F64) -> F32:
     """
     root = np.sqrt(precision.diagonal())
     for _ in range(MOST_TIES if len(root) >= 2 * FEWEST_TIED else 0):
-        alike = precision / root / root[:, None]
-        tied = np.einsum("jk,jk->j", alike, alike)  # how many residuals are, in effect, the same as each one
+        tied = precision**2 @ root**-2 / root**2  # how many residuals are, in effect, the same as each one
         if tied.max() < FEWEST_TIED:
             break
+        alike = precision / root / root[:, None]
         relation = alike[tied.argmax()]
         for _ in range(3):  # power iteration, which is quick with so dominant a direction
             relation = alike @ (relation / np.linalg.norm(relation))

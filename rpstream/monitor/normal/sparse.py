@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpstream.monitor.arrays import F64, Bools
+from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.jit import kernel
 from rpstream.monitor.normal.window import column_quantiles
 
@@ -22,10 +22,15 @@ def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
     unit, and remain so for as long as it rests.
     """
     level, holding, tying = _resting_level(rows)
-    floor = _resting_floor(rows, given, before, level, holding)
-    if len(given) <= WIDEST_COARSE and (tying := np.flatnonzero(tying & (given == 0))).size:
-        floor = floor.copy()
-        floor[tying] = np.maximum(floor[tying], _coarse_steps(rows[:, tying]) / 2)
+    if not tying.any():
+        return given
+    held, coarse = np.flatnonzero(holding & (given == 0)), np.flatnonzero(tying & (given == 0))
+    floor = given.copy()
+    floor[held] = before[held]
+    if (rows[:, held] != rows[0, held]).any():  # often they are only an instrument's unused channels
+        _add_resting_floors(floor, rows, level, held)
+    if len(given) <= WIDEST_COARSE and (rows[:, coarse] != rows[0, coarse]).any():
+        floor[coarse] = np.maximum(floor[coarse], _coarse_steps(rows[:, coarse]) / 2)
     return floor
 
 
@@ -42,20 +47,16 @@ def _coarse_steps(rows: F64) -> F64:
     return np.where(few & (crossings >= 2 * FEWEST_BLIPS) & (gap < OVERFLOW_CODE), gap, 0)
 
 
-def _resting_floor(rows: F64, given: F64, before: F64, level: F64, holding: Bools) -> F64:
-    if not (holding := np.flatnonzero(holding & (given == 0))).size:
-        return given
-    floor, resting = given.copy(), holding[np.isfinite(level[holding])]
-    floor[holding] = _deadbands(rows[:, holding], before[holding])
+def _add_resting_floors(floor: F64, rows: F64, level: F64, held: I64) -> None:
+    floor[held], resting = _deadbands(rows[:, held], floor[held]), held[np.isfinite(level[held])]
     if not resting.size:
-        return floor
+        return
     blips = np.abs(rows[:, resting] - level[resting])
     real = (blips > 0) & (blips < OVERFLOW_CODE)
     if (step := _shared_step(blips, real)) > 0:
         floor[resting] = np.where(floor[resting] > 0, floor[resting], step / 2)
     if (recurring := real.sum(axis=0) >= FEWEST_BLIPS).any():
         floor[resting[recurring]] = column_quantiles(np.where(real, blips, np.nan)[:, recurring], (0.5,))[0] / 2
-    return floor
 
 
 def _deadbands(rows: F64, before: F64) -> F64:

@@ -25,8 +25,8 @@ def test_a_detection_limit_is_true(kind, rng):
     rows, monitor = STREAMS[kind](rng, 1200), Monitor()
     monitor.update_many(rows[:1000])
     moves = np.diag(monitor.detection_limits())[rng.integers(rows.shape[1], size=200)] * rng.choice([-1, 1], (200, 1))
-    under, at, over = (monitor.test_many(rows[1000:] + times * moves).outliers.mean() for times in (0.5, 1, 1.5))
-    assert under < 0.15 and 0.3 < at < 0.8 and over > 0.9
+    caught = [monitor.test_many(rows[1000:] + times * moves).outliers.mean() for times in (0.5, 0.8, 1.25, 1.5)]
+    assert caught[0] < 0.15 and caught[1] < 0.5 < caught[2] and caught[3] > 0.9
 
 
 def test_a_wandering_channel_has_the_limit_of_its_jumps(rng):
