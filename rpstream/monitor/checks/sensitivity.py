@@ -19,6 +19,7 @@ from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape
 
 LEVEL_ROUNDS = 6  # of finding the level that a move gives, and the move that this level needs
+BANDS_REACHED = 1.7  # of each width, by a move of one channel
 BAND_WEIGHTS = 35 / 128, 21 / 128  # of a channel in the nearest of the narrowest bands, and of its farther neighbour
 
 
@@ -50,7 +51,8 @@ def detection_limits(shape: Shape, checks: Checks, bounds: Bounds, reservoir: Re
         scores += [response.norm / (spread * room), response.mode / limit["mode"]]
         if d >= NARROWEST_BANDED:
             band = np.abs(BAND_WEIGHTS[0] * response.residual + sum(BAND_WEIGHTS) * response.beside)
-            level = _usual_level(checks, slice(2 * d, None))
+            reached = BANDS_REACHED * np.log2(d / 4) / d  # the share of all bands that the move lifts too
+            level = _usual_level(checks, slice(2 * d, None)) * (1 - reached) + reached * CLIP / MEAN_SIZE
             scores.append(band * gain[2 * d + np.arange(d) // 2] / (limit["band"] * level))
     steps = checks.state_of("step")
     jump = steps.gain * np.isfinite(steps.anchor) / (limit["step"] * np.sqrt(steps.age[0]))
