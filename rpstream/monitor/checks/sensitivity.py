@@ -19,7 +19,7 @@ from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape
 
 LEVEL_ROUNDS = 6  # of finding the level that a move gives, and the move that this level needs
-BANDS_REACHED = 1.7  # of each width, by a move of one channel
+BANDS_REACHED = 2.5  # of each width, by a move of one channel
 BAND_WEIGHTS = 35 / 128, 21 / 128  # of a channel in the nearest of the narrowest bands, and of its farther neighbour
 
 
