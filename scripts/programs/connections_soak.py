@@ -95,7 +95,7 @@ def source(port: int) -> str:
 
 
 def await_subscription(daemon: Daemon) -> None:
-    wait_until(lambda: '"connected"' in (daemon.folder / "log").read_text())
+    wait_until(lambda: "mqtt[0]" in (daemon.folder / "log").read_text())
 
 
 def events_of(daemon: Daemon, since: int = 0) -> list[dict[str, Any]]:
@@ -174,7 +174,7 @@ def webhook(received: list[dict[str, Any]]) -> Iterator[str]:
 
 
 def kills(count: int = 100, rows_a_kill: int = 600) -> Iterator[Figure]:
-    """Each kill falls while rows and events are under way, and a third of the rows come while the daemon is down."""
+    """Kills fall while rows and events are under way, and a third of the rows come while the daemon is down."""
     rng, received = np.random.default_rng(0), list[dict[str, Any]]()
     rows = noise(count * rows_a_kill, CHANNELS, fault_every=FAULT_EVERY)
     with mosquitto() as port, client(port) as publisher, webhook(received) as url:
@@ -185,6 +185,8 @@ def kills(count: int = 100, rows_a_kill: int = 600) -> Iterator[Figure]:
                 payloads, heard = as_objects(rows[first : first + rows_a_kill], first), len(received)
                 for payload in payloads[: rows_a_kill * 2 // 3]:
                     publisher.publish("rows", payload, qos=1)
+                if rng.random() < 0.7:  # otherwise the kill may come first, and the broker's queue grows
+                    await_subscription(daemon)
                 wait_until(lambda heard=heard: len(received) > heard)
                 time.sleep(rng.uniform(0, 0.06))
                 daemon.stop()

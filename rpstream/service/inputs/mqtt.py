@@ -1,13 +1,11 @@
 """Rows from an MQTT broker. A message is acknowledged once it is on disk, so the broker keeps all others for us.
 
-A kill can fall between the commit and the acknowledgement. So each commit notes the last messages' ids and checksums,
-by which those that the broker sends again are known.
+A kill can fall between the commit and the acknowledgement. So each commit has a note, by which the messages that the
+broker sends again are known.
 """
 
 import hashlib
 import time
-import zlib
-from collections import deque
 from typing import TYPE_CHECKING, Any
 
 from rpstream.errors import InputError
@@ -17,6 +15,7 @@ from rpstream.service.config.sources import MqttSource
 from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.payloads import Row, parse_readings, parse_row
 from rpstream.service.inputs.reaching import Reaching
+from rpstream.service.inputs.repeats import Repeats
 from rpstream.service.inputs.sampling import Sampler
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ class MqttInput(Reaching):
         super().__init__(source, inlet, "mqtt", key=f"mqtt:{source.table.topic}")
 
     def _attend(self) -> None:
-        from rpstream.service.broker import WINDOW, Broker
+        from rpstream.service.broker import Broker
 
         note = self._intake.recall()
         note = note if note.get("version") == NOTE_VERSION else {}
@@ -53,17 +52,15 @@ class MqttInput(Reaching):
             self.connection.up()
             every, hold = self._table.every, self._table.hold
             sampler = Sampler(every, hold, note.get("sampler"), time.time()) if every else None
-            self._listen(broker, deque(note.get("stored", ()) if broker.resumed else (), 2 * WINDOW), sampler)
+            self._listen(broker, Repeats(note if broker.resumed else {}), sampler)
 
-    def _listen(self, broker: "Broker", stored: deque[int], sampler: Sampler | None) -> None:
-        repeats, unanswered, stored_at = set(stored), list[tuple[int, int]](), time.monotonic()
+    def _listen(self, broker: "Broker", repeats: Repeats, sampler: Sampler | None) -> None:
+        unanswered, stored_at = list[tuple[int, int]](), time.monotonic()
         while not self._stopping.is_set():
             rows: list[Row] = []
             for message in broker.receive(min(POLL_SECONDS, self._table.every or POLL_SECONDS)):
-                mark = message.mid << 32 | zlib.crc32(message.payload)
-                if not (message.dup and mark in repeats):
+                if not message.qos or repeats.is_new(message.mid, bytes(message.payload), message.dup):
                     rows += self._read(message, sampler)
-                    stored.extend([mark] if message.qos else [])
                 unanswered.append((message.mid, message.qos))
             if sampler:
                 rows = sampler.take(time.time())
@@ -71,7 +68,7 @@ class MqttInput(Reaching):
             is_late = time.monotonic() > stored_at + UNSTORED_SECONDS
             is_due = unanswered and (is_late or not sampler or 2 * len(unanswered) >= broker.window)
             if rows or is_due or self._intake.has_complaints:
-                note: dict[str, Any] = {"version": NOTE_VERSION, "stored": list(stored)}
+                note: dict[str, Any] = {"version": NOTE_VERSION, **repeats.state()}
                 began = time.monotonic()
                 self._intake.store(rows, note | {"sampler": sampler and sampler.state()})
                 self.connection.backlog, stored_at = 0, time.monotonic()

@@ -7,7 +7,10 @@ from contextlib import suppress
 from unittest.mock import patch
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from rpstream.service.inputs.repeats import Repeats
 from rpstream.service.store.store import Store
 from tests.service.harness import eventually, flagged, has_rows, journal, noise, serving
 from tests.service.plant import HOST, certificate, connection, listens, program, reaches
@@ -52,6 +55,22 @@ def test_messages_that_were_stored_but_never_acknowledged_are_known_again(tmp_pa
         broker.publish("plant/s", *same[:3], b"the end")
         eventually(lambda: causes(peer.state_dir))
         assert peer.status("s")["rows"] == 13
+
+
+@given(st.integers(0, 70_000), st.integers(1, 3000), st.integers(0, 3000))
+def test_however_many_acknowledgements_were_lost_only_new_messages_count(start, stored, lost):
+    def new(repeats, numbers, is_resent):
+        return [n for n in numbers if repeats.is_new(n % 65_535 + 1, b"%d" % n, is_resent)]
+
+    new(before := Repeats({}), range(start, end := start + stored), False)
+    assert new(Repeats(before.state()), range(max(end - lost, start), end + 50), True) == list(range(end, end + 50))
+
+
+def test_an_id_that_a_broker_uses_again_is_no_repeat():
+    before = Repeats({})
+    assert all(before.is_new(number % 20 + 1, b"%d" % number, False) for number in range(3000))
+    after = Repeats(before.state())
+    assert not after.is_new(20, b"2999", True) and all(after.is_new(mid, b"new", True) for mid in range(1, 21))
 
 
 def test_nothing_is_acknowledged_while_the_disk_is_full(tmp_path, broker):

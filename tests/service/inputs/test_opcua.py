@@ -52,7 +52,7 @@ def test_a_server_that_comes_late_has_a_bad_node_dies_and_comes_back(tmp_path, p
 
 
 def test_certificates_and_a_login(tmp_path, port, monkeypatch):
-    from asyncua.crypto.permission_rules import User, UserRole
+    from asyncua.server.user_managers import User, UserRole
 
     (pem, key), (server_pem, server_key), (other, _) = (certificate(tmp_path, name) for name in ("us", "plc", "other"))
 
