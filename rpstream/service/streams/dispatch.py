@@ -22,7 +22,9 @@ from rpstream.service.streams.budget import Budget
 from rpstream.service.streams.overview import Overview, Posting
 from rpstream.service.streams.record import Record
 from rpstream.service.streams.stream import Shared, Stream
-from rpstream.service.streams.workers import Workers
+from rpstream.service.streams.workers import Baton, Workers
+
+NARROW = 200  # channels; up to here, reading a monitor back is mostly Python, and a second thread slows it
 
 Action = Callable[[Stream], Reply | None]
 
@@ -50,7 +52,7 @@ class Streams:
         self.shared = Shared(config, store, Budget(), self._settle)
         self._overview, self._publish, self._observer = overview, publish, observer
         self._live: dict[str, Stream] = {}
-        self._closing = False
+        self._closing, self._baton = False, Baton()
         for name, text, producers in store.records():
             try:
                 record = Record.from_json(text)
@@ -127,10 +129,11 @@ class Streams:
         else:
             try:
                 stream = self._current(job.stream)
-                job.result = _attempt(job.action, stream)
-                if self.shared.store.running_time() >= stream.due_at:  # a busy stream is never woken
-                    stream.pass_time()
-                change, job.last_row_at = stream.take_change(), stream.last_row_at
+                with self._baton.turn(stream.on_disk and stream.record.channels <= NARROW):
+                    job.result = _attempt(job.action, stream)
+                    if self.shared.store.running_time() >= stream.due_at:  # a busy stream is never woken
+                        stream.pass_time()
+                    change, job.last_row_at = stream.take_change(), stream.last_row_at
                 job.tested, stream.tested = stream.tested, None
             except Refusal as refusal:
                 job.result = refusal

@@ -72,6 +72,11 @@ class Stream:
             self._profiled = config, config.profile(self.name)
         return self._profiled[1]
 
+    @property
+    def on_disk(self) -> bool:
+        """Its monitor has yet to be read back."""
+        return not self._restored and self.record.channels > 0
+
     def owes_snapshot(self, share: Share) -> bool:
         """From any thread. Its share shrinks as other streams come."""
         durable = self._durable
@@ -91,7 +96,7 @@ class Stream:
 
     def restore(self) -> Durable | None:
         """The monitor, from the store if need be. Damage fails the stream, and is tried again at each start."""
-        if not self._restored and self.record.channels:
+        if self.on_disk:
             failure = None
             if self._unloaded:
                 self.shared.settle()
@@ -104,7 +109,7 @@ class Stream:
                 self.record.failure = failure
                 told = make_event("invalid", self.name, time.time(), cause=failure, failed=True)
                 self.announce([told] if failure else [])
-            self._measure()
+            self._hold_budget()
         self._restored = True
         if self._durable and self.record.followed != self.profile.digest:
             self._follow_profile(self._durable.monitor)

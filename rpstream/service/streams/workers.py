@@ -4,12 +4,36 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from rpstream.service import log
 
 Job = Callable[[], None]
+
+LONGEST_TURN = 0.03  # seconds; reading a narrow stream back takes less
+
+
+class Baton:
+    """Lets jobs take turns where they would only fight over the interpreter's lock, which doubles their time.
+
+    Nothing depends on it for safety, so a job that outstays its turn is not waited for.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._ends_at = threading.Lock(), 0.0
+
+    @contextmanager
+    def turn(self, wanted: bool) -> Iterator[None]:
+        taken = wanted and self._lock.acquire(timeout=max(self._ends_at - time.monotonic(), 0))
+        if taken:
+            self._ends_at = time.monotonic() + LONGEST_TURN
+        try:
+            yield
+        finally:
+            if taken:
+                self._lock.release()
 
 
 @dataclass
