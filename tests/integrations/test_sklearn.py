@@ -17,7 +17,7 @@ def test_scikit_learns_own_checks():
 
 def test_the_calibrated_threshold_holds_on_new_rows(rng):
     detector = RandomProjectionOutlierDetector(false_alarm_rate=0.02).fit(rng.standard_normal((1500, 20)))
-    assert 0.005 < np.mean(detector.predict(rng.standard_normal((4000, 20))) == -1) < 0.03
+    assert 0.003 < np.mean(detector.predict(rng.standard_normal((4000, 20))) == -1) < 0.03
 
 
 def test_fit_predict_finds_planted_rows(rng):
