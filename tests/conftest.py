@@ -6,10 +6,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from rpstream.monitor.jit import Direct
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+Direct.checking = True
 threadpool_limits(1)  # the tests already run side by side
 
 

@@ -63,12 +63,18 @@ def _strongest_stretch(deviations: F64) -> tuple[int, int, float]:
     sums = np.zeros(len(deviations) + 1)
     for j in range(len(deviations)):
         sums[j + 1] = sums[j] + deviations[j]
-    best, width = (0, 1, 0.0), 1
+    best, width, sizes = (0, 1, 0.0), 1, np.empty(len(deviations))
+    bits = sizes.view(np.int64)  # they order as the sizes do, and their maximum vectorises
     while width <= len(deviations):
-        scale = 1 / np.sqrt(width)
-        for first in range(len(sums) - width):
-            strength = (sums[first + width] - sums[first]) * scale
-            if abs(strength) > abs(best[2]):
-                best = (first, width, strength)
+        scale, ends, top = 1 / np.sqrt(width), sums[width:], 0
+        for first in range(len(ends)):
+            sizes[first] = abs(ends[first] - sums[first])
+        for first in range(len(ends)):
+            top = max(top, bits[first])
+        if np.int64(top).view(np.float64) * scale > abs(best[2]):
+            first = 0
+            while bits[first] != top:
+                first += 1
+            best = (first, width, (ends[first] - sums[first]) * scale)
         width = len(deviations) if width < len(deviations) < 1.2 * width else width + 1 + width // 6
     return best

@@ -43,6 +43,28 @@ def glue(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
+class Direct:
+    """Calls a kernel without looking at the types again, which for forty arrays takes longer than a narrow row does.
+
+    Only for arguments that the monitor makes itself. The tests set `checking`, and so hold that none changes its type.
+    """
+
+    checking = False
+
+    def __init__(self, function: Any) -> None:
+        self._kernel = function
+        self.call: Callable[..., Any] = self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        result = self._kernel(*arguments)
+        compiled = list(self._kernel.overloads.values())
+        if self.checking and len(compiled) > 1:
+            raise TypeError(f"{self._kernel.__name__} has been given two kinds of arguments: {self._kernel.signatures}")
+        if not self.checking and len(compiled) == 1:
+            self.call = compiled[0].entry_point
+        return result
+
+
 def _compile(function: Function, **options: Any) -> Function:
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no folder can hold the cache

@@ -35,7 +35,7 @@ class Checks:
 
     @property
     def shifting(self) -> bool:
-        return bool(self.runs.shifting[0])
+        return bool(self.runs.shifting.item())
 
     @property
     def channel_gain(self) -> F32:

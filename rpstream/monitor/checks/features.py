@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32
-from rpstream.monitor.jit import finite_kernel, kernel, lean_finite_kernel
+from rpstream.monitor.jit import Direct, finite_kernel, kernel, lean_finite_kernel
 from rpstream.monitor.normal.shape import Shaped
 
 NARROWEST_BANDED = 32  # fewer channels are rarely an axis, and too few to measure a row's own noise level on
@@ -137,7 +137,7 @@ def learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) ->
 
 def refresh_gains(sizes: Sizes, d: int) -> F32:
     """Turn the sizes learned so far into gains, and return the least power that each feature was credited with."""
-    return _refresh_gains(sizes, _white_power(d), d)
+    return _REFRESH_GAINS.call(sizes, _white_power(d), d)
 
 
 @finite_kernel
@@ -151,6 +151,9 @@ def _refresh_gains(sizes: Sizes, white: F32, d: int) -> F32:
         least[j] = np.float32(LEAST_CHANNEL_POWER) if j < 2 * d else max(least[j] * white[j], np.float32(1e-4))
         sizes.gain[j] = 1 / max(np.sqrt(max(sizes.power[j], least[j])), sizes.reach[j] / USUAL_REACH)
     return least
+
+
+_REFRESH_GAINS = Direct(_refresh_gains)
 
 
 @lru_cache(maxsize=64)

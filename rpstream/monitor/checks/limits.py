@@ -9,10 +9,10 @@ from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds, Null
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
 from rpstream.monitor.checks.short_history import TAILS_SHARE, short_history_limits
-from rpstream.monitor.jit import kernel
+from rpstream.monitor.jit import kernel, lean_kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
-STALE_SHARE = 8  # limits are fitted again when one row in this many is new
+STALE_SHARE = 4  # limits are fitted again when one row in this many is new
 TAIL_SHARE = 0.1  # of the history, to which a tail is fitted
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
@@ -55,7 +55,9 @@ class Limits:
 
     def push(self, statistics: F32, weights: F64) -> None:
         """Keep the statistics of the rows with some weight: regular ones and near misses."""
-        self.count = _push(self.history, self.count, statistics, weights, self.misses, *self.bounds[:2])
+        self.count = _push(
+            self.history, self.count, statistics, weights, self.misses, self.bounds.limit, self.bounds.ceiling
+        )
 
     @property
     def stale(self) -> bool:
@@ -79,9 +81,7 @@ class Limits:
     @property
     def creeping(self) -> bool:
         """Whether the latest rows, as a group, fit the shape worse than most rows did."""
-        latest = np.sort(self._entries(CREEP_ROWS))[:, min(CREEP_ROWS // 4, self.count - 1)]
-        worse = latest[RADIUS] / self.typical[RADIUS], latest[MODE] / max(self.typical[MODE], 1) / MODE_CREEP
-        return bool(max(worse) > CREEP)
+        return _creeping(self.history, self.count, self.typical)
 
     def fit(self, rate: float, b: float, d: int) -> None:
         """Set limits that together flag `rate` of normal rows, shared out by HANDICAPS."""
@@ -117,9 +117,18 @@ def typical_of(bounds: Bounds) -> F64:
     return bounds.limit - (bounds.limit - bounds.approach) / CLOSE_CALL_REACH
 
 
-@kernel
+@lean_kernel
+def _creeping(history: F32, count: int, typical: F64) -> bool:
+    radii = modes = 0  # that are as usual
+    for i in range(max(count - CREEP_ROWS, 0), count):
+        radii += history[RADIUS, i % history.shape[1]] <= CREEP * typical[RADIUS]
+        modes += history[MODE, i % history.shape[1]] <= CREEP * MODE_CREEP * max(typical[MODE], 1)
+    return min(radii, modes) <= min(CREEP_ROWS // 4, count - 1)
+
+
+@lean_kernel
 def _push(history: F32, count: int, statistics: F32, weights: F64, misses: F64, limit: F64, ceiling: F64) -> int:
-    for i in range(len(statistics)):
+    for i in range(len(weights)):
         for check in range(len(history) if weights[i] < 1 else 0):
             if statistics[i, check] > limit[check]:
                 far = statistics[i, check] > ceiling[check]
@@ -182,11 +191,13 @@ def _fit_limits(history: F32, ordered: F32, rate: float, handicaps: F64) -> F64:
                     surprise[i], ((history[check, i] / threshold) ** power - 1) / power / excess - handicaps[check]
                 )
     rank = max(int(rate * n), min(ANCHOR_ROWS, count))
-    low, high = -handicaps.max(), 64.0
+    low, high, left = -handicaps.max(), 64.0, n
     for _ in range(20):
-        middle, above = (low + high) / 2, 0
-        for i in range(n):
-            above += surprise[i] > middle
+        middle, above, kept = (low + high) / 2, 0, 0
+        for i in range(left):  # those at the lower end or under it can no longer count
+            above, surprise[kept] = above + (surprise[i] > middle), surprise[i]
+            kept += surprise[i] > low
+        left = kept
         low, high = (middle, high) if above > rank else (low, middle)
     # Past the data, go on as an exponential whose scale is only known from `count` values.
     level = high + count * (max((rank + 1) / (n + 1) / rate, 1.0) ** (1 / count) - 1)

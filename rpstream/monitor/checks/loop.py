@@ -11,7 +11,7 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
 from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
-from rpstream.monitor.jit import glue, lean_finite_kernel, lean_kernel
+from rpstream.monitor.jit import Direct, glue, lean_finite_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
 from rpstream.monitor.normal.shape_kernels import FARTHEST
@@ -52,12 +52,14 @@ def judge(
 
     The residuals of `shaped` become the deviations.
     """
+    rows = np.ascontiguousarray(rows)
     n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
     results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 4), np.int64), np.empty(n)
     work = np.empty((COUNT + 3, max(len(checks.sizes.gain), len(reservoir.median)) + PADDING), np.float32)
-    count, stopped_for = _judge(
+    count, stopped_for = _JUDGE.call(
         (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.spread_gain, work),
-        shaped, checks.sizes, checks.states, checks.runs, bounds, a, start, window, changing, regime, halt, results,
+        shaped, checks.sizes, checks.states, checks.runs, bounds,
+        float(a), int(start), window, changing, regime, halt, results,
     )  # fmt: skip
     if count == n:
         return Judged(*results, shaped.residuals, stopped_for)
@@ -142,20 +144,21 @@ def _worst(deviations: F32) -> int:
 @lean_kernel
 def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviations: F32) -> None:
     """Make `deviations` show what a check saw."""
-    far = plainly_far = largest = 0.0
+    if blame == Blame.OWN:
+        for j in range(len(row)):
+            deviations[j] = own[j] if row[j] == row[j] else 0
+        return
+    far, plainly_far, least = 0, 0, 0.0 if blame == Blame.SPREADS else PLAINLY_OFF
     for j in range(len(row)):
-        plain = _plain(row[j], centre[j], spread_gain[j])
-        if np.isnan(row[j]):
-            deviations[j] = 0
-        elif blame == Blame.OWN:
-            deviations[j] = own[j]
-        elif abs(plain) > max(abs(deviations[j]), 0.0 if blame == Blame.SPREADS else PLAINLY_OFF):
-            # A move of all channels together leaves each in line with the others, but far from its own centre.
-            deviations[j] = plain
-        far, plainly_far = far + (abs(deviations[j]) > PLAINLY_OFF), plainly_far + (abs(plain) > PLAINLY_OFF)
-        largest = max(largest, abs(deviations[j]))
+        plain, seen = _plain(row[j], centre[j], spread_gain[j]), deviations[j] if row[j] == row[j] else 0.0
+        # A move of all channels together leaves each in line with the others, but far from its own centre.
+        deviations[j] = seen = plain if (abs(plain) > abs(seen)) & (abs(plain) > least) else seen
+        far, plainly_far = far + (abs(seen) > PLAINLY_OFF), plainly_far + (abs(plain) > PLAINLY_OFF)
+    if 2 * far <= len(row):
+        return
+    largest = abs(deviations[_worst(deviations)])
     # Residuals mean little when most are large: either the whole row has moved, or one giant has smeared over them.
-    for j in range(len(row) if blame != Blame.OWN and 2 * far > len(row) else 0):
+    for j in range(len(row)):
         plain = _plain(row[j], centre[j], spread_gain[j])
         if 2 * plainly_far > len(row) or (abs(plain) < PLAINLY_OFF and 3 * abs(deviations[j]) < largest):
             deviations[j] = plain
@@ -163,7 +166,10 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviat
 
 @glue
 def _plain(value: float, centre: float, spread_gain: float) -> float:
-    return 0.0 if np.isnan(value) else min(max((value - centre) * spread_gain, -FARTHEST), FARTHEST)
+    plain = (value - centre) * spread_gain
+    plain = plain if plain == plain else 0.0
+    plain = plain if plain < FARTHEST else FARTHEST
+    return plain if plain > -FARTHEST else -FARTHEST
 
 
 @lean_kernel
@@ -185,13 +191,11 @@ def _judge(
     rows, projected, median, madn, taught, centre, spread_gain, work = arrays
     statistics, scores, codes, weights = results
     d, size = rows.shape[1], len(median)
+    residual_gain = sizes.gain[d:]
     features, y, scratch = work[COUNT, : len(sizes.gain)], work[COUNT + 1, :size], work[COUNT + 2]
     for i in range(len(rows)):
-        found, deviations, first = (
-            statistics[i],
-            shaped.residuals[i],
-            (start + i * (changing != NOTHING)) * STRIDE % size,
-        )
+        found, deviations = statistics[i], shaped.residuals[i]
+        first = (start + i * (changing != NOTHING)) * STRIDE % size
         _standardise_projections(projected[i], median, madn, y)
         fill_features(shaped, i, sizes, features, scratch)
         look = Look(rows[i], shaped, i, y, first, a, features, sizes, found, bounds, scratch)
@@ -205,7 +209,7 @@ def _judge(
             gross |= recurs(runs, found, bounds, _worst(deviations) if fired else NO_CULPRIT)
         weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
         for j in range(d):
-            deviations[j] *= sizes.gain[d + j]
+            deviations[j] *= residual_gain[j]
         if fired or changing == NOTHING:
             in_the_row = not fired or (fired % (1 << ALONE) > 0 and strongest >= ALONE)
             _blame(0 if in_the_row else BLAMES[strongest], rows[i], work[strongest], centre, spread_gain, deviations)
@@ -222,3 +226,6 @@ def _judge(
         if change or (halt and fired):
             return i + 1, change
     return len(rows), 0
+
+
+_JUDGE = Direct(_judge)

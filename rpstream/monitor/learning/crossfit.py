@@ -12,11 +12,12 @@ from rpstream.monitor.checks.limits import NO_BOUNDS, Limits
 from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, judge
 from rpstream.monitor.normal.fitting import Sample, fit_shape, whitens_fully
 from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_even_directions
-from rpstream.monitor.normal.shape import FullShape, Shape, Shaped, without_spikes
+from rpstream.monitor.normal.shape import FullShape, Shape, Shaped, whitened_width, without_spikes
 from rpstream.monitor.normal.spikes import NARROWEST_SPIKY, find_spikes_unaided, keep_coming
 from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import Options
 
+DIRECTIONS = (16, 32), (64, 64), (np.inf, 128)  # up to so many channels, so many directions
 FOLDS = 4
 SMALL_REFERENCE, SMALL_FOLDS = 200, 16  # a quarter fewer of so few rows fit far worse, and would lift the limits
 FEWEST_VALUES = 16
@@ -69,8 +70,10 @@ def setting_for(
     rows: F64, options: Options, floor: F64, before: Reservoir | None = None, given: bool = False
 ) -> Setting:
     n, d = rows.shape
-    size = 64 if d <= 64 else 128
-    directions = before.directions if before else draw_even_directions(size, d, options.seed, Draw.DIRECTIONS)
+    size = next(size for widest, size in DIRECTIONS if d <= widest)
+    directions = (
+        before.directions if before else draw_even_directions(size, whitened_width(d), options.seed, Draw.DIRECTIONS)
+    )
     pair = options.constants(n, d)
     # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
     stretches = FOLDS if options.on_shift == "frozen" else 3 * FOLDS
@@ -105,7 +108,7 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     stretch_of = np.maximum(np.cumsum(normal) - 1, 0) * stretches // normal.sum()
     folds = [stretch_of % setting.folds == fold for fold in np.unique(stretch_of % setting.folds)]
     parts = [_held_out(fold, sample, rows, shape, setting.seed) for fold in folds]
-    whitened, deviations = np.empty((2, n, d), np.float32)
+    whitened, deviations = np.empty((n, whitened_width(d)), np.float32), np.empty((n, d), np.float32)
     features = np.empty((n, count_features(d)), np.float32)
     for fold, part in zip(folds, parts, strict=True):
         whitened[fold], features[fold] = part.whitened, features_of(part)

@@ -12,7 +12,7 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Judged, judge
-from rpstream.monitor.checks.runs import no_runs
+from rpstream.monitor.checks.runs import SPAN, no_runs
 from rpstream.monitor.checks.sensitivity import detection_limits
 from rpstream.monitor.learning.calibrated import Calibrated, News
 from rpstream.monitor.learning.crossfit import observed_shares
@@ -20,12 +20,15 @@ from rpstream.monitor.learning.leeway import Leeway
 from rpstream.monitor.learning.schedule import STOPS_A_WINDOW, Action, Clock, Signs, due, rows_to_next_stop
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.normal.fitting import Sample, fit_shape
-from rpstream.monitor.normal.shape import FullShape, Shape, Shaped
+from rpstream.monitor.normal.modes import follow
+from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape, Shaped
 from rpstream.monitor.normal.sparse import sparse_floor
 from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import WARM_UP, Options
 
-RENEWED, ROWS_A_RENEWAL = 8, 64  # directions replaced together, and rows for each; slow enough to cost nothing
+WIDE = 256  # channels from which a refit is the larger part of the time
+CALM = 64  # rows for which a shape has held
+RENEWED, ROWS_A_RENEWAL = 16, 128  # directions replaced together, and rows for each; slow enough to cost nothing
 FEWEST_OWN = 32  # rows from which a shape of its own beats a borrowed one that fits badly
 LEAST_ROOM = 1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
 GOOD_FIT = 2.0  # the most room with which a borrowed shape still says much
@@ -97,10 +100,10 @@ class Model(Calibrated):
     @property
     def bounds(self) -> Bounds:
         bounds = self.limits.bounds
-        if self.inherited is not None:
-            room = np.clip(self.inherited / bounds.limit, 1, MOST_INHERITED) * self.room
-            return Bounds(*(room * bound for bound in bounds))
-        return bounds if self.room == 1 else Bounds(*(self.room * bound for bound in bounds))
+        if self.inherited is None and self.room == 1:
+            return bounds
+        more = 1.0 if self.inherited is None else (self.inherited / bounds.limit).clip(1, MOST_INHERITED)
+        return Bounds(*(more * self.room * np.array(bounds)))
 
     @property
     def centre(self) -> F64:
@@ -155,27 +158,30 @@ class Model(Calibrated):
         clock.seen += count
         if clock.fixed or not count:
             return
-        weights = judged.weights[:count]
+        weights, shaped = judged.weights, passed.projected.shaped
+        weights = weights if count == len(weights) else weights[:count]
         if not clock.borrows_until:
-            self.limits.push(judged.statistics[:count], weights)
-        if weights[-1] < 1:  # only the last can have been flagged
+            self.limits.push(judged.statistics, weights)
+        if weights.item(-1) < 1:  # only the last can have been flagged
             clock.misses += 1
             if weights[-1] == 0 and not clock.borrows_until and self.checks.runs.flags[0] == 1:
                 self._learn_tail(judged.statistics[count - 1])
             if not keep_flagged:
                 weights = np.append(weights[:-1], -1.0)
-        self.window.push(passed.rows[:count], passed.projected.shaped.filled, weights)
+        self.window.push(passed.rows, shaped.filled, weights)
         if not clock.borrows_until:
-            self.reservoir.push(passed.projected.shaped.whitened, passed.projected.projections, weights)
+            self.reservoir.push(shaped.whitened, passed.projected.projections, weights)
 
     @property
     def at_a_stop(self) -> bool:
-        return self.clock.seen >= self.clock.next_stop or self.checks.runs.streak[0] == 2
+        return self.clock.seen >= self.clock.next_stop or self.checks.runs.streak.item() == 2
 
     def stop(self, options: Options, floor: F64, news: News) -> Action:
         """Do what is due. `floor` is the user's least noise."""
         window, piling_up = self.window, self.checks.runs.streak[0] == 2
-        action = due(self.clock, Signs(window.n, window.size, piling_up, lambda: self.limits.creeping))
+        wide = len(floor) > WIDE and isinstance(self.shape, ModalShape) and not self.shape.scales.spiky
+        action = due(self.clock, Signs(window.n, window.size, piling_up, lambda: self.limits.creeping, wide))
+        calm = self.clock.seen - self.clock.fitted_at >= CALM and not self.clock.misses
         if action is Action.RECENTRE:
             self._recentre()
         elif action is not Action.REST:
@@ -185,9 +191,11 @@ class Model(Calibrated):
             else:
                 if action is Action.REFIT:
                     self._refit(options, floor)
-                self._refresh(options, action is Action.REFIT, piling_up)
+                elif action is Action.FOLLOW:
+                    self._follow()
+                self._refresh(options, action is not Action.REFRESH, piling_up)
         self.clock.fixed |= options.on_shift == "frozen" and window.n == window.size and action is Action.RESEED
-        self._schedule()
+        self._schedule(calm)
         return action
 
     def take(self, rows: F64) -> None:
@@ -290,7 +298,7 @@ class Model(Calibrated):
         shaped, harmless = (
             self.leeway.apply(self.shape, rows, gaps) if self.leeway else (self.shape.apply(rows, gaps), None)
         )
-        return Projected(shaped, shaped.whitened @ self.reservoir.directions, harmless)
+        return Projected(shaped, shaped.whitened.dot(self.reservoir.directions), harmless)
 
     def _judge(
         self, rows: F64, projected: Projected, start: int, changing: int, regime: int, halt: bool = False
@@ -313,8 +321,8 @@ class Model(Calibrated):
             judged.deviations[harmless[: len(judged.deviations)]] = 0
         return judged
 
-    def _schedule(self) -> None:
-        self.clock.next_stop = self.clock.seen + rows_to_next_stop(self.clock, self.window.n, self.window.size)
+    def _schedule(self, calm: bool = False) -> None:
+        self.clock.next_stop = self.clock.seen + rows_to_next_stop(self.clock, self.window.n, self.window.size, calm)
 
     def _recentre(self) -> None:
         window, n = self.window, self.window.n
@@ -330,7 +338,7 @@ class Model(Calibrated):
         if refitted or STOPS_A_WINDOW * (self.reservoir.count - self.refreshed_at) >= self.window.n:
             self.reservoir.refresh()
             self.refreshed_at = self.reservoir.count
-        if self.limits.stale or piling_up:
+        if self.limits.stale or (piling_up and self.limits.count - self.limits.fitted_at >= SPAN):
             self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
             self.inherited = self.inherited if self.limits.count < MATURE else None
         self.checks.refresh(self.shape.scales, self.floor, self.window.n)
@@ -339,12 +347,21 @@ class Model(Calibrated):
         window, n, clock = self.window, self.window.n, self.clock
         if np.count_nonzero(window.weights) < min(n // 4, WARM_UP) + 2:
             return
-        first, self.floor = window.count % n, sparse_floor(window.values[:n], floor, self.floor)
+        first = window.count % n
+        if clock.misses or clock.seen % window.size < clock.seen - clock.refitted_at:  # once a window, or after a blip
+            self.floor = sparse_floor(window.values[:n], floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
         self.shape = fit_shape(sample, isinstance(self.shape, FullShape), options.seed, self.shape)
-        clock.fitted_at, clock.misses = clock.seen, 0
+        clock.refitted_at, clock.fitted_at, clock.misses = clock.seen, clock.seen, 0
         if clock.seen >= (self.reservoir.renewals + RENEWED) * ROWS_A_RENEWAL:
             self.reservoir.renew(options.seed, RENEWED)
+
+    def _follow(self) -> None:
+        window, clock = self.window, self.clock
+        slots = window.latest(min(clock.seen - clock.fitted_at, 3 * window.n // 4))
+        if isinstance(self.shape, ModalShape):
+            self.shape = follow(self.shape, window.values[slots], window.weights[slots], window.n)
+        clock.fitted_at = clock.seen
 
     def _reseed(self, options: Options, floor: F64) -> None:
         """Cross-fit the window afresh. A run of flagged rows, and the row that steps are measured from, carry over."""
@@ -356,5 +373,5 @@ class Model(Calibrated):
         self.checks, self.limits, self.room = seed.checks, seed.limits, 1.0
         self.checks.runs = before.runs
         self.checks.state_of("step").anchor[:] = before.state_of("step").anchor
-        clock.fitted_at, clock.misses, clock.borrows_until = clock.seen, 0, 0
+        clock.refitted_at, clock.fitted_at, clock.misses, clock.borrows_until = clock.seen, clock.seen, 0, 0
         clock.seeded_with = self.refreshed_at = self.window.n

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from rpstream.monitor.checks.runs import RUN
 
-STOPS_A_WINDOW = 8  # so that the medians are never more than an eighth of a window behind
+STOPS_A_WINDOW = 8  # while it grows or rows fit it badly, and otherwise half as many
 SHORTEST_BLOCK, LONGEST_BLOCK = 8, 64  # rows; past 64 a matrix product gets no faster
 FEWEST_MISSES, MISS_SHARE = 3, 20  # near misses since a fit that call for another: this many, and one row in this many
 
@@ -20,7 +20,8 @@ class Action(Enum):
     REST = "nothing changes"
     RECENTRE = "the borrowed shape moves to the centre of the window"
     RESEED = "shape, sizes and limits are cross-fitted afresh on the window"
-    REFIT = "the shape takes one step toward the window, and all below"
+    REFIT = "the shape takes one step toward the window; then as below"
+    FOLLOW = "the shape takes a cheap step toward the rows since its last; then as below"
     REFRESH = "medians, limits and gains catch up with the rows since the last stop"
 
 
@@ -30,7 +31,8 @@ class Clock:
 
     seen: int = 0
     next_stop: int = 0
-    fitted_at: int = 0
+    refitted_at: int = 0
+    fitted_at: int = 0  # or followed
     misses: int = 0  # near misses since then
     seeded_with: int = 0  # rows in the window at the last cross-fit
     borrows_until: int = 0  # rows in the window that end a loan; 0 for a shape of the model's own
@@ -44,6 +46,7 @@ class Signs(NamedTuple):
     size: int
     piling_up: bool = False  # the last two rows were flagged
     creeping: Callable[[], bool] = bool  # the latest rows fit worse than most did
+    wide: bool = False  # the shape has modes that can follow rows, and a refit is dear
 
 
 def _age(clock: Clock) -> int:
@@ -56,23 +59,26 @@ RULES: tuple[tuple[str, Callable[[Clock, Signs], bool], Action], ...] = (
     ("the loan is over", lambda c, s: c.borrows_until > 0, Action.RESEED),
     ("the window has doubled", lambda c, s: s.n >= 2 * c.seeded_with, Action.RESEED),
     ("the window has filled", lambda c, s: s.n == s.size > c.seeded_with, Action.RESEED),
-    ("outliers pile up", lambda c, s: s.piling_up and _age(c) >= RUN, Action.REFIT),
-    ("half the window is new", lambda c, s: 2 * _age(c) >= s.n, Action.REFIT),
+    ("the window is all new", lambda c, s: c.seen - c.refitted_at >= s.n, Action.REFIT),
+    ("most of it is new to the shape", lambda c, s: 4 * _age(c) >= 3 * s.n, Action.REFIT),
     ("a growing window has grown", lambda c, s: s.n < s.size and STOPS_A_WINDOW * _age(c) >= s.n, Action.REFIT),
     ("near misses are many", lambda c, s: c.misses >= max(FEWEST_MISSES, _age(c) // MISS_SHARE), Action.REFIT),
-    ("rows fit worse", lambda c, s: s.creeping(), Action.REFIT),
+    ("outliers pile up", lambda c, s: s.piling_up and _age(c) >= RUN, Action.FOLLOW),
+    ("rows fit worse", lambda c, s: s.creeping(), Action.FOLLOW),
 )
 
 
 def due(clock: Clock, signs: Signs) -> Action:
     for _, applies, action in RULES:
         if applies(clock, signs):
-            return action
+            cannot_follow = action is Action.FOLLOW and not (signs.wide and signs.n == signs.size)
+            return Action.REFIT if cannot_follow else action
     return Action.REFRESH
 
 
-def rows_to_next_stop(clock: Clock, n: int, size: int) -> int:
+def rows_to_next_stop(clock: Clock, n: int, size: int, calm: bool = False) -> int:
+    """`calm` is whether the shape has lately needed no care."""
     if clock.fixed:
         return LONGEST_BLOCK
-    block = min(max(n // STOPS_A_WINDOW, SHORTEST_BLOCK), LONGEST_BLOCK)
+    block = min(max(n * (2 if calm and n == size else 1) // STOPS_A_WINDOW, SHORTEST_BLOCK), LONGEST_BLOCK)
     return block if n == size else min(block, size - n)

@@ -13,7 +13,7 @@ FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier
 WANDERING_FAR = 15.0
 NEW_SHARE = 0.5  # of the whole drift; a smaller turn may only be the error in the direction that was announced
 AGAIN = 2.0  # growth since the last notice at which another is due
-FORGIVEN = 0.99  # a window; a channel that is dull by turns is so told of about once in a hundred windows
+FORGIVEN = 0.98  # a look; a channel that is dull by turns is so told of about once in a hundred windows
 NEARLY = 0.75
 DULL = 3.0  # growth of a detection limit; between fits of a steady stream it varies by well under 2
 
@@ -26,7 +26,8 @@ class Baseline:
     limits: F64  # of detection
     dull_from: F64  # the growth of each that is to be told next
     last_growth: F64
-    looked_at: int  # the model's count of rows
+    looked_at: int  # the model's count of rows; about once a window
+    looks: int = 0
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -60,10 +61,11 @@ class Baseline:
         return (far * np.where(np.abs(new[0]) > np.abs(new[1]), new[0], new[1])).astype(np.float32)
 
     def dulled(self, model: Model) -> F64 | None:
-        """How much each channel's limit has grown, if some have enough to tell of in two windows running."""
-        if model.clock.seen - self.looked_at < model.window.size:
+        """How much each channel's limit has grown, if some have enough to tell of twice running."""
+        self.looked_at, self.looks = model.clock.seen, self.looks + 1
+        if self.looks % 2:  # every other window is soon enough
             return None
-        self.looked_at, limits = model.clock.seen, _limits_of(model)
+        limits = _limits_of(model)
         self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # it has only now got values, or moved
         growth = np.divide(limits, self.limits, out=np.ones_like(limits), where=np.isfinite(limits))
         lasting, self.last_growth = np.minimum(growth, self.last_growth), growth

@@ -16,7 +16,7 @@ from rpstream.monitor.jit import glue, kernel, lean_finite_kernel, lean_kernel
 MOST_ROWS, FEWEST_ROWS, MOST_CELLS = 512, 128, 16_384  # so that it stays a small part of a monitor at any width
 REACH = 16_384  # rows of the stream after which a kept one is more likely replaced than not
 OLD = 1024  # rows, or half the stream while that is less; with 256, long faults vouched for themselves
-RENEW_EVERY = 512  # rows, or a quarter of the stream while that is less
+RENEW_EVERY = 1024  # rows, or a third of the stream while that is less
 COORDINATES = 64  # wider rows are folded into this many, with random signs, which keeps distances
 RIDGE = 0.5  # of a channel's variance; fuller whitening ranked the faults of real streams no better
 PARTS = 4  # the nearest row is found in each of this many parts of the memory
@@ -65,7 +65,7 @@ class OldRows:
     def renew(self, seen: int, routine: list[int], ignored: Bools, seed: int, every_row: bool) -> None:
         """Let in the rows that have become old, and fit the frame. Only those of routine regimes become witnesses."""
         kept, d = self.kept, len(ignored)
-        self.next_renewal = seen + min(max(seen // 4, 64), RENEW_EVERY)
+        self.next_renewal = seen + min(max(seen // 3, 64), RENEW_EVERY)
         for regime in routine:
             kept.regimes[kept.regimes == regime] = -regime
         slots = np.flatnonzero(
@@ -75,11 +75,13 @@ class OldRows:
         if len(slots) < 2 * PARTS:
             self.frame = _no_frame(d)
             return
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], d) if d > COORDINATES else np.ones(d)
+        signs = np.sign(np.random.default_rng(seed).random(d) - 0.5) if d > COORDINATES else np.ones(d)
         centre, gain, folded = _folded(kept.rows, slots, signs * ~ignored)
         ridge = RIDGE * d / folded.shape[1] * np.eye(folded.shape[1])
-        whitener = np.linalg.cholesky(np.linalg.inv(folded.T @ folded / len(folded) + ridge)).astype(np.float32)
-        self.frame = Frame(kept.origin + centre, gain, whitener, whitener.T @ folded.T, slots)
+        whitener = np.linalg.cholesky(np.linalg.inv(folded.T @ folded / len(folded) + ridge)).astype(
+            np.float32, order="C"
+        )
+        self.frame = Frame(kept.origin + centre, gain, whitener, np.ascontiguousarray(whitener.T @ folded.T), slots)
 
     def forget(self, regime: int) -> None:
         self.kept.numbers[np.abs(self.kept.regimes) == regime] = -1

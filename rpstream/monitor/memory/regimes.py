@@ -125,5 +125,7 @@ def _is_closer(rows: F64, other: Model, present: Model) -> bool:
 
 
 def _whole_bytes(model: Model, window: int) -> int:
-    d, directions = model.reservoir.directions.shape
-    return window * (13 * d + 4 * directions) + 4 * d * directions + 2 * bytes_of(model.shape) + 2**17
+    d, (whitened, directions) = len(model.centre), model.reservoir.directions.shape
+    return (
+        window * (9 * d + 4 * whitened + 4 * directions) + 4 * whitened * directions + 2 * bytes_of(model.shape) + 2**17
+    )

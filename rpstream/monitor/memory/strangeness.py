@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from rpstream.monitor.arrays import F32, F64, I64
-from rpstream.monitor.jit import glue, lean_kernel
+from rpstream.monitor.jit import Direct, glue, lean_kernel
 from rpstream.monitor.memory.old_rows import COORDINATES, PARTS, Frame, Kept, OldRows, keep, scratch, search
 from rpstream.monitor.verdict import ADOPTED, CODE, EXCUSED, MARKS, REGIME, UNFAMILIAR, Outcome
 
@@ -31,7 +31,7 @@ SPENT = PATIENCE + FLAGGED
 class Lately(NamedTuple):
     average: F32
     history: F32  # of its size
-    count: I64  # one number each, from here on
+    rows: I64  # one number each, from here on
     over: I64  # rows of this excursion
     main: I64  # the regime
     limit: F64
@@ -51,8 +51,8 @@ class Strangeness:
         """By a log-normal law through the median and the 0.9 quantile. Few of the rows over it are flagged."""
         lately = self.lately
         if main != lately.main[0]:
-            lately.main[0], lately.count[0], lately.limit[0] = main, 0, np.inf
-        if (n := min(lately.count[0] // EVERY, HISTORY)) >= FEWEST:
+            lately.main[0], lately.rows[0], lately.limit[0] = main, 0, np.inf
+        if (n := min(lately.rows[0] // EVERY, HISTORY)) >= FEWEST:
             usual, high = np.maximum(np.sort(lately.history[:n])[[n // 2, int(0.9 * n)]], 1e-3)
             lately.limit[0] = usual * max((high / usual) ** (special.ndtri(rate) / special.ndtri(0.1)), LEAST_RISE)
 
@@ -61,7 +61,7 @@ class Strangeness:
 
     def judge(self, old: OldRows, rows: F64, outcome: Outcome, start: int, learn: bool) -> None:
         """Change the scores in place. With `learn` the rows are in order, and `old` samples them."""
-        _judge(old.kept, old.frame, self.lately, rows, *outcome, start, learn, scratch())
+        _JUDGE.call(old.kept, old.frame, self.lately, np.ascontiguousarray(rows), *outcome, start, learn, scratch())
 
 
 @glue
@@ -116,11 +116,14 @@ def _judge(
                 ended = size < OVER * lately.limit[0] or over < SPENT
                 over = over + 1 if size > lately.limit[0] else 0 if ended else over
                 if learn:
-                    lately.history[lately.count[0] // EVERY % HISTORY] = size
-                    lately.count[0] += 1
+                    lately.history[lately.rows[0] // EVERY % HISTORY] = size
+                    lately.rows[0] += 1
             if learn:
                 lately.over[0] = over
         if codes[i, CODE] == 0:
             scores[i] = _ranked(scores[i], strangeness, adopted)
             if learns:
                 keep(kept, rows[i], start + i, codes[i, REGIME])
+
+
+_JUDGE = Direct(_judge)

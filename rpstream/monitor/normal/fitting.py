@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.normal.modes import LEAST_OBSERVED, RUNNERS_UP, most_modes, step
 from rpstream.monitor.normal.reservoir import Draw, draw_directions
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales, Shape, without_spikes
-from rpstream.monitor.normal.shape_kernels import moments, residual_sums, standardise
+from rpstream.monitor.normal.shape_kernels import moments, standardise
 from rpstream.monitor.normal.spikes import FEWEST_STRUCK, NARROWEST_SPIKY, PLAIN, find_spikes, keep_coming
 
-MOST_MODES = 48
-RUNNERS_UP = 6
-MOST_STEPS = 12
+MOST_STEPS = 12  # from nothing; real spectra settle in about five
 SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
-STRETCHES = 16
+STRETCHES = 16  # of time, between which the slow part of a variance is measured
 MOSTLY_SLOW = 0.25  # of a channel's variance lies between stretches
+WHOLLY_SLOW = 0.3  # more than that, and a channel gets all of the allowance
+FINEST, FINEST_OF_SIZE = 2e-5, 1e-14  # of a spread, which float32 keeps, and of a value, which float64 does
+STILL = 1e-6  # of its value: the noise of a channel that never moved
 FEWEST_TIED, MOST_TIES = 16, 3  # channels in one relation, and such relations, that predictions pass over
 MANY_SLOW = 4  # fewer slow channels add little error to a prediction
 ENOUGH_FLAGGED = 16  # rows to look for spikes in
@@ -52,15 +54,15 @@ def fit_shape(
     sample = sample._replace(floor=floor, weights=sample.weights / sample.weights.sum())
     if full:
         return _fit_full(sample, scales, slow)
-    most = max(1, min(MOST_MODES, len(sample.rows) // 4, d // 2))
+    weighed = sample.rows, sample.weights, sample.observed, scales
     if not isinstance(start, ModalShape):
-        guess = draw_directions(min(most + RUNNERS_UP, d), d, seed, Draw.SUBSPACE)
+        guess = draw_directions(min(most_modes(len(sample.rows), d) + RUNNERS_UP, d), d, seed, Draw.SUBSPACE)
         first_noise = spread if noise is None else np.clip(noise, floor, 2 * spread)
-        start, steps = _step(sample, scales, first_noise, guess, most, keep_all=noise is None), MOST_STEPS
-    for step in range(steps):
+        start, steps = step(*weighed, first_noise, guess, keep_all=noise is None), MOST_STEPS
+    for done in range(steps):
         scale = np.clip(start.noise, floor, 2 * spread)
         change = start.scales.gain * scale
-        if step >= 2 and np.abs(np.log(change[change > 0])).sum() < SETTLED * d:
+        if done >= 2 and np.abs(np.log(change[change > 0])).sum() < SETTLED * d:
             break
         # Scaled like this, the old modes still give the rows' old positions, which is what the step starts from.
         subspace = start.subspace * np.minimum(change, 1e6).astype(np.float32)[:, None]
@@ -68,7 +70,7 @@ def fit_shape(
         if wanted > subspace.shape[1]:
             extra = draw_directions(wanted - subspace.shape[1], d, seed, Draw.SUBSPACE, wanted)
             subspace = np.hstack([subspace, extra])
-        start = _step(sample, scales, scale, subspace[:, :wanted], most)
+        start = step(*weighed, scale, subspace[:, :wanted], keep_all=False)
     return start
 
 
@@ -83,11 +85,11 @@ def _is_struck(sample: Sample, start: Shape) -> bool:
 def _noise_floor(centre: F64, spread: F64, given: F64) -> F64:
     """No channel is trusted past float precision. One that never moved has no unit, so it borrows a tiny one."""
     size = np.abs(centre)
-    floor = np.maximum(np.maximum(given, 2e-5 * spread), 1e-14 * size)
+    floor = np.maximum(np.maximum(given, FINEST * spread), FINEST_OF_SIZE * size)
     still = (spread == 0) & (given == 0)
-    if still.any():
+    if np.count_nonzero(still):
         typical = spread.min(initial=1.0, where=spread > 0)
-        floor[still] = 1e-6 * np.where(size > 0, size, typical)[still]
+        floor[still] = STILL * np.where(size > 0, size, typical)[still]
     return np.maximum(floor, 1e-150)
 
 
@@ -101,9 +103,9 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     # A window shows only part of the range of a channel that wanders on its own, so its level gets more room.
     own_slow_share = (((slow * scales.gain) @ precision) ** 2).sum(axis=0) * own_variance
     chance = max(MOSTLY_SLOW, 3 * (len(slow) - 1) / len(scaled))
-    wander = np.clip((np.minimum(own_slow_share, scales.slow_share) - chance) / 0.3, 0, 1)
+    wander = ((np.minimum(own_slow_share, scales.slow_share) - chance) / WHOLLY_SLOW).clip(0, 1)
     # Estimates in missing cells have no noise of their own, so it is put back.
-    extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, 0.05) - 1
+    extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, LEAST_OBSERVED) - 1
     if extra.any():
         diagonal += extra * own_variance
         precision = np.linalg.inv(covariance)
@@ -135,53 +137,3 @@ def _predictor(precision: np.ndarray) -> F32:
         precision = precision - np.outer(pull * root, pull * root) / (relation @ pull)
         root = np.sqrt(np.maximum(precision.diagonal(), 1e-12 * root**2))
     return (precision / root).astype(np.float32)
-
-
-def _step(sample: Sample, scales: Scales, noise: F64, subspace: F32, most: int, keep_all: bool = False) -> ModalShape:
-    """One step of subspace iteration on rows in units of `noise`, and the noise that its modes leave."""
-    gain = (sample.observed > 0) / noise
-    scaled = standardise(sample.rows, scales.centre, gain, sample.weights)
-    frame = np.linalg.qr((scaled @ subspace).astype(np.float64))[0]
-    sketch = (frame.astype(np.float32).T @ scaled).astype(np.float64)
-    variances, rotation = np.linalg.eigh(sketch @ sketch.T)
-    variances, rotation = variances[::-1], rotation[:, ::-1]
-    variances = np.maximum(variances, 1e-14 * variances[0] + 1e-12)
-    tracked = sketch.T @ (rotation / np.sqrt(variances))
-
-    rows = 1 / float(sample.weights @ sample.weights)
-    # A little below Marchenko and Pastur's edge for pure noise: a mode too many costs less than one too few.
-    edge = 1e-9 if keep_all else max(0.85 * (1 + np.sqrt(len(noise) / rows)) ** 2, 1.05)
-    count = min(most, int((variances > edge).sum()))
-    basis = np.ascontiguousarray(tracked[:, :count])
-    rotation, variances = rotation[:, :count], variances[:count]
-    root = np.sqrt(variances)
-    shrink = np.ones(count) if keep_all else 1 - 1 / variances
-    own_precision = np.maximum(1 - (basis * basis) @ shrink, 1e-6)
-    from_modes = np.empty((2, count, len(noise)), np.float32)
-    from_modes[0], from_modes[1] = (basis * (root - 1)).T, (basis * (root * shrink)).T
-
-    to_modes = (basis / root).astype(np.float32)
-    residual_gain = (own_precision**-0.5).astype(np.float32)
-    sums = residual_sums(scaled, (scaled @ to_modes) @ from_modes[1], residual_gain)
-    freedom = max(1 - (count + 1) / rows, 0.1) * np.maximum(sample.observed, 0.05)
-    new_noise = np.where(sample.observed > 0, noise * np.sqrt(sums[0] / (freedom * own_precision)), np.inf)
-    return ModalShape(
-        Scales(scales.centre, gain, scales.spread, scales.slow_share, scales.spiky),
-        basis.astype(np.float32),
-        variances.copy(),
-        to_modes,
-        from_modes,
-        _gains(residual_gain, sums, rows),
-        tracked.astype(np.float32),
-        new_noise,
-    )
-
-
-def _gains(residual_gain: F32, sums: F32, rows: float) -> F32:
-    """Regress each residual on its two neighbours, where they explain more of it than chance would."""
-    own, shared, beside = sums + np.float32(1e-12)
-    own = np.maximum(own, np.float32(0.5))  # less means that the noise floor counts, and no neighbour explains that
-    explained = shared * shared / (own * beside)
-    slope = shared / beside * (explained > max(0.2, 16 / rows))
-    gain = 1 / np.sqrt(np.maximum(1 - slope * shared / own, 1e-3))
-    return np.array([residual_gain, gain, gain * slope])

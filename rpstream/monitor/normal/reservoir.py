@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import kernel
+from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.normal.rolling import summarise_rows
 
 STRIDE = 97  # between the directions at which rows start; prime to the size, so every start is visited
@@ -81,7 +81,7 @@ class Reservoir:
         return place
 
 
-@kernel
+@lean_kernel
 def _push(ring: F32, ring_projected: F32, count: int, rows: F32, projected: F32, weights: F64) -> int:
     for i in range(len(weights)):
         if weights[i] >= 0:

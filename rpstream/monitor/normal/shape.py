@@ -4,15 +4,19 @@ With at least three rows a channel the whole covariance is used. Otherwise the m
 plus a few modes of joint variation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.normal.shape_kernels import remove_modes, standardise
+from rpstream.monitor.normal.shape_kernels import explaining, remove_modes, standardise
 from rpstream.monitor.normal.spikes import find_spikes
 
+# A wider row is folded into this many coordinates, with random signs, before it is projected. That keeps its length
+# to within 5%, and the directions within the processor's cache.
+WIDEST_UNFOLDED, FOLDED = 512, 256
 SPIKE_PASSES = 3  # spikes side by side lift each other's neighbours, and so come off a layer at a time
 
 
@@ -20,7 +24,7 @@ class Shaped(NamedTuple):
     """Rows as the checks see them."""
 
     filled: F64  # as they came, with estimates in the missing cells
-    whitened: F32
+    whitened: F32  # and folded
     residuals: F32  # each channel against what the others predict, in units of that prediction's error
     isolated: F32  # the residuals less what their neighbours share, which in a smooth spectrum is most
     modes: F32  # the position along each mode, in units of its spread
@@ -50,8 +54,8 @@ class FullShape:
 
     def transform(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        residuals, modes = scaled @ self.predictor, np.empty((len(rows), 0), np.float32)
-        return Shaped(filled, scaled @ self.whitener, residuals, residuals, modes, residuals)
+        residuals, modes = scaled.dot(self.predictor), np.empty((len(rows), 0), np.float32)
+        return Shaped(filled, scaled.dot(self.whitener), residuals, residuals, modes, residuals)
 
     @property
     def own_response(self) -> F32:
@@ -85,15 +89,19 @@ class ModalShape:
     gains: F32  # of the residuals; then of a residual and of its neighbours in the isolated part
     subspace: F32  # the modes and a few runners-up, where the next fit starts
     noise: F64  # what these modes leave unexplained, which the next fit scales by
+    _explaining: F32 = field(init=False)  # `from_modes` side by side, the first folded
+
+    def __post_init__(self) -> None:
+        d = len(self.noise)
+        self._explaining = explaining(self.from_modes, _signs(d), whitened_width(d))
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
     def transform(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        modes = scaled @ self.to_modes
-        whitened, residuals = modes @ self.from_modes
-        remove_modes(scaled, whitened, residuals, self.gains)
+        modes = scaled.dot(self.to_modes)
+        whitened, residuals = remove_modes(scaled, modes.dot(self._explaining), _signs(len(self.noise)), self.gains)
         if gaps:
             near_gap = np.pad(np.isnan(rows), ((0, 0), (1, 1)))
             np.copyto(scaled, residuals, where=near_gap[:, :-2] | near_gap[:, 1:-1] | near_gap[:, 2:])
@@ -122,6 +130,20 @@ class ModalShape:
 
 
 Shape = FullShape | ModalShape
+
+
+def whitened_width(d: int) -> int:
+    return d if d <= WIDEST_UNFOLDED else FOLDED
+
+
+@lru_cache(maxsize=64)
+def _signs(d: int) -> F32:
+    """Each channel's weight in its coordinate, which so has a variance of 1."""
+    if d <= WIDEST_UNFOLDED:
+        return np.ones(d, np.float32)
+    places = np.arange(d) % FOLDED
+    scrambled = (np.arange(1, d + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)) ** 2 >> 31 & 1
+    return ((1 - 2.0 * scrambled) / np.sqrt(np.bincount(places)[places])).astype(np.float32)
 
 
 def without_spikes(shape: Shape, rows: F64, gaps: bool) -> Shaped:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, kernel
+from rpstream.monitor.jit import finite_kernel, kernel, lean_finite_kernel
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
 
@@ -77,15 +77,38 @@ def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
 
 
 @finite_kernel
-def remove_modes(scaled: F32, whitened: F32, residuals: F32, gains: F32) -> None:
-    """In place: the two parts that the modes explain become what is left, and `scaled` becomes the isolated part."""
-    d = scaled.shape[1]
+def explaining(from_modes: F32, signs: F32, width: int) -> F32:
+    """For each mode: what it adds to the residuals, then what it adds to the whitened row once that is folded."""
+    d = len(signs)
+    parts = np.zeros((from_modes.shape[1], d + width), np.float32)
+    for mode in range(len(parts)):
+        for j in range(d):
+            parts[mode, j] = from_modes[1, mode, j]
+        _add_folded(from_modes[0, mode], signs, parts[mode, d:])
+    return parts
+
+
+@lean_finite_kernel
+def _add_folded(row: F32, signs: F32, folded: F32) -> None:
+    for start in range(0, len(row), len(folded)):
+        part, weights = row[start : start + len(folded)], signs[start:]
+        for j in range(len(part)):
+            folded[j] += part[j] * weights[j]
+
+
+@finite_kernel
+def remove_modes(scaled: F32, explained: F32, signs: F32, gains: F32) -> tuple[F32, F32]:
+    """The whitened rows and their residuals. `scaled` becomes the isolated part."""
+    n, d = scaled.shape
+    whitened, residuals = np.empty((n, explained.shape[1] - d), np.float32), np.empty((n, d), np.float32)
     residual_gain, own, beside, padded = gains[0], gains[1], gains[2], np.zeros(d + 2, np.float32)
-    for i in range(len(scaled)):
-        row, white, left = scaled[i], whitened[i], residuals[i]
+    for i in range(n):
+        row, white, left, taken, taken_white = scaled[i], whitened[i], residuals[i], explained[i], explained[i, d:]
+        for j in range(len(white)):
+            white[j] = -taken_white[j]
+        _add_folded(row, signs, white)
         for j in range(d):
-            white[j] = row[j] - white[j]
-        for j in range(d):
-            padded[j + 1] = left[j] = (row[j] - left[j]) * residual_gain[j]
+            padded[j + 1] = left[j] = (row[j] - taken[j]) * residual_gain[j]
         for j in range(d):
             row[j] = own[j] * padded[j + 1] - beside[j] * (padded[j] + padded[j + 2])
+    return whitened, residuals

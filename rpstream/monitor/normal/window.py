@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F64, Bools
-from rpstream.monitor.jit import kernel
+from rpstream.monitor.jit import lean_kernel
 
 
 @dataclass(eq=False)
@@ -31,7 +31,7 @@ class Window:
         return min(self.count, len(self.values))
 
     def push(self, rows: F64, filled: F64, weights: F64) -> None:
-        """Add `rows`, whose NaN cells `filled` has estimates for. A negative weight leaves its row out."""
+        """Add a row for each weight that is not negative. `filled` has estimates for their NaN cells."""
         self.count = _push(self.values, self.missing, self.weights, self.count, rows, filled, weights)
 
     def latest(self, count: int | None = None) -> np.ndarray:
@@ -44,9 +44,9 @@ class Window:
         return np.where(self.missing[slots], np.nan, self.values[slots])
 
 
-@kernel
+@lean_kernel
 def _push(values: F64, missing: Bools, ring_weights: F64, count: int, rows: F64, filled: F64, weights: F64) -> int:
-    for i in range(len(rows)):
+    for i in range(len(weights)):
         if weights[i] >= 0:
             slot = count % len(values)
             ring_weights[slot] = weights[i]

@@ -44,8 +44,8 @@ WINDOW = Record(Window, "slots", values="f8 slots d", missing="? slots d", weigh
 RESERVOIR = Record(
     Reservoir,
     "slots",
-    directions="f4 d directions",
-    rows="f4 slots d",
+    directions="f4 whitened directions",
+    rows="f4 slots whitened",
     projected="f4 directions slots",
     median="f4 directions",
     madn="f4 directions",

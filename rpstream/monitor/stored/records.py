@@ -66,6 +66,7 @@ BASELINE = Record(
     dull_from="f8 d",
     last_growth="f8 d",
     looked_at=INT,
+    looks=INT,
 )
 _PUBLISHED = Record(
     PublishedTest,
@@ -78,7 +79,15 @@ _PUBLISHED = Record(
     gain="f8 d",
 )
 _CLOCK = Record(
-    Clock, seen=INT, next_stop=INT, fitted_at=INT, misses=INT, seeded_with=INT, borrows_until=INT, fixed=BOOL
+    Clock,
+    seen=INT,
+    next_stop=INT,
+    refitted_at=INT,
+    fitted_at=INT,
+    misses=INT,
+    seeded_with=INT,
+    borrows_until=INT,
+    fixed=BOOL,
 )
 _MODEL = Record(
     Model,
@@ -112,7 +121,7 @@ _OLD_ROWS = Record(
     frame=Record(Frame, centre="f8 d", gain="f8 d", whitener="f4 k k", points="f4 k points", slots="i8 points"),
     next_renewal=INT,
 )
-_LATELY = Record(Lately, average="f4 k", history="f4 1024", count="i8 1", over="i8 1", main="i8 1", limit="f8 1")
+_LATELY = Record(Lately, average="f4 k", history="f4 1024", rows="i8 1", over="i8 1", main="i8 1", limit="f8 1")
 _TRAIL = Record(
     Trail,
     flagged=WINDOW,

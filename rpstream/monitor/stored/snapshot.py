@@ -6,6 +6,7 @@ A change to `records.py` or `models.py` after a release needs a new VERSION, a r
 import json
 
 from rpstream.errors import InputError
+from rpstream.monitor.normal.shape import whitened_width
 from rpstream.monitor.state import State
 from rpstream.monitor.stored import version1
 from rpstream.monitor.stored.codecs import Sink, Source
@@ -28,6 +29,9 @@ def loads(content: bytes, place: str) -> State:
         source = Source(arrays)
         state: State = _READERS[version](json.loads(text), source)
         expected = axes_for(len(state.preparation.names)) if state.width else {}
+        if state.engine and state.width:
+            d = expected["d"]
+            expected["whitened"] = d if state.options.published else whitened_width(d)
         if any(source.axes.get(axis, size) != size for axis, size in expected.items()):
             raise ValueError("its arrays do not fit its channels")
         return state

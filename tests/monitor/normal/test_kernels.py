@@ -82,9 +82,12 @@ def test_residuals_and_their_neighbours(seed, d):
     beside = np.pad(left, ((0, 0), (1, 1)))[:, :-2] + np.pad(left, ((0, 0), (1, 1)))[:, 2:]
     sums = np.sum([left * left, left * beside, beside * beside], axis=1)
     np.testing.assert_allclose(shape_kernels.residual_sums(scaled, explained, gains[0]), sums, atol=1e-4)
-    expected = gains[1] * left - gains[2] * beside, scaled - white, left
-    shape_kernels.remove_modes(scaled, white, explained, gains)
-    np.testing.assert_allclose([scaled, white, explained], expected, atol=1e-5)
+    signs, width = rng.standard_normal(d, dtype=np.float32), int(rng.integers(1, d + 1))
+    fold = (np.arange(d)[:, None] % width == np.arange(width)) * signs[:, None]
+    expected = gains[1] * left - gains[2] * beside, (scaled - white) @ fold, left
+    both = shape_kernels.explaining(np.array([white, explained]), signs, width)
+    for found, wanted in zip((scaled, *shape_kernels.remove_modes(scaled, both, signs, gains)), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
 @given(seeds, st.integers(1, 6))
