@@ -393,7 +393,7 @@ class ShapedTest:
         if self.leeway:
             ignored |= (self.leeway.rise > 0) | (self.leeway.fall > 0)
         self.old.renew(self.seen, routine, ignored, options.seed, self.home.model.clock.fixed)
-        self.strangeness.refit(self.old.main_regime, options.false_alarm_rate)
+        self.strangeness.refit(self.old.well_known(routine), options.false_alarm_rate)
         if len(self.library.entries) > 1:
             self._trim(options)
 

@@ -143,7 +143,7 @@ class Model(Calibrated):
     def advance(self, rows: F64, gaps: bool, start: int, regime: int) -> Passed:
         """Judge rows as far as the next stop or the first flagged one. `learn` must follow."""
         clock, tested, self._tested = self.clock, self._tested, None
-        rows = rows[: clock.next_stop - clock.seen]
+        rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
         reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
         projected = tested[1] if tested and reuse else self._project(rows, gaps)
         changing = TIME_ORDER if clock.fixed or clock.borrows_until else EVERYTHING
@@ -338,7 +338,7 @@ class Model(Calibrated):
         if refitted or STOPS_A_WINDOW * (self.reservoir.count - self.refreshed_at) >= self.window.n:
             self.reservoir.refresh()
             self.refreshed_at = self.reservoir.count
-        if self.limits.stale or (piling_up and self.limits.count - self.limits.fitted_at >= SPAN):
+        if self.limits.stale or piling_up:
             self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
             self.inherited = self.inherited if self.limits.count < MATURE else None
         self.checks.refresh(self.shape.scales, self.floor, self.window.n)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.jit import glue, kernel, lean_finite_kernel, lean_kernel
@@ -20,6 +21,7 @@ RENEW_EVERY = 1024  # rows, or a third of the stream while that is less
 COORDINATES = 64  # wider rows are folded into this many, with random signs, which keeps distances
 RIDGE = 0.5  # of a channel's variance; fuller whitening ranked the faults of real streams no better
 PARTS = 4  # the nearest row is found in each of this many parts of the memory
+WELL_KNOWN = 8  # a regime is, with over one in this many of the old rows
 FAR = 1e6  # in spreads; keeps squares within float32
 PLACE_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
 
@@ -56,11 +58,10 @@ class OldRows:
         _keep_all(kept, rows, regimes)
         return cls(kept, _no_frame(d))
 
-    @property
-    def main_regime(self) -> int:
-        """The one that most of the old rows are from, or 0."""
-        regimes, counts = np.unique(np.abs(self.kept.regimes[self.frame.slots]), return_counts=True)
-        return int(regimes[counts.argmax()]) if len(counts) else 0
+    def well_known(self, routine: list[int]) -> list[int]:
+        """Those of these regimes that a good share of the old rows are from."""
+        regimes = self.kept.regimes[self.frame.slots]
+        return [regime for regime in routine if WELL_KNOWN * np.count_nonzero(regimes == -regime) > len(regimes)]
 
     def renew(self, seen: int, routine: list[int], ignored: Bools, seed: int, every_row: bool) -> None:
         """Let in the rows that have become old, and fit the frame. Only those of routine regimes become witnesses."""
@@ -77,10 +78,9 @@ class OldRows:
             return
         signs = np.sign(np.random.default_rng(seed).random(d) - 0.5) if d > COORDINATES else np.ones(d)
         centre, gain, folded = _folded(kept.rows, slots, signs * ~ignored)
-        ridge = RIDGE * d / folded.shape[1] * np.eye(folded.shape[1])
-        whitener = np.linalg.cholesky(np.linalg.inv(folded.T @ folded / len(folded) + ridge)).astype(
-            np.float32, order="C"
-        )
+        exact = folded.astype(np.float64)
+        covariance = exact.T @ exact / len(exact) + RIDGE * d / exact.shape[1] * np.eye(exact.shape[1])
+        whitener = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0].T.astype(np.float32, order="C")
         self.frame = Frame(kept.origin + centre, gain, whitener, np.ascontiguousarray(whitener.T @ folded.T), slots)
 
     def forget(self, regime: int) -> None:

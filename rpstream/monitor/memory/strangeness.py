@@ -2,7 +2,7 @@
 
 It is the score of a row that is not flagged, since a window that has crept along with a fault no longer sees it. When
 the latest rows have been far stranger than this stream's usually are, a few are flagged as `unfamiliar`: enough for one
-incident. That needs old rows of the regime, so it is done in the main regime only, and it is blind to a fault in one of
+incident. That needs old rows of the regime, so it is done in well-known ones only, and it is blind to a fault in one of
 very many channels.
 """
 
@@ -14,7 +14,7 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.jit import Direct, glue, lean_kernel
-from rpstream.monitor.memory.old_rows import COORDINATES, PARTS, Frame, Kept, OldRows, keep, scratch, search
+from rpstream.monitor.memory.old_rows import COORDINATES, PARTS, WELL_KNOWN, Frame, Kept, OldRows, keep, scratch, search
 from rpstream.monitor.verdict import ADOPTED, CODE, EXCUSED, MARKS, REGIME, UNFAMILIAR, Outcome
 
 SMOOTHING, CLIP = 0.12, 3.0  # of the running average of what the nearest rows leave unexplained
@@ -22,6 +22,7 @@ AVERAGED = SMOOTHING / (2 - SMOOTHING)  # the share of their variance that indep
 NOT_ROUTINE = 2.0  # times stranger; a steady regime's own rows stay under this
 CLOSE_CALL = 8.0  # a row's own score counts from an eighth under the limit, where it starts to mean something
 HISTORY, EVERY, FEWEST = 1024, 4, 24  # averages that are kept, the rows between them, and the fewest that give a limit
+OVER_SHARE, MOST_OVER = 5.0, 0.01  # times the rate, and in all, of rows over the limit; few of those are flagged
 LEAST_RISE = 1.5  # times the usual average; in a wide stream it hardly varies
 PATIENCE, FLAGGED = 2, 3  # rows over the limit that pass, and the next that are flagged
 OVER = 0.75  # of the limit, under which an excursion has ended
@@ -31,9 +32,9 @@ SPENT = PATIENCE + FLAGGED
 class Lately(NamedTuple):
     average: F32
     history: F32  # of its size
+    regimes: I64  # in which rows may be flagged
     rows: I64  # one number each, from here on
     over: I64  # rows of this excursion
-    main: I64  # the regime
     limit: F64
 
 
@@ -43,15 +44,14 @@ class Strangeness:
 
     @classmethod
     def of(cls, d: int) -> Self:
-        count, over, main = np.zeros((3, 1), np.int64)
         sizes = np.zeros(min(d, COORDINATES), np.float32), np.zeros(HISTORY, np.float32)
-        return cls(Lately(*sizes, count, over, main, np.full(1, np.inf)))
+        rows, over = np.zeros((2, 1), np.int64)
+        return cls(Lately(*sizes, np.zeros(WELL_KNOWN, np.int64), rows, over, np.full(1, np.inf)))
 
-    def refit(self, main: int, rate: float) -> None:
-        """By a log-normal law through the median and the 0.9 quantile. Few of the rows over it are flagged."""
-        lately = self.lately
-        if main != lately.main[0]:
-            lately.main[0], lately.rows[0], lately.limit[0] = main, 0, np.inf
+    def refit(self, well_known: list[int], rate: float) -> None:
+        """By a log-normal law through the median and the 0.9 quantile."""
+        lately, rate = self.lately, min(OVER_SHARE * rate, MOST_OVER)
+        lately.regimes[:] = well_known + [0] * (WELL_KNOWN - len(well_known))
         if (n := min(lately.rows[0] // EVERY, HISTORY)) >= FEWEST:
             usual, high = np.maximum(np.sort(lately.history[:n])[[n // 2, int(0.9 * n)]], 1e-3)
             lately.limit[0] = usual * max((high / usual) ** (special.ndtri(rate) / special.ndtri(0.1)), LEAST_RISE)
@@ -107,7 +107,10 @@ def _judge(
                     lately.average[c] = average
             size = np.sqrt(size / (k * AVERAGED))
             strangeness, over = np.sqrt(np.sqrt(now / k) * size), lately.over[0]
-            if missing or codes[i, MARKS] or codes[i, REGIME] != lately.main[0]:
+            known = False
+            for regime in lately.regimes:
+                known |= regime == codes[i, REGIME]
+            if missing or codes[i, MARKS] or not known:
                 over = SPENT
             else:
                 if size > lately.limit[0] and PATIENCE <= over < SPENT:
