@@ -1,12 +1,13 @@
 """Limits learned from the stream: the recent statistics of normal rows are their own null distribution."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.checks.check import Bounds, Null
+from rpstream.monitor.checks.check import Bounds, Null, Scope
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
 from rpstream.monitor.checks.short_history import TAILS_SHARE, short_history_limits
 from rpstream.monitor.jit import kernel, lean_kernel
@@ -24,6 +25,11 @@ SPARE_FAR_MISSES, MISS_MEMORY = 1.5, 32
 SHORT_HISTORY = 512  # rows; past this, the tails have enough values of their own
 COUNT, RADIUS, MODE = len(CHECKS), PLACE["radius"], PLACE["mode"]
 JUMPY = np.array([check.jumpy for check in CHECKS])
+# Where each row's radius resembles the last's, the stream goes on to places that its history has not seen. Real ones
+# passed limits for rare rows three or four times too often. So those get this share more room above the typical value.
+RESTLESS_ROOM = np.array([0.15 if check.scope == Scope.ROW else 0.3 for check in CHECKS])
+COMMON_RATE = 0.01  # at which they get none
+STEADY, RESTLESS = 0.05, 0.2  # correlations between neighbouring radii: by chance, and for all of the room
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
 CREEP_ROWS, CREEP = 16, 1.03
@@ -95,6 +101,9 @@ class Limits:
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if short:
             np.minimum(limits, short_history_limits(history, rate), out=limits)
+        if rate < COMMON_RATE:
+            restless = _restlessness(history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])])
+            limits += min(math.log10(COMMON_RATE / rate), 1) * restless * RESTLESS_ROOM * (limits - self.typical)
         if rate == self.rate:
             np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)
         by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
@@ -115,6 +124,14 @@ class Limits:
 def typical_of(bounds: Bounds) -> F64:
     """The median statistics that `bounds` were set around."""
     return bounds.limit - (bounds.limit - bounds.approach) / CLOSE_CALL_REACH
+
+
+def _restlessness(radii: F32, highest: float) -> float:
+    """From 0 to 1, by how much neighbouring rows' radii are alike."""
+    tame = np.minimum(radii, highest, dtype=np.float64)
+    tame -= tame.sum() / len(tame)
+    alike = float(tame[1:] @ tame[:-1] / (tame @ tame + 1e-12))
+    return min(max((alike - STEADY) / (RESTLESS - STEADY), 0), 1)
 
 
 @lean_kernel

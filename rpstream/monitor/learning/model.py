@@ -12,7 +12,7 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Judged, judge
-from rpstream.monitor.checks.runs import SPAN, no_runs
+from rpstream.monitor.checks.runs import no_runs
 from rpstream.monitor.checks.sensitivity import detection_limits
 from rpstream.monitor.learning.calibrated import Calibrated, News
 from rpstream.monitor.learning.crossfit import observed_shares

@@ -18,6 +18,7 @@ MOST_REGIMES = 16
 LONG_AWAY = 4096  # rows, after which a routine regime is thinned too
 WHOLE_MODELS = 3.5  # the library may take as much memory as this many
 CLOSER = 0.5  # a run is another regime's if its mean is this share as far from that one's centre as from the present
+LARGER = 2  # times the rows
 CALMER_IN_ONE, CALMER_IN_ALL = 5.0, 1.7  # times, in a channel's steps; two models of one cloud differ by less
 
 
@@ -88,6 +89,8 @@ class Library:
         for entry in self.routine(home):
             model = entry.model
             suits = (_is_closer if flagged else _is_calmer)(latest, model, home.model)
+            # A small regime that overlaps a large one must not take over its rows.
+            suits = suits or (entry.rows > LARGER * home.rows and not _is_calmer(latest, home.model, model))
             if suits and model.sharp and model.scores_alone(latest).max() <= 1:
                 return entry
         return None

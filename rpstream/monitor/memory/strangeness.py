@@ -21,9 +21,9 @@ SMOOTHING, CLIP = 0.12, 3.0  # of the running average of what the nearest rows l
 AVERAGED = SMOOTHING / (2 - SMOOTHING)  # the share of their variance that independent rows keep in it
 NOT_ROUTINE = 2.0  # times stranger; a steady regime's own rows stay under this
 CLOSE_CALL = 8.0  # a row's own score counts from an eighth under the limit, where it starts to mean something
-HISTORY, EVERY, FEWEST = 1024, 4, 24  # averages that are kept, the rows between them, and the fewest that give a limit
+HISTORY, EVERY, FEWEST = 1024, 4, 24  # values that are kept, the rows between them, and the fewest that give a limit
 OVER_SHARE, MOST_OVER = 5.0, 0.01  # times the rate, and in all, of rows over the limit; few of those are flagged
-LEAST_RISE = 1.5  # times the usual average; in a wide stream it hardly varies
+LEAST_RISE = 1.5  # times the usual strangeness; in a wide stream it hardly varies
 PATIENCE, FLAGGED = 2, 3  # rows over the limit that pass, and the next that are flagged
 OVER = 0.75  # of the limit, under which an excursion has ended
 SPENT = PATIENCE + FLAGGED
@@ -31,7 +31,7 @@ SPENT = PATIENCE + FLAGGED
 
 class Lately(NamedTuple):
     average: F32
-    history: F32  # of its size
+    history: F32  # of the strangeness
     regimes: I64  # in which rows may be flagged
     rows: I64  # one number each, from here on
     over: I64  # rows of this excursion
@@ -113,13 +113,13 @@ def _judge(
             if missing or codes[i, MARKS] or not known:
                 over = SPENT
             else:
-                if size > lately.limit[0] and PATIENCE <= over < SPENT:
-                    scores[i], codes[i, CODE] = size / lately.limit[0], UNFAMILIAR
+                if strangeness > lately.limit[0] and PATIENCE <= over < SPENT:
+                    scores[i], codes[i, CODE] = strangeness / lately.limit[0], UNFAMILIAR
                     _blame(kept, frame, rows[i], nearest, deviations[i])
-                ended = size < OVER * lately.limit[0] or over < SPENT
-                over = over + 1 if size > lately.limit[0] else 0 if ended else over
+                ended = strangeness < OVER * lately.limit[0] or over < SPENT
+                over = over + 1 if strangeness > lately.limit[0] else 0 if ended else over
                 if learn:
-                    lately.history[lately.rows[0] // EVERY % HISTORY] = size
+                    lately.history[lately.rows[0] // EVERY % HISTORY] = strangeness
                     lately.rows[0] += 1
             if learn:
                 lately.over[0] = over
