@@ -179,9 +179,10 @@ def regimes(short: bool) -> Iterator[Figure]:
     """Monitors that together outgrow the limit on their memory."""
     streams = [f"array-{number}" for number in range(100 if short else 1000)]
     grades = np.repeat([0] * 5 + [1, 2, 0] * 3 + [1, 1, 2, 2], BATCH)  # each is routine from its third visit
-    rows, limit = noise(len(grades), 50), 7 * len(streams) // 10
+    rows, limit = noise(len(grades), 50), 65 * len(streams) // 100
     rows[:, :10] += 15 * (grades[:, None] == np.repeat([1, 2], 5))
     with serving(f"limits.memory_megabytes = {limit}") as daemon:
+        pour(daemon, streams, noise(1, 50, 1), in_flight=64)  # all are admitted before any has grown
         rate, peak = pour(daemon, streams, rows, in_flight=64), daemon.megabytes("VmHWM")
         count = len(daemon.operate(command="regimes", stream=streams[-1])["regimes"])
         name = f"{len(streams):,} streams with {count} regimes each, in `memory_megabytes = {limit}`"

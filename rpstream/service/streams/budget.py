@@ -2,6 +2,7 @@
 
 import random
 import threading
+from collections.abc import Callable
 
 from rpstream.service.config.settings import Limits
 from rpstream.service.replies import Refusal
@@ -55,7 +56,7 @@ class Budget:
                 self._loaded[stream] = memory
                 self._loaded_memory += memory
 
-    def to_unload(self, limits: Limits) -> list[str]:
+    def to_unload(self, limits: Limits, can_go: Callable[[str], bool]) -> list[str]:
         """Monitors that must leave memory, now that they have grown past the limit together. They count as gone.
 
         The choice is random, since the one that has been idle longest is the next to be needed when streams take turns.
@@ -63,7 +64,9 @@ class Budget:
         chosen = []
         with self._lock:
             while self._loaded_memory > limits.memory_megabytes * MEGABYTE and len(self._loaded) > 1:
-                chosen.append(random.choice(list(self._loaded)))
+                if not (free := list(filter(can_go, self._loaded))):
+                    break
+                chosen.append(random.choice(free))
                 self._loaded_memory -= self._loaded.pop(chosen[-1])
         return chosen
 

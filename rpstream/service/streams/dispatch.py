@@ -150,11 +150,15 @@ class Streams:
                 self.writer.flush()
             if not (change.removed and stream.lineage.broken):
                 del self._live[job.stream]
-        for name in self.shared.budget.to_unload(self.shared.config.settings.limits):
-            log.seldom(
-                "warning", "monitors have grown past limits.memory_megabytes, so some wait on disk; it is slower"
-            )
-            self.submit(name, Stream.unload)
+        self._make_room(job.stream)
+
+    def _make_room(self, running: str) -> None:
+        """At once, or each stream in the line would be read back before any left."""
+        limits, is_busy = self.shared.config.settings.limits, self.workers.is_busy
+        for name in self.shared.budget.to_unload(limits, lambda name: name == running or not is_busy(name)):
+            log.seldom("warning", "monitors have outgrown limits.memory_megabytes; some wait on disk, which is slower")
+            job = _Job(name, Stream.unload, lambda _: None, time.monotonic())
+            self.workers.submit(name, partial(self._run, job), urgent=True)
 
     def _settle(self) -> None:
         self.writer.flush()

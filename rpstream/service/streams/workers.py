@@ -45,7 +45,8 @@ class _Mailbox:
 class Workers:
     def __init__(self, count: int) -> None:
         self._mail: dict[str, _Mailbox] = {}  # a stream is here while it has a job waiting or running
-        self._turns: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._line: deque[str] = deque()  # the streams that wait for a worker
+        self._turns: queue.SimpleQueue[bool] = queue.SimpleQueue()  # True for each of those; False ends a worker
         self._changed = threading.Condition()
         self.busy_since: list[float | None] = [None] * count
         self._threads = [
@@ -55,10 +56,12 @@ class Workers:
             thread.start()
 
     def submit(self, stream: str, job: Job, urgent: bool = False) -> None:
+        """An urgent job goes before its stream's others, and takes an idle stream to the front of the line."""
         with self._changed:
             if stream not in self._mail:
                 self._mail[stream] = _Mailbox()
-                self._turns.put(stream)
+                self._line.appendleft(stream) if urgent else self._line.append(stream)
+                self._turns.put(True)
             (self._mail[stream].urgent if urgent else self._mail[stream].ordinary).append(job)
 
     def is_busy(self, stream: str) -> bool:
@@ -71,12 +74,13 @@ class Workers:
     def close(self) -> None:
         self.wait_until_idle()
         for _ in self._threads:
-            self._turns.put(None)
+            self._turns.put(False)
         for thread in self._threads:
             thread.join()
 
     def _run(self, number: int) -> None:
-        while (stream := self._turns.get()) is not None:
+        while self._turns.get():
+            stream = self._line.popleft()
             while job := self._next_job(stream):
                 self.busy_since[number] = time.monotonic()
                 try:
@@ -99,6 +103,8 @@ class Workers:
 
     def _give_way(self, stream: str) -> bool:
         """Send a stream that has more to do to the back of the line."""
-        if more := bool(self._mail[stream].ordinary):
-            self._turns.put(stream)
+        mailbox = self._mail[stream]
+        if more := bool(mailbox.ordinary and not mailbox.urgent):
+            self._line.append(stream)
+            self._turns.put(True)
         return more

@@ -30,3 +30,14 @@ def test_a_job_that_hangs_holds_up_no_other():
     with baton.turn(True):
         threading.Thread(target=job, daemon=True).start()
         assert ran.wait(PATIENCE)
+
+
+def test_an_urgent_job_of_an_idle_stream_goes_first():
+    pool, started, free, order = workers.Workers(1), threading.Event(), threading.Event(), []
+    pool.submit("busy", lambda: started.set() or free.wait(PATIENCE))
+    assert started.wait(PATIENCE)
+    for name in ("first", "second", "urgent"):
+        pool.submit(name, lambda name=name: order.append(name), urgent=name == "urgent")
+    free.set()
+    pool.close()
+    assert order == ["urgent", "first", "second"]
