@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rpstream.service.remote.client import Client
     from rpstream.views.plot import plot_row
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Client",
     "InputError",

@@ -13,7 +13,7 @@ from rpstream.integrations.sklearn import RandomProjectionOutlierDetector
 from rpstream.method.calibration import Constants
 from rpstream.monitor.monitor import Reference
 from rpstream.monitor.scan import ScanResult
-from rpstream.monitor.verdict import Deviation, Notice, Verdict, Verdicts
+from rpstream.monitor.verdict import Deviation, Lesson, Notice, Regime, Verdict, Verdicts
 
 PINNED = Path(__file__).parent / "fixtures/public.txt"
 
@@ -47,7 +47,7 @@ def surface():
         yield thing.__name__ + ("" if thing is rpstream.InputError else signature(thing))
         if inspect.isclass(thing):
             yield from members(thing)
-    for result in (Constants, Deviation, Notice, Reference, ScanResult, Table, Verdict, Verdicts):
+    for result in (Constants, Deviation, Lesson, Notice, Reference, Regime, ScanResult, Table, Verdict, Verdicts):
         yield from members(result)
     yield from command_line(typer.main.get_command(app), "rpstream")
 

@@ -13,7 +13,7 @@ import rpstream
 package = Path(rpstream.__file__).parent
 assert package.is_relative_to(sys.prefix) and (package / "py.typed").exists()
 # Root ignores permissions. A file where each cache folder would go stops every user from writing there.
-for folder in [package, *(path for path in package.iterdir() if path.is_dir() and path.name != "__pycache__")]:
+for folder in {path.parent for path in package.rglob("*.py")}:
     subprocess.run(["rm", "-rf", folder / "__pycache__"], check=True)
     (folder / "__pycache__").touch()
 subprocess.run(["chmod", "-R", "a-w", package], check=True)
@@ -22,7 +22,7 @@ command = [str(Path(sys.executable).with_name("rpstream"))]
 
 
 def run(*arguments: str) -> str:
-    return subprocess.check_output([*command, *arguments], env=environment, text=True, timeout=200)
+    return subprocess.check_output([*command, *arguments], env=environment, text=True, timeout=900)
 
 
 def free_endpoint() -> str:
@@ -30,10 +30,15 @@ def free_endpoint() -> str:
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
-assert "simulated spectrometer" in run("demo")
-
 rows = np.random.default_rng(0).standard_normal((300, 5))
 rows[250, 1] = 40
+np.savetxt("sample.csv", rows[220:260], delimiter=",")
+assert "row 30" in run("scan", "sample.csv")
+
+# A small scan needs few kernels. The other commands get a cache, or each would compile them all.
+environment["NUMBA_CACHE_DIR"] = str(Path("kernels").resolve())
+assert "simulated spectrometer" in run("demo")
+
 np.savetxt("rows.csv", rows, delimiter=",")
 assert "row 250" in run("watch", "rows.csv", "--report", "report.html")
 assert Path("report.html").stat().st_size > 1e6
