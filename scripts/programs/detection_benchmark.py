@@ -1,6 +1,6 @@
 """rpstream beside other detectors, on the same rows.
 
-Simulated cases and the fermentation run always run. The tablets, Tennessee Eastman, SKAB and the server metrics need
+Simulated cases and the fermentation run always run. The labelled streams, the tablets and the plants need
 the folder that RPSTREAM_DATA names.
 """
 
@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from labelled_streams import print_streams
 from rivals import DETECTORS, Detector, Rpstream
 from scipy.signal import lfilter
 from tables import print_table
@@ -126,7 +127,15 @@ def checks_row(name: str, result: Scores) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    rng, folder = np.random.default_rng(parser.parse_args().seed), os.environ.get("RPSTREAM_DATA")
+    parser.add_argument("--streams", action="store_true", help="only the labelled streams with no options")
+    arguments, folder = parser.parse_args(), os.environ.get("RPSTREAM_DATA")
+    if folder:
+        print_streams(Path(folder))
+    elif arguments.streams:
+        parser.error("the labelled streams need the folder that RPSTREAM_DATA names")
+    if arguments.streams:
+        return
+    rng = np.random.default_rng(arguments.seed)
     stream, _, run = demo_run()
     cases = [spectra(stream.capitalize(), run.values[:1300], rng), *(public(Path(folder), rng) if folder else [])]
     ours: dict[str, Scores] = {}
@@ -142,7 +151,7 @@ def main() -> None:
     print_table("Faulty rows caught at 1% false alarms", ["Case", *DETECTORS], rows())
     print_table("What each check adds", ["Case", *CHECKS], (checks_row(*item) for item in ours.items()))
     if not folder:
-        print("\nSkipped the tablets, Tennessee Eastman, SKAB and the server metrics: RPSTREAM_DATA is not set.")
+        print("\nSkipped the cases on public data: RPSTREAM_DATA is not set.")
 
 
 if __name__ == "__main__":

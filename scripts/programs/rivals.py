@@ -1,7 +1,9 @@
 """Every detector in the detection benchmark, behind one interface: learn rows, or score them without learning."""
 
 import numpy as np
+import rcf3
 from river import anomaly
+from scipy.spatial.distance import cdist
 from sklearn.ensemble import IsolationForest
 
 from rpstream import Monitor
@@ -136,6 +138,39 @@ class Loda(Trees):
         return anomaly.LODA(seed=0)
 
 
+class CutForest(Trees):
+    """A random cut forest with its library's defaults. It chooses channels by their range, so it gets them scaled."""
+
+    def make(self, rows: int) -> rcf3.Forest:
+        return rcf3.Forest(len(self.low), seed=0)
+
+    def points(self, rows: np.ndarray) -> list[list[float]]:
+        return ((rows - self.low) / self.span).tolist()
+
+    def learn(self, rows: np.ndarray) -> None:
+        for x in self.points(rows):
+            self.model.update(x)
+
+    def score(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([self.model.score(x) for x in self.points(rows)])
+
+
+class NearestOldRows(Detector):
+    """The mean distance, in standard deviations, to the three nearest of up to 2,048 rows that are at least 256 old."""
+
+    def start(self, reference: np.ndarray) -> None:
+        self.rows = reference
+
+    def learn(self, rows: np.ndarray) -> None:
+        self.rows = np.r_[self.rows, rows]
+
+    def score(self, rows: np.ndarray) -> np.ndarray:
+        count = max(len(self.rows) - 256, 64)
+        old = self.rows[np.linspace(0, count - 1, min(count, 2048)).astype(int)]
+        scale = np.where(np.ptp(old, axis=0) > 0, old.std(axis=0), 1)
+        return np.partition(cdist(rows / scale, old / scale), 2, axis=1)[:, :3].mean(axis=1)
+
+
 # A column is credited with the best of its variants.
 DETECTORS: dict[str, list[type[Detector]]] = {
     "`Monitor()`": [Rpstream],
@@ -144,4 +179,10 @@ DETECTORS: dict[str, list[type[Detector]]] = {
     "HalfSpaceTrees": [Trees],
     "LODA": [Loda],
     "Isolation forest": [Forest],
+}
+STREAM_RIVALS: dict[str, type[Detector]] = {
+    "Nearest old rows": NearestOldRows,
+    "HalfSpaceTrees": Trees,
+    "LODA": Loda,
+    "Random cut forest": CutForest,
 }
