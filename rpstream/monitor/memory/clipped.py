@@ -1,6 +1,7 @@
 """Noticing channels that keep hitting the top of the instrument's range.
 
 A channel's highest value is otherwise its rarest. A coarse channel comes back to it too, but more often to the next.
+A top of zero is a machine that is switched off, such as a vacuum pump.
 """
 
 from dataclasses import dataclass
@@ -62,7 +63,7 @@ def _advance(rows: F64, start: int, first: int, tops: Tops) -> int:
                     enough = ARRIVALS + TIMES_THE_NEXT * at_second[j]
                     if since >= FORGOTTEN and at_top[j] >= enough:
                         at_top[j] = 0
-                    at_top[j] += since > 1
+                    at_top[j] += since > 1 and value != 0
                     became |= since > 1 and at_top[j] == enough
                     if at_top[j] == enough and since > 1:
                         at_top[j] += 2**40  # told, whatever the next value down does from now on

@@ -1,6 +1,6 @@
 """Finding the regimes in a reference: groups of rows with a clear gap between them, that keep together in time.
 
-It leaves a drifting reference whole, and a cluster that is scattered through it stays in, to be screened out.
+It leaves a drifting reference whole, and a cluster that is scattered through it makes no group.
 """
 
 import numpy as np
@@ -25,15 +25,15 @@ def group_rows(rows: F64, most: int) -> list[I64]:
     waiting = [np.arange(len(rows))]
     while waiting:
         group = waiting.pop(0)
-        side = _split(rows[group], group) if len(done) + len(waiting) + 2 <= most else None
-        if side is None:
+        sides = _split(rows[group], group) if len(done) + len(waiting) + 2 <= most else None
+        if sides is None:
             done.append(group)
         else:
-            waiting += [group[side], group[~side]]
+            waiting += [group[side] for side in sides]
     return sorted(done, key=lambda group: group[0])
 
 
-def _split(rows: F64, numbers: I64) -> Bools | None:
+def _split(rows: F64, numbers: I64) -> list[Bools] | None:
     if len(rows) < 2 * RUN:
         return None
     best, found = GAP, None
@@ -55,7 +55,9 @@ def _split(rows: F64, numbers: I64) -> Bools | None:
             > best * (move := max([1.0, *moves]) * (SMALL_GAP if min(above.sum(), (~above).sum()) < FEWEST_ROWS else 1))
             and (side := _keeping_together(above, level > cut, numbers)) is not None
         ):
-            best, found = holes.max() / move, side
+            # Lone rows across the gap join neither side, where they might add up to a minority that is kept.
+            placed = np.r_[(above == (level > cut))[:-1], True]
+            best, found = holes.max() / move, [side & placed, ~side & placed]
     return found
 
 
@@ -78,7 +80,7 @@ def _directions(rows: F64) -> F64:
 
 
 def _keeping_together(above: Bools, mostly_above: Bools, numbers: I64) -> Bools | None:
-    """The smaller side's rows that are in stretches of time, if nearly all of both sides' are."""
+    """The smaller side, if nearly all of both sides' rows are in stretches of time."""
     starts = np.flatnonzero(np.r_[True, (mostly_above[1:] != mostly_above[:-1]) | (np.diff(numbers) > SMOOTHED)])
     lengths = np.diff(np.r_[starts, len(above)])
     agreeing = np.add.reduceat((above == mostly_above).astype(int), starts)

@@ -7,6 +7,7 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, I64, bytes_of
 from rpstream.monitor.learning.model import FEWEST_OWN, Model
+from rpstream.monitor.learning.noise import prediction_errors
 from rpstream.monitor.memory.drift import Baseline
 from rpstream.monitor.options import Options
 
@@ -20,6 +21,7 @@ WHOLE_MODELS = 3.5  # the library may take as much memory as this many
 CLOSER = 0.5  # a run is another regime's if its mean is this share as far from that one's centre as from the present
 LARGER = 2  # times the rows
 CALMER_IN_ONE, CALMER_IN_ALL = 5.0, 1.7  # times, in a channel's steps; two models of one cloud differ by less
+TAIL = 3  # degrees of freedom of Student's law
 
 
 @dataclass(eq=False)
@@ -71,7 +73,11 @@ class Library:
         owners = np.zeros(len(rows), np.int64)
         for entry in sorted(self.routine(besides), key=lambda entry: -entry.model.shape.log_volume):
             if entry.model.sharp:
-                owners[entry.model.scores_alone(rows) <= 1] = entry.id
+                accepted = entry.model.scores_alone(rows) <= 1
+                if accepted.any() and _encloses(entry.model, besides.model):
+                    rest = _without_worst_cell(rows, besides.model)
+                    accepted &= _misfit(rest, entry.model) <= _misfit(rest, besides.model)
+                owners[accepted] = entry.id
         return owners
 
     def match(self, run: F64, left: Entry) -> Entry | None:
@@ -111,6 +117,25 @@ class Library:
         while idle and (len(self.entries) > MOST_REGIMES or sum(sizes.values()) > budget):
             self.entries.remove(idle[0])
             del sizes[idle.pop(0).id]
+
+
+def _encloses(other: Model, present: Model) -> bool:
+    """Whether `other` is a noisier cloud around `present`, and so would accept the faults of that too."""
+    noisier = np.log(prediction_errors(other.shape) / prediction_errors(present.shape)).mean() > np.log(CALMER_IN_ALL)
+    return bool(noisier and other.scores_alone(present.centre[None])[0] <= 1)
+
+
+def _without_worst_cell(rows: F64, model: Model) -> F64:
+    """A spike spreads into the residuals of all the channels that it helps to predict."""
+    worst = np.abs(model.shape.apply(rows, bool(np.isnan(rows).any())).residuals).argmax(axis=1)
+    return np.where(np.arange(rows.shape[1]) == worst[:, None], np.nan, rows)
+
+
+def _misfit(rows: F64, model: Model) -> F64:
+    """Less the log-likelihood under heavy tails, so that a few far channels do not outweigh many calm ones."""
+    residuals = model.shape.apply(rows, bool(np.isnan(rows).any())).residuals.astype(np.float64)
+    cells = np.log(prediction_errors(model.shape)) + (TAIL + 1) / 2 * np.log1p(residuals**2 / TAIL)
+    return cells.sum(axis=1, where=~np.isnan(rows))
 
 
 def _is_calmer(rows: F64, other: Model, present: Model) -> bool:
