@@ -12,6 +12,12 @@ def news(monitor):
     return [notice for notice in monitor.notices() if notice.kind != "recalibrated"]
 
 
+def drifting(monitor, field="channel"):
+    notices = news(monitor)
+    assert {notice.kind for notice in notices} == {"drift"}
+    return [notice.details["channels"][0][field] for notice in notices]
+
+
 def is_sharp(monitor, noise, level=0, channel=9):
     faulty = noise(50) + level
     faulty[:, channel] += 12
@@ -102,7 +108,8 @@ def test_a_held_shift_is_flagged_until_it_is_accepted(policy, warm, noise):
     monitor.accept()
     verdicts = monitor.update_many(noise(500) + 10)
     assert verdicts.outliers.mean() < 0.01 and "warming_up" not in verdicts.statuses
-    assert is_sharp(monitor, noise, 10) and not news(monitor)
+    assert is_sharp(monitor, noise, 10)
+    assert [(notice.kind, notice.details["cause"]) for notice in news(monitor)] == [("regime", "accepted")]
 
 
 @pytest.mark.parametrize("policy", ["hold", "frozen"])
@@ -127,23 +134,21 @@ def test_rows_before_the_window_inform_the_limits(noise, rng):
 
 
 @pytest.mark.parametrize("policy", ["adapt", "hold"])
-def test_slow_drift_raises_one_notice_that_names_the_channel(policy, warm, noise):
+def test_slow_drift_names_its_channel_and_is_told_again_as_it_doubles(policy, warm, noise):
     monitor, rows = warm(on_shift=policy), noise(6000)
     rows[:, 17] -= np.linspace(0, 10, 6000)
     assert monitor.update_many(rows).outliers.mean() < 0.005
-    (drift,) = news(monitor)
-    assert (drift.kind, drift.details["channels"][0]["channel"]) == ("drift", 17)
-    assert drift.details["channels"][0]["deviation"] < -2
+    assert drifting(monitor, "deviation") == [pytest.approx(-3, rel=0.25), pytest.approx(-6.5, rel=0.25)]
     monitor.accept()
     rows[:, 17] -= 10
     monitor.update_many(rows)
-    assert [notice.kind for notice in news(monitor)] == ["drift"]
+    assert drifting(monitor) == [17, 17]
 
 
 def test_fouling_under_large_compounds_is_drift(spectra, peak):
     monitor = Monitor()
     monitor.update_many(spectra(6000) + np.outer(np.linspace(0, 8, 6000), peak))
-    (drift,) = news(monitor)
+    drift, *_ = news(monitor)
     assert drift.details["bands"][0]["first"] <= 100 <= drift.details["bands"][0]["last"]
 
 
@@ -176,13 +181,11 @@ def test_old_drift_does_not_hide_new_drift(warm, noise):
     rows[:, 7] += np.interp(np.arange(8000), [0, 3000], [0, 5])
     rows[:, 30] += np.interp(np.arange(8000), [4000, 8000], [0, 7])
     monitor.update_many(rows)
-    assert [(notice.kind, notice.details["channels"][0]["channel"]) for notice in news(monitor)] == [
-        ("drift", 7),
-        ("drift", 30),
-    ]
+    assert drifting(monitor) in ([7, 30], [7, 30, 30])
 
 
-def test_drift_that_goes_on_in_every_channel_is_announced_once(warm, noise, rng):
+def test_drift_in_every_channel_is_told_only_as_it_doubles(warm, noise, rng):
     monitor = warm()
     monitor.update_many(noise(20_000) + np.outer(np.linspace(0, 40, 20_000), rng.standard_normal(48)))
-    assert [notice.kind for notice in news(monitor)] == ["drift"]
+    rows = np.array([notice.row for notice in news(monitor)]) - 700
+    assert 4 <= len(rows) <= 6 and (rows[1:] > 1.6 * rows[:-1]).all()
