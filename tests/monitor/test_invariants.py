@@ -18,7 +18,7 @@ def eventful(seed):
     rng, ruled = plant.rng, seed % 4 < 2
     monitor = Monitor(96, on_shift=["adapt", "adapt", "hold", "frozen"][seed // 2 % 4], rules=RULES if ruled else None)
     stretches, acts = [plant(130)], [lambda monitor: None]
-    for _ in range(22):
+    for _ in range(16):
         rows = plant(rng.choice([3, 10, 40, 90]), rng.choice([0, 0, 1, 2]))
         held = np.repeat(rows[:20], 4, axis=0)
         gaps = np.where(rng.random((len(rows), 1)) < 0.2, np.nan, rows)

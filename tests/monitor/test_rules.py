@@ -44,18 +44,14 @@ def test_a_counter_may_reset_wrap_and_miss_readings_but_not_burst(d):
 
 
 @WIDTHS
-@pytest.mark.parametrize("speed", [0, 0.5, 10, -20])
-def test_an_angle_may_pass_north_and_turn_full_circles(speed, d):
+@pytest.mark.parametrize(("speed", "rule"), [(0, "period"), (0.5, "period"), (-0.5, "period"), (20, "counter")])
+def test_an_angle_may_pass_north_and_turn_full_circles(speed, rule, d):
     plant = Plant(d=d)
     rows = plant(3000)
     rows[2900, 1] += 120
     rows[:, 1] = (rows[:, 1] + speed * np.arange(3000)) % 360
-    flagged = Monitor(rules={1: {"period": 360}}).update_many(rows).outliers
-    assert flagged[800:2900].sum() <= 8 and not incidents(flagged[800:2900])
-    if abs(speed) > 1:  # a shaft's phase is a counter
-        rows[:, 1] = np.sign(speed) * rows[:, 1] % 360
-        flagged = Monitor(rules={1: {"counter": True}}).update_many(rows).outliers
-    assert flagged[2900:2902].any()
+    flagged = Monitor(rules={1: {rule: 360 if rule == "period" else True}}).update_many(rows).outliers
+    assert flagged[2900] and flagged[800:2900].sum() <= 8 and not incidents(flagged[800:2900])
 
 
 def test_a_name_overrides_a_pattern():

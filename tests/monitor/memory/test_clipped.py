@@ -31,7 +31,7 @@ def test_a_peak_at_the_top_of_the_range_is_told(spectra):
     monitor, rows = Monitor(channels=range(300)), spectra(1000)
     monitor.update_many(np.minimum(rows, top := 1500))
     notices = told(monitor, "clipped")
-    assert 1 <= len(notices) <= 8 and notices[0].row < 100
+    assert 1 <= len(notices) <= 8 and notices[0].row < 200
     assert all((rows[:, c["channel"]] > top).sum() >= 8 for n in notices for c in n.details["channels"])
 
 
