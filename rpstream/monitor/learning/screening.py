@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.each import INSTANT
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
@@ -16,6 +16,9 @@ VOUCHED_SHARE = 0.04  # in a reference that the user vouches for, so is one this
 WORST_SHARE = 0.01  # of such a reference is still left out
 WILD = 10.0  # a score at which it takes a whole group of rows to be believed
 FEWEST_IN_A_GROUP = 4  # rows
+GAP_FROM, CLUSTER_FROM, CLEAR_GAP = 0.3, 0.6, 4  # shares of the way to a cluster, and its rows for each in the gap
+PLAINLY_FAR = 6.0  # in units of noise
+NOISE, ALIKE, MOST_COMPARED = 2.0, 0.9, 512  # two rows are alike at this cosine of what they have beyond that noise
 SUSPECT_SPIKE = 6.0  # in units of noise
 RARE_SPIKES = 0.4  # of the rows; spikes in more are the stream's normal
 
@@ -24,18 +27,49 @@ def screened_fit(
     rows: F64, setting: Setting, weights: F64 | None = None, forgiving: bool = True
 ) -> tuple[CrossFit, Limits]:
     """Cross-fit, and measure limits. Unless `weights` are given, suspects are held out and have to earn theirs."""
+    faulty = np.zeros(len(rows), bool)
+    if setting.vouched and weights is None:
+        fit, limits = _screened_fit(rows, setting._replace(vouched=False), None, forgiving, faulty)
+        if (fit.weights == 0).sum() < 2:
+            return fit, limits
+        cluster = _scattered_cluster(fit)
+        faulty[cluster] = len(cluster) >= VOUCHED_SHARE * len(rows)  # a smaller one is kept only among other odd rows
+    return _screened_fit(rows, setting, weights, forgiving, faulty)
+
+
+def _scattered_cluster(fit: CrossFit) -> I64:
+    """Rows here and there that are far out in one and the same way, as a fault is. Real minorities are more varied."""
+    far = np.flatnonzero((fit.weights == 0) & (np.abs(fit.deviations).max(axis=1) > PLAINLY_FAR))
+    directions = fit.deviations[far[:MOST_COMPARED]].astype(np.float64)
+    directions -= directions.clip(-NOISE, NOISE)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    alike, found = directions @ directions.T > ALIKE, far[:0]
+    while alike.sum(axis=1).max(initial=0) >= FEWEST_IN_A_GROUP:
+        members = alike[alike.sum(axis=1).argmax()].copy()
+        along = fit.deviations @ directions[members].mean(axis=0)
+        along /= np.median(along[far[:MOST_COMPARED][members]])
+        cluster, on_the_way = np.flatnonzero(along > CLUSTER_FROM), (along > GAP_FROM) & (along <= CLUSTER_FROM)
+        if CLEAR_GAP * on_the_way.sum() + 1 < len(cluster) and np.median(np.diff(cluster)) > 1:
+            found = np.union1d(found, cluster)
+        alike[members], alike[:, members] = False, False
+    return found
+
+
+def _screened_fit(
+    rows: F64, setting: Setting, weights: F64 | None, forgiving: bool, faulty: Bools
+) -> tuple[CrossFit, Limits]:
     settled = weights is not None
-    weights = _unless_too_few(~_suspects(rows, setting), np.ones(len(rows))) if weights is None else weights
+    weights = _unless_too_few(~_suspects(rows, setting) & ~faulty, np.ones(len(rows))) if weights is None else weights
     while True:
         fit = cross_fit(rows, weights, setting)
         limits = _limits_of_the_normal(fit.statistics, weights == 1, setting)
         if settled:
             return fit, limits
         scores = (fit.statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]).max(axis=1)
-        earned = _unless_too_few(_weights_earned(scores, forgiving), weights)
-        if setting.vouched and (earned == 0).sum() >= max(VOUCHED_SHARE * len(rows), 2):
-            kept = scores <= np.quantile(scores, 1 - WORST_SHARE, method="higher")
-            kept &= (scores < WILD) | ((scores >= WILD).sum() >= _fewest_normal(len(rows), setting))
+        earned = _unless_too_few(_weights_earned(scores, forgiving) * ~faulty, weights)
+        if setting.vouched and (earned[~faulty] == 0).sum() >= max(VOUCHED_SHARE * len(rows), 2):
+            kept = ~faulty & (scores <= np.quantile(scores[~faulty], 1 - WORST_SHARE, method="higher"))
+            kept &= (scores < WILD) | ((scores[~faulty] >= WILD).sum() >= _fewest_normal(len(rows), setting))
             fit = cross_fit(rows, kept.astype(np.float64), setting)
             return fit, setting.limits_of(fit.statistics[kept])
         if np.abs(earned - weights).max() < 0.5:

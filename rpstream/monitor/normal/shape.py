@@ -15,8 +15,8 @@ from rpstream.monitor.normal.shape_kernels import explaining, remove_modes, stan
 from rpstream.monitor.normal.spikes import find_spikes
 
 # A wider row is folded into this many coordinates, with random signs, before it is projected. That keeps its length
-# to within 5%, and the directions within the processor's cache.
-WIDEST_UNFOLDED, FOLDED = 512, 256
+# to within 4%, and the directions within the processor's cache.
+WIDEST_UNFOLDED, FOLDED = 768, 384
 SPIKE_PASSES = 3  # spikes side by side lift each other's neighbours, and so come off a layer at a time
 
 

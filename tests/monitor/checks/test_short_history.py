@@ -35,10 +35,10 @@ def test_a_small_reference_of_noise_keeps_to_the_rate(size, rng):
     assert np.mean([monitor.test_many(rng.standard_normal((400, size[1]))).outliers for monitor in monitors]) < 0.015
 
 
-def test_a_minority_is_normal_only_in_a_frozen_reference(rng):
+def test_a_varied_minority_is_normal_only_in_a_frozen_reference(rng):
     rows = rng.standard_normal((400, 20))
-    rows[::10, 4] += 40
-    assert frozen(rows[:200]).test_many(rows[200::10]).outliers.mean() < 0.15
+    rows[::10, :6] *= 15
+    assert frozen(rows[:200]).test_many(rows[200::10]).outliers.mean() < 0.6
     assert Monitor().fit(rows[:200]).test_many(rows[200::10]).outliers.all()
 
 
@@ -46,3 +46,12 @@ def test_two_wild_rows_do_not_blind_a_frozen_reference(rng):
     rows = rng.standard_normal((41, 10))
     rows[[7, 30], [2, 5]] = 1e6
     assert frozen(rows[:40]).test_many(rows[40] + 15 * np.eye(10)).outliers.all()
+
+
+@pytest.mark.parametrize("share", [0.06, 0.15])
+@pytest.mark.parametrize(("d", "channels"), [(20, 20), (64, 8), (300, 1)])
+def test_a_cluster_scattered_through_a_frozen_reference_is_screened_out(share, d, channels, rng):
+    rows, fault = rng.standard_normal((300, d)), 20.0 * (np.arange(d) < channels)
+    rows[rng.random(300) < share] += fault
+    monitor = Monitor(300, on_shift="frozen").fit(rows)
+    assert monitor.test_many(rng.standard_normal((50, d)) + fault).outliers.mean() > 0.95
