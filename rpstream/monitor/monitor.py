@@ -238,7 +238,10 @@ class Monitor:
         """What `teach` and `reject` were told, oldest first."""
         engine = self._state.engine
         lessons = engine.lessons if isinstance(engine, ShapedTest) else []
-        return [Lesson(x.id, "rejected" if x.regime else "taught", len(x.rows), x.regime or None) for x in lessons]
+        return [
+            Lesson(x.id, "taught", len(x.rows), None) if x.taught else Lesson(x.id, "rejected", 0, x.regime)
+            for x in lessons
+        ]
 
     def undo(self, lesson: int) -> None:
         """Take back a `teach` or a `reject`."""

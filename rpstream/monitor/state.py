@@ -190,6 +190,8 @@ class State:
         codes = outcome.codes
         regime = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
         repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
+        if isinstance(self.engine, ShapedTest) and self.engine.trail.tell_at > self.engine.seen:
+            repeats.settled = False  # a return that is yet to be told counts rows
         repeats.outcome = Outcome(outcome.scores[-1:].copy(), codes[-1:].copy(), outcome.deviations[-1:].copy())
         return outcome
 

@@ -23,7 +23,7 @@ from rpstream.monitor.options import FEWEST_ROWS, Options
 def accept(test: ShapedTest, options: Options, news: News) -> None:
     """Take the present as normal. A frozen regime has refused the latest rows, so it starts again from them."""
     if test.guest:
-        test.lessons = [lesson for lesson in test.lessons if lesson.regime != test.guest_id]
+        test.lessons = [lesson for lesson in test.lessons if lesson.taught or lesson.regime != test.guest_id]
         test.guest.lesson = ACCEPTED
         test.make_routine(test.guest, "accepted", news)
     elif test.home.model.clock.fixed and test.trail.recent.n >= FEWEST_ROWS:
@@ -86,7 +86,7 @@ def teach(test: ShapedTest, rows: F64, news: News) -> int:
     lesson = _new_lesson(test, rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_TAUGHT)).astype(int)])
     entry = test.library.match(lesson.rows, test.home) if len(rows) >= RUN else None
     if entry and entry.standing != ROUTINE:
-        lesson.was, entry.lesson = entry.standing, lesson.id
+        lesson.regime, lesson.was, entry.lesson = entry.id, entry.standing, lesson.id
         test.make_routine(entry, "taught", news)
     return lesson.id
 
@@ -96,8 +96,11 @@ def reject(test: ShapedTest, regime: int | None, options: Options) -> int:
     if entry.standing == REJECTED:
         return entry.lesson
     if not test.library.routine(entry):
-        raise InputError(f"regime {entry.id} is the only routine one, so nothing would be left to call normal")
+        raise _nothing_left(entry)
     lesson = _new_lesson(test, np.empty((0, len(test.floor))))
+    for earlier in test.lessons:
+        if earlier.id == entry.lesson and not earlier.regime:  # it was taught before it had a regime
+            earlier.regime, earlier.was = entry.id, NEW
     lesson.regime, lesson.was, entry.lesson = entry.id, entry.standing, lesson.id
     _demote(test, entry, REJECTED, options)
     return lesson.id
@@ -108,20 +111,27 @@ def undo(test: ShapedTest, number: int, options: Options) -> None:
     if lesson is None:
         known = ", ".join(str(lesson.id) for lesson in test.lessons) or "none"
         raise InputError(f"there is no lesson {number!r}; the monitor has {known}")
+    changed = [entry for entry in test.library.entries if entry.lesson == number]
+    was = {entry.id: lesson.was if entry.id == lesson.regime else NEW for entry in changed}
+    if not any(was.get(entry.id, entry.standing) == ROUTINE for entry in test.library.entries):
+        raise _nothing_left(changed[0])
     test.lessons.remove(lesson)
-    for entry in list(test.library.entries):
-        if entry.lesson != number:
-            continue
-        entry.lesson = 0
-        if lesson.was == ROUTINE:
+    others = [other for other in test.lessons if other.regime and other.regime == lesson.regime]
+    if later := [other for other in others if other.id > number]:
+        later[0].was = lesson.was
+    for entry in changed:
+        entry.lesson = others[-1].id if others and entry.id == lesson.regime else 0
+        if was[entry.id] == ROUTINE:
             entry.standing = ROUTINE
             if entry is test.guest:
                 test.go_home(entry, options, at_once=True)
-        elif test.library.routine(entry):
+        else:
             entry.visits, entry.rows = 1, entry.model.window.n  # or it would be routine again at once
-            rejection = next((other.id for other in test.lessons if other.regime == entry.id), 0)
-            entry.lesson = rejection
-            _demote(test, entry, REJECTED if rejection else NEW, options)
+            _demote(test, entry, was[entry.id], options)
+
+
+def _nothing_left(entry: Entry) -> InputError:
+    return InputError(f"regime {entry.id} is the only routine one, so nothing would be left to call normal")
 
 
 def _new_lesson(test: ShapedTest, rows: F64) -> Lesson:

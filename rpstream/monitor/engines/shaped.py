@@ -280,7 +280,7 @@ class ShapedTest:
         trail, model, fired = self.trail, judge.model, outcome.codes[i, CODE]
         if fired == 1 << PLACE["step"] and harmless_step(row, outcome.deviations[i], model):
             reason, score = "harmless", 0.0
-        elif taught := lesson_for(row, self.lessons, model):
+        elif taught := lesson_for(row, self.lessons, model, self.library):
             reason, score = f"lesson {taught[0].id}", taught[1]
         elif self.guest and not self._adopts(options):
             return None
@@ -381,6 +381,10 @@ class ShapedTest:
 
     def move(self, home: Entry, guest: Entry | None) -> None:
         self.home.left_at = self.seen
+        if self.guest:
+            self.home.model.heed_steps(True)
+        if guest:
+            home.model.heed_steps(False)
         self.home, self.home_id, self.guest, self.guest_id = home, home.id, guest, guest.id if guest else 0
 
     def _tell(self, cause: str, news: News) -> None:

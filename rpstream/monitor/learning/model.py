@@ -210,8 +210,10 @@ class Model(Calibrated):
         """Centre a borrowed shape on all the window's rows, flagged or not, and give it the room that they need."""
         window, n = self.window, self.window.n
         window.weights[:n], self.room = 1, 1.0
+        rows, power = window.rows(), self.checks.state_of("step").power
+        own = np.nan_to_num(np.diff(rows, axis=0) ** 2).mean(axis=0)
+        power[:] = np.where(own > GOOD_FIT**2 * power, own, power)  # the lender may have stood still
         self._recentre()
-        rows = window.rows()
         as_if_left_out = self.centre + (rows - self.centre) * (n / (n - 1))
         self.room = LEAST_ROOM * max(float(np.sort(self.scores_alone(as_if_left_out))[-2]), 1.0)
         self.clock.borrows_until = WARM_UP if self.sharp else FEWEST_OWN
@@ -246,6 +248,13 @@ class Model(Calibrated):
         """The next row does not follow the last."""
         self.checks.forget_order()
         self.checks.runs, self._tested = no_runs(), None
+
+    def heed_steps(self, heed: bool) -> None:
+        """Not while the stream is away, or the way back would be a jump from there for many rows."""
+        if heed:
+            self.checks.refresh(self.shape.scales, self.floor, self.clock.borrows_until or self.window.n)
+        else:
+            self.checks.state_of("step").gain[:] = 0
 
     def thin(self) -> None:
         """Keep what judges a row and a few of the rows. It then borrows its own shape until the window has refilled."""
@@ -293,6 +302,7 @@ class Model(Calibrated):
         count = min(limits.count, limits.history.shape[1], THIN_HISTORY)
         history = limits.history.take(np.arange(limits.count - count, limits.count), axis=1, mode="wrap")
         self.limits = replace(limits, history=history, count=count, fitted_at=count, seeds=0)
+        self.limits.misses = limits.misses.copy()
 
     def _project(self, rows: F64, gaps: bool) -> Projected:
         shaped, harmless = (

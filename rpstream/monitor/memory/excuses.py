@@ -8,14 +8,15 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.each import PLACE
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.memory.old_rows import OldRows
-from rpstream.monitor.memory.regimes import Entry, Library
+from rpstream.monitor.memory.regimes import REJECTED, Entry, Library
 
 PAIR_ROOM = 1.45  # the difference of two normal rows is the root of two as wide as one
 APART = 256  # rows between two witnesses, so that they are two occasions
 MOST_LESSONS, MOST_TAUGHT = 64, 64  # and the rows kept of each
 LONGEST_WAY = 16  # rows
-PROGRESS = 0.95  # each row on the way is at most this share as far from its goal as the last
+PROGRESS = 0.98  # each row on the way is at most this share as far from its goal as the last
 DETOUR = 1.3  # and the way through it at most this much longer than the straight one
+NOISE = 1.0  # in a distance, which is about that of a normal row from its centre
 
 
 @dataclass(eq=False)
@@ -24,15 +25,20 @@ class Lesson:
 
     id: int
     rows: F64
-    regime: int = 0
-    was: str = ""  # the standing that it changed
+    regime: int = 0  # whose standing it changed
+    was: str = ""  # and what that had been
+
+    @property
+    def taught(self) -> bool:
+        return len(self.rows) > 0
 
 
-def lesson_for(row: F64, lessons: list[Lesson], model: Model) -> tuple[Lesson, float] | None:
+def lesson_for(row: F64, lessons: list[Lesson], model: Model, library: Library) -> tuple[Lesson, float] | None:
     """The lesson with a row that differs from this one by no more than noise, and the score of that difference."""
-    for lesson in (lesson for lesson in lessons if len(lesson.rows)):
+    for lesson in (lesson for lesson in lessons if lesson.taught):
         score = model.scores_alone(row - lesson.rows + model.centre).min() / PAIR_ROOM
-        if score <= 1:
+        rejected_since = (e for e in library.entries if e.standing == REJECTED and e.lesson > lesson.id)
+        if score <= 1 and all(entry.model.scores_alone(row[None])[0] > PAIR_ROOM for entry in rejected_since):
             return lesson, float(score)
     return None
 
@@ -63,6 +69,7 @@ def on_its_way(last: F64, row: F64, home: Model, goals: list[Model]) -> bool:
     """Whether a row lies between home and another routine regime, and is nearer to that than the last row was."""
     for goal in goals:
         before, now, whole, behind = goal.distances(np.array([last, row, home.centre, row - home.centre + goal.centre]))
-        if now < PROGRESS * before and before < whole and now + behind < DETOUR * whole:
+        nearer = now < PROGRESS * before + NOISE / np.sqrt(len(row))  # few channels make a distance unsteady
+        if nearer and before < whole + NOISE and now + behind < DETOUR * whole + NOISE:
             return True
     return False
