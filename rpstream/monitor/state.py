@@ -123,6 +123,7 @@ class State:
                 outcome = self._observe(ready, valid, numbers, watches.repeats)
             else:
                 outcome, ready, valid = self._update_with_repeats(rows, kinds, first, watches.repeats)
+                ready[kinds == EXPECTED] = np.nan  # no move, even in a counter's step
             self._watch(watches, rows, ready, valid, first, older)
         if len(self.notices) > MOST_NOTICES:
             del self.notices[:-MOST_NOTICES]
@@ -190,8 +191,8 @@ class State:
         codes = outcome.codes
         regime = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
         repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
-        if isinstance(self.engine, ShapedTest) and self.engine.trail.tell_at > self.engine.seen:
-            repeats.settled = False  # a return that is yet to be told counts rows
+        if isinstance(engine := self.engine, ShapedTest) and (engine.guest or engine.trail.tell_at > engine.seen):
+            repeats.settled = False  # a return takes some rows to be seen and told
         repeats.outcome = Outcome(outcome.scores[-1:].copy(), codes[-1:].copy(), outcome.deviations[-1:].copy())
         return outcome
 

@@ -16,6 +16,7 @@ MOST_LESSONS, MOST_TAUGHT = 64, 64  # and the rows kept of each
 LONGEST_WAY = 16  # rows
 PROGRESS = 0.98  # each row on the way is at most this share as far from its goal as the last
 DETOUR = 1.3  # and the way through it at most this much longer than the straight one
+ARRIVING = 0.15  # of the way, within which a slow approach need show no progress
 NOISE = 1.0  # in a distance, which is about that of a normal row from its centre
 
 
@@ -56,6 +57,8 @@ def witnessed(row: F64, old: OldRows, judge: Entry, library: Library) -> float |
     if len(numbers) < 2 or np.ptp(numbers) < APART:
         return None
     differences, own = model.scores_alone(np.r_[row - witnesses + model.centre, witnesses]).reshape(2, -1)
+    if model.leeway:  # a move that is harmless one way would let any row from before it stand witness
+        differences = np.maximum(differences, model.scores_alone(witnesses - row + model.centre))
     # A witness that passes today would excuse any row just over a limit.
     agreeing = (differences <= PAIR_ROOM) & (own > 1)
     if agreeing.sum() >= 2:  # a regime that still has these rows is the sharper judge, and it has refused this one
@@ -70,6 +73,6 @@ def on_its_way(last: F64, row: F64, home: Model, goals: list[Model]) -> bool:
     for goal in goals:
         before, now, whole, behind = goal.distances(np.array([last, row, home.centre, row - home.centre + goal.centre]))
         nearer = now < PROGRESS * before + NOISE / np.sqrt(len(row))  # few channels make a distance unsteady
-        if nearer and before < whole + NOISE and now + behind < DETOUR * whole + NOISE:
+        if (nearer or now < ARRIVING * whole) and before < whole + NOISE and now + behind < DETOUR * whole + NOISE:
             return True
     return False

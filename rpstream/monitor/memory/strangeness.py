@@ -51,8 +51,11 @@ class Strangeness:
     def refit(self, well_known: list[int], rate: float) -> None:
         """By a log-normal law through the median and the 0.9 quantile."""
         lately, rate = self.lately, min(OVER_SHARE * rate, MOST_OVER)
+        joined = lately.regimes.any() and not np.isin(well_known, lately.regimes).all()
         lately.regimes[:] = well_known + [0] * (WELL_KNOWN - len(well_known))
-        if (n := min(lately.rows[0] // EVERY, HISTORY)) >= FEWEST:
+        if joined:  # the history has none of its rows yet
+            lately.limit[0] = np.inf
+        elif (n := min(lately.rows[0] // EVERY, HISTORY)) >= FEWEST:
             usual, high = np.maximum(np.sort(lately.history[:n])[[n // 2, int(0.9 * n)]], 1e-3)
             lately.limit[0] = usual * max((high / usual) ** (special.ndtri(rate) / special.ndtri(0.1)), LEAST_RISE)
 
