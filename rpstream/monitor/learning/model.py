@@ -358,6 +358,9 @@ class Model(Calibrated):
         if np.count_nonzero(window.weights) < min(n // 4, WARM_UP) + 2:
             return
         first = window.count % n
+        for j in np.flatnonzero(self.shape.scales.gain == 0):  # the estimates for an untested channel were blind
+            if not (missing := window.missing[:n, j]).all():
+                window.values[:n, j][missing] = np.median(window.values[:n, j][~missing])
         if clock.misses or clock.seen % window.size < clock.seen - clock.refitted_at:  # once a window, or after a blip
             self.floor = sparse_floor(window.values[:n], floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
