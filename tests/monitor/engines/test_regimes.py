@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rpstream import Monitor
-from tests.monitor.streams import Plant, incidents, is_sharp, spiked, standings, story
+from tests.monitor.streams import Plant, incidents, is_sharp, spiked, standings, story, told
 
 
 @pytest.fixture(params=[(1, 8, 0), (2, 70, 0.02)], ids=["narrow", "wide with gaps"])
@@ -97,11 +97,12 @@ def test_a_daily_cycle_is_normal(plant):
     assert not incidents(Monitor().update_many(plant(4320) + cycle).outliers[1440:])
 
 
-def test_a_recurring_batch_raises_fewer_incidents():
+def test_the_start_of_a_recurring_batch_stops_being_a_shift():
     plant, monitor, t = Plant(1, 8), Monitor(), np.arange(400) / 400
     course = np.outer(2 * t**2, plant.levels[1]) + np.outer(np.sin(np.pi * t), plant.levels[2])
-    opened = [len(incidents(monitor.update_many(plant(400) + course).outliers)) for _ in range(12)]
-    assert opened[1:4] == [1, 1, 1] and sum(opened[6:]) <= 2
+    starts = np.array([monitor.update_many(plant(400) + course).outliers[:8] for _ in range(12)])
+    assert starts[1].all() and starts[6:].mean() < 0.4
+    assert all(notice.row < 6 * 400 for notice in told(monitor, "shift"))
 
 
 def test_a_short_fault_does_not_vouch_for_itself(plant):
