@@ -145,7 +145,9 @@ class Monitor:
 
     def update_many(self, rows: Any) -> Verdicts:
         """The same as `update` on each row in turn, and faster."""
-        return Verdicts(self._update(*as_rows(rows, self._state.names)))
+        outcome = self._update(*as_rows(rows, self._state.names))
+        # The monitor keeps a lone row's arrays, in case it is repeated.
+        return Verdicts(Outcome._make(map(np.copy, outcome)) if len(outcome.scores) == 1 else outcome)
 
     def explain(self, row: Any) -> list[Deviation]:
         """The tested channels, most deviant first. All deviations are 0 during the warm-up and in an invalid row."""

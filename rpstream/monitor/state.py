@@ -193,7 +193,7 @@ class State:
         repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
         if isinstance(engine := self.engine, ShapedTest) and (engine.guest or engine.trail.tell_at > engine.seen):
             repeats.settled = False  # a return takes some rows to be seen and told
-        repeats.outcome = Outcome(outcome.scores[-1:].copy(), codes[-1:].copy(), outcome.deviations[-1:].copy())
+        repeats.outcome = outcome if len(codes) == 1 else _last_of(outcome)
         return outcome
 
     def _learn(self, rows: F64, valid: Bools | None, numbers: Sequence[int]) -> Outcome:
@@ -255,10 +255,17 @@ def _listing(sizes: dict[int, float], names: Sequence[Channel], on_axis: bool) -
     return fields
 
 
+def _last_of(outcome: Outcome) -> Outcome:
+    return Outcome(outcome.scores[-1:].copy(), outcome.codes[-1:].copy(), outcome.deviations[-1:].copy())
+
+
 def _joined(parts: list[Outcome], d: int) -> Outcome:
     if len(parts) == 1:
         return parts[0]
-    return Outcome(*map(np.concatenate, zip(*parts, strict=True))) if parts else Outcome.untested(INVALID, 0, d)
+    if not parts:
+        return Outcome.untested(INVALID, 0, d)
+    scores, codes, deviations = zip(*parts, strict=True)
+    return Outcome(np.concatenate(scores), np.concatenate(codes), np.concatenate(deviations))
 
 
 def _with_invalid(outcome: Outcome, valid: Bools | None) -> Outcome:

@@ -87,7 +87,8 @@ class Outcome(NamedTuple):
         return cls(np.zeros(count), blank_codes(code, count), np.zeros((count, d), np.float32))
 
     def verdict(self, index: int) -> Verdict:
-        return _verdict(self.scores.item(index), *self.codes[index, :MARKS].tolist())
+        codes = self.codes
+        return _verdict(self.scores.item(index), codes.item(index, CODE), codes.item(index, PROJECTIONS), codes.item(index, REGIME))
 
 
 def blank_codes(code: int, count: int) -> I64:

@@ -10,6 +10,7 @@ from rpstream.monitor.arrays import F64
 from rpstream.monitor.options import channel_list
 from rpstream.monitor.verdict import Channel
 
+_FLOAT64 = np.dtype(np.float64)
 Names = list[Channel] | None
 
 
@@ -49,6 +50,8 @@ def as_rows(rows: Any, known: Names) -> tuple[F64, Names]:
 
 
 def _numbers(values: Any) -> F64:
+    if type(values) is np.ndarray and values.dtype is _FLOAT64 and values.ndim and values.flags.carray:
+        return values
     try:
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(np.float64), np.nan)

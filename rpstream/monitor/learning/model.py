@@ -26,6 +26,7 @@ from rpstream.monitor.normal.sparse import sparse_floor
 from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import WARM_UP, Options
 
+FLOOR_WINDOWS = 4  # between looks at the noise floors, unless a row was flagged, as a blip under no floor is
 WIDE = 256  # channels from which a refit is the larger part of the time
 CALM = 64  # rows for which a shape has held
 RENEWED, ROWS_A_RENEWAL = 16, 128  # directions replaced together, and rows for each; slow enough to cost nothing
@@ -361,7 +362,7 @@ class Model(Calibrated):
         for j in np.flatnonzero(self.shape.scales.gain == 0):  # the estimates for an untested channel were blind
             if not (missing := window.missing[:n, j]).all():
                 window.values[:n, j][missing] = np.median(window.values[:n, j][~missing])
-        if clock.misses or clock.seen % window.size < clock.seen - clock.refitted_at:  # once a window, or after a blip
+        if clock.misses or clock.seen % (FLOOR_WINDOWS * window.size) < clock.seen - clock.refitted_at:
             self.floor = sparse_floor(window.values[:n], floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
         self.shape = fit_shape(sample, isinstance(self.shape, FullShape), options.seed, self.shape)
@@ -372,7 +373,7 @@ class Model(Calibrated):
     def _follow(self) -> None:
         window, clock = self.window, self.clock
         slots = window.latest(min(clock.seen - clock.fitted_at, 3 * window.n // 4))
-        if isinstance(self.shape, ModalShape):
+        if isinstance(self.shape, ModalShape) and len(slots):
             self.shape = follow(self.shape, window.values[slots], window.weights[slots], window.n)
         clock.fitted_at = clock.seen
 

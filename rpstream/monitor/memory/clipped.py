@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rpstream.monitor.arrays import F64, I64
-from rpstream.monitor.jit import lean_kernel
+from rpstream.monitor.jit import Direct, lean_kernel
 
 ARRIVALS, TIMES_THE_NEXT = 8, 3  # at the top: this many, and this many more for each at the next value down
 FORGOTTEN = 4096  # rows with no arrival after which a channel may be told of again
@@ -35,8 +35,8 @@ class ClipWatch:
 
     def advance(self, rows: F64, first: int) -> list[tuple[int, list[int]]]:
         """The rows to tell of, each with its clipped channels. A peak's flanks are told of when they double those."""
-        found, done, tops = [], 0, self.tops
-        while (done := _advance(rows, done, first, tops)) < len(rows):
+        found, done, tops, rows = [], 0, self.tops, np.ascontiguousarray(rows)
+        while (done := _ADVANCE.call(rows, done, first, tops)) < len(rows):
             clipped = tops.at_top >= ARRIVALS + TIMES_THE_NEXT * tops.at_second
             channels = np.flatnonzero(clipped & (first + done - tops.last_at_top < FORGOTTEN)).tolist()
             if len(channels) >= 2 * self.told or len(channels) == 1:
@@ -75,3 +75,6 @@ def _advance(rows: F64, start: int, first: int, tops: Tops) -> int:
         if became:
             return i
     return len(rows)
+
+
+_ADVANCE = Direct(_advance)

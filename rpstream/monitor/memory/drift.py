@@ -13,7 +13,8 @@ FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier
 WANDERING_FAR = 15.0
 NEW_SHARE = 0.5  # of the whole drift; a smaller turn may only be the error in the direction that was announced
 AGAIN = 2.0  # growth since the last notice at which another is due
-FORGIVEN = 0.98  # a look; a channel that is dull by turns is so told of about once in a hundred windows
+FORGIVEN = 0.97  # a look; a channel that is dull by turns is so told of about once in a hundred windows
+DULL_LOOKS = 3  # windows between looks at the limits, which grow slowly
 NEARLY = 0.75
 DULL = 3.0  # growth of a detection limit; between fits of a steady stream it varies by well under 2
 
@@ -63,7 +64,7 @@ class Baseline:
     def dulled(self, model: Model) -> F64 | None:
         """How much each channel's limit has grown, if some have enough to tell of twice running."""
         self.looked_at, self.looks = model.clock.seen, self.looks + 1
-        if self.looks % 2:  # every other window is soon enough
+        if self.looks % DULL_LOOKS:
             return None
         limits = _limits_of(model)
         self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # it has only now got values, or moved

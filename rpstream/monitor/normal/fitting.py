@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.normal.modes import LEAST_OBSERVED, RUNNERS_UP, most_modes, step
@@ -98,7 +99,7 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     covariance = scaled.T @ scaled
     diagonal = covariance.reshape(-1)[:: len(covariance) + 1]
     diagonal += np.where(sample.observed > 0, (sample.floor * scales.gain) ** 2, 1) + 1e-8
-    precision = np.linalg.inv(covariance)
+    precision = _inverse(covariance)
     own_variance = 1 / precision.diagonal()
     # A window shows only part of the range of a channel that wanders on its own, so its level gets more room.
     own_slow_share = (((slow * scales.gain) @ precision) ** 2).sum(axis=0) * own_variance
@@ -108,14 +109,19 @@ def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, LEAST_OBSERVED) - 1
     if extra.any():
         diagonal += extra * own_variance
-        precision = np.linalg.inv(covariance)
+        precision = _inverse(covariance)
     precision = (precision + precision.T) / 2
     predictor, quick = _predictor(precision), np.flatnonzero(scales.slow_share <= chance)
     if 0 < len(quick) <= len(precision) - MANY_SLOW:
         # Slow channels soon go where the window has never seen them, and would drag a quick one's prediction along.
         predictor[:, quick] = 0
-        predictor[quick[:, None], quick] = _predictor(np.linalg.inv(covariance[quick][:, quick]))
+        predictor[quick[:, None], quick] = _predictor(_inverse(covariance[quick][:, quick]))
     return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor, precision)
+
+
+def _inverse(matrix: F64) -> F64:
+    """As `np.linalg.inv`, whose checks take longer than a narrow matrix does."""
+    return np.ascontiguousarray(lapack.dgetri(*lapack.dgetrf(matrix)[:2], lwork=64 * len(matrix))[0])
 
 
 def _predictor(precision: np.ndarray) -> F32:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.normal.shape import ModalShape, Scales
@@ -58,7 +59,9 @@ def follow(shape: ModalShape, rows: F64, weights: F64, window: int) -> ModalShap
     mean = (weights / max(weights.sum(), 1e-9)).astype(np.float32) @ scaled
     scaled -= np.float32(1 - keep) * mean  # what is left of the mean is the variance between the old centre and the new
     scaled *= np.sqrt(weights / window, dtype=np.float32)[:, None]
-    stack = np.concatenate([shape.basis.T * (keep * np.sqrt(shape.variances)).astype(np.float32)[:, None], scaled])
+    stack = np.empty((len(shape.variances) + len(scaled), len(mean)), np.float32)
+    np.multiply(shape.basis.T, (keep * np.sqrt(shape.variances)).astype(np.float32)[:, None], stack[: -len(scaled)])
+    stack[-len(scaled) :] = scaled
     d = len(mean)
     modes = _iterate(stack, shape.subspace, most_modes(window, d), _edge(d, window))
     centre = scales.centre + np.divide(share * mean, scales.gain, out=np.zeros(d), where=scales.gain > 0)
@@ -75,11 +78,11 @@ def _edge(d: int, rows: float) -> float:
 
 def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Modes:
     """With an `edge` of 0 every mode is kept, and taken out whole."""
-    frame = np.linalg.qr((scaled @ subspace).astype(np.float64))[0]
-    sketch = (frame.astype(np.float32).T @ scaled).astype(np.float64)
-    variances, rotation = np.linalg.eigh(sketch @ sketch.T)
+    frame = lapack.dorgqr(*lapack.dgeqrf((scaled @ subspace)[:, : len(scaled)])[:2])[0]  # a third of numpy's time
+    sketch = (frame.T.astype(np.float32) @ scaled).astype(np.float64)
+    variances, rotation = lapack.dsyevd(sketch @ sketch.T)[:2]
     variances = np.maximum(variances[::-1], 1e-14 * variances[-1] + 1e-12)
-    tracked = (rotation[:, ::-1] / np.sqrt(variances)).T @ sketch  # as rows
+    tracked = np.ascontiguousarray((rotation[:, ::-1] / np.sqrt(variances)).T) @ sketch  # as rows
     count = min(most, int(np.count_nonzero(variances > max(edge, 1e-9))))
     variances, root = variances[:count], np.sqrt(variances[:count])
     shrink = 1 - 1 / variances if edge else np.ones(count)
