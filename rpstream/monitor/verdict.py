@@ -88,7 +88,9 @@ class Outcome(NamedTuple):
 
     def verdict(self, index: int) -> Verdict:
         codes = self.codes
-        return _verdict(self.scores.item(index), codes.item(index, CODE), codes.item(index, PROJECTIONS), codes.item(index, REGIME))
+        return _verdict(
+            self.scores.item(index), codes.item(index, CODE), codes.item(index, PROJECTIONS), codes.item(index, REGIME)
+        )
 
 
 def blank_codes(code: int, count: int) -> I64:

@@ -12,6 +12,9 @@ from rpstream.monitor.checks.each.sustained import distrust_wanderers
 from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains
 from rpstream.monitor.checks.runs import Runs, no_runs
 from rpstream.monitor.normal.shape import Scales
+from rpstream.monitor.jit import Direct
+
+_DISTRUST_WANDERERS = Direct(distrust_wanderers)
 
 
 @dataclass(eq=False)
@@ -50,7 +53,7 @@ class Checks:
         for check, state in zip(CHECKS, self.states, strict=True):
             if check.refresh:
                 check.refresh(state, setting)
-        distrust_wanderers(self.state_of("sustained"), self.sizes, self.state_of("step").power, scales.spread)
+        _DISTRUST_WANDERERS.call(self.state_of("sustained"), self.sizes, self.state_of("step").power, scales.spread)
         self.centre, self.spread_gain = scales.centre, (scales.gain > 0) / scales.spread
 
     def forget_order(self) -> None:

@@ -13,7 +13,7 @@ from rpstream.monitor.checks.short_history import TAILS_SHARE, short_history_lim
 from rpstream.monitor.jit import kernel, lean_kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
-STALE_SHARE = 4  # limits are fitted again when one row in this many is new
+STALE_SHARE = 4  # limits are fitted again when one row in this many is new, or in a steady stream one in two
 TAIL_SHARE = 0.1  # of the history, to which a tail is fitted
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
@@ -48,6 +48,7 @@ class Limits:
     count: int = 0
     fitted_at: int = 0
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
+    restless: float = 1.0  # from 0 to 1, as of the last fit
 
     @classmethod
     def of(cls, statistics: F32, rate: float, b: float, d: int, given: bool = False) -> Self:
@@ -67,7 +68,12 @@ class Limits:
 
     @property
     def stale(self) -> bool:
-        return self.count - self.fitted_at >= min(self.count, HISTORY) // STALE_SHARE
+        return self.count - self.fitted_at >= min(self.count, HISTORY) // (2 if self.steady else STALE_SHARE)
+
+    @property
+    def steady(self) -> bool:
+        """Whether rows have long been nearly independent, so that what was fitted to them keeps for longer."""
+        return self.restless < 0.5 and self.count > SHORT_HISTORY
 
     @property
     def crowded(self) -> Bools:
@@ -101,8 +107,8 @@ class Limits:
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if short:
             np.minimum(limits, short_history_limits(history, rate), out=limits)
+        self.restless = restless = _restlessness(history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])])
         if rate < COMMON_RATE:
-            restless = _restlessness(history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])])
             limits += min(math.log10(COMMON_RATE / rate), 1) * restless * RESTLESS_ROOM * (limits - self.typical)
         if rate == self.rate:
             np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)

@@ -414,7 +414,9 @@ class ShapedTest:
     def _look_for_drift(self, action: Action, news: News) -> None:
         home, model, recent = self.home, self.home.model, self.trail.recent
         if action in (Action.REFIT, Action.RESEED):
-            if home.baseline and model.clock.seen - home.baseline.looked_at < model.window.size:
+            if home.baseline and model.clock.seen - home.baseline.looked_at < model.window.size * (
+                1 + model.limits.steady
+            ):
                 return
             if home.baseline is None and model.window.n == model.window.size:
                 home.baseline = Baseline.of(model)

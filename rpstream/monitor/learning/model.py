@@ -181,7 +181,9 @@ class Model(Calibrated):
         """Do what is due. `floor` is the user's least noise."""
         window, piling_up = self.window, self.checks.runs.streak[0] == 2
         wide = len(floor) > WIDE and isinstance(self.shape, ModalShape) and not self.shape.scales.spiky
-        action = due(self.clock, Signs(window.n, window.size, piling_up, lambda: self.limits.creeping, wide))
+        action = due(
+            self.clock, Signs(window.n, window.size, piling_up, lambda: self.limits.creeping, wide, self.limits.steady)
+        )
         calm = self.clock.seen - self.clock.fitted_at >= CALM and not self.clock.misses
         if action is Action.RECENTRE:
             self._recentre()

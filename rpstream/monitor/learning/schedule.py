@@ -47,6 +47,7 @@ class Signs(NamedTuple):
     piling_up: bool = False  # the last two rows were flagged
     creeping: Callable[[], bool] = bool  # the latest rows fit worse than most did
     wide: bool = False  # the shape has modes that can follow rows, and a refit is dear
+    steady: bool = False  # rows have long been nearly independent
 
 
 def _age(clock: Clock) -> int:
@@ -60,7 +61,7 @@ RULES: tuple[tuple[str, Callable[[Clock, Signs], bool], Action], ...] = (
     ("the window has doubled", lambda c, s: s.n >= 2 * c.seeded_with, Action.RESEED),
     ("the window has filled", lambda c, s: s.n == s.size > c.seeded_with, Action.RESEED),
     ("the window is all new", lambda c, s: c.seen - c.refitted_at >= s.n, Action.REFIT),
-    ("half of it is new to the shape", lambda c, s: 2 * _age(c) >= s.n, Action.REFIT),
+    ("half is new, in a restless stream", lambda c, s: 2 * _age(c) >= s.n and not s.steady, Action.REFIT),
     ("a growing window has grown", lambda c, s: s.n < s.size and STOPS_A_WINDOW * _age(c) >= s.n, Action.REFIT),
     ("near misses are many", lambda c, s: c.misses >= max(FEWEST_MISSES, _age(c) // MISS_SHARE), Action.REFIT),
     ("outliers pile up", lambda c, s: s.piling_up and _age(c) >= RUN, Action.FOLLOW),

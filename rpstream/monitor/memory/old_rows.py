@@ -14,11 +14,11 @@ from scipy.linalg import lapack
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.jit import glue, kernel, lean_finite_kernel, lean_kernel
 
-MOST_ROWS, FEWEST_ROWS, MOST_CELLS = 512, 128, 16_384  # so that it stays a small part of a monitor at any width
+MOST_ROWS, FEWEST_ROWS, MOST_CELLS = 512, 128, 8192  # so that it stays a small part of a monitor at any width
 REACH = 16_384  # rows of the stream after which a kept one is more likely replaced than not
 OLD = 1024  # rows, or half the stream while that is less; with 256, long faults vouched for themselves
 RENEW_EVERY = 1024  # rows, or a third of the stream while that is less
-COORDINATES = 64  # wider rows are folded into this many, with random signs, which keeps distances
+COORDINATES = 32  # wider rows are folded into this many, with random signs, which keeps distances
 RIDGE = 0.5  # of a channel's variance; fuller whitening ranked the faults of real streams no better
 PARTS = 4  # the nearest row is found in each of this many parts of the memory
 WELL_KNOWN = 8  # a regime is, with over one in this many of the old rows

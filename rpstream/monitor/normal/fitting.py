@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.jit import finite_kernel, lean_finite_kernel
 from rpstream.monitor.normal.modes import LEAST_OBSERVED, RUNNERS_UP, most_modes, step
 from rpstream.monitor.normal.reservoir import Draw, draw_directions
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales, Shape, without_spikes
@@ -49,9 +50,8 @@ def fit_shape(
         sample = sample._replace(rows=without_spikes(start, sample.rows, False).filled, spiky=True)
     stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
     centre, spread, slow = moments(sample.rows, sample.weights, sample.first, stretches)
-    floor, d = _noise_floor(centre, spread, sample.floor), len(centre)
-    spread = np.maximum(spread, floor)
-    scales = Scales(centre, (sample.observed > 0) / spread, spread, ((slow / spread) ** 2).sum(axis=0), sample.spiky)
+    floor, gain, slow_share = _settle_spreads(centre, spread, slow, sample.floor, sample.observed)
+    scales, d = Scales(centre, gain, spread, slow_share, sample.spiky), len(centre)
     sample = sample._replace(floor=floor, weights=sample.weights / sample.weights.sum())
     if full:
         return _fit_full(sample, scales, slow)
@@ -83,45 +83,85 @@ def _is_struck(sample: Sample, start: Shape) -> bool:
     return len(rows) >= FEWEST_STRUCK and keep_coming(find_spikes(start.transform(rows, False).residuals, PLAIN))
 
 
-def _noise_floor(centre: F64, spread: F64, given: F64) -> F64:
-    """No channel is trusted past float precision. One that never moved has no unit, so it borrows a tiny one."""
-    size = np.abs(centre)
-    floor = np.maximum(np.maximum(given, FINEST * spread), FINEST_OF_SIZE * size)
-    still = (spread == 0) & (given == 0)
-    if np.count_nonzero(still):
-        typical = spread.min(initial=1.0, where=spread > 0)
-        floor[still] = STILL * np.where(size > 0, size, typical)[still]
-    return np.maximum(floor, 1e-150)
+@finite_kernel
+def _settle_spreads(centre: F64, spread: F64, slow: F64, given: F64, observed: F64) -> tuple[F64, F64, F64]:
+    """Raise `spread` to each channel's noise floor. Returns the floors, the gains and the slow shares.
+
+    No channel is trusted past float precision. One that never moved has no unit, so it borrows a tiny one.
+    """
+    floor, gain, slow_share, typical = np.empty(len(centre)), np.empty(len(centre)), np.zeros(len(centre)), 1.0
+    for j in range(len(centre)):
+        typical = min(typical, spread[j]) if spread[j] > 0 else typical
+    for j in range(len(centre)):
+        size = abs(centre[j])
+        still = STILL * (size if size > 0 else typical)
+        least = still if spread[j] == 0 and given[j] == 0 else max(given[j], FINEST * spread[j], FINEST_OF_SIZE * size)
+        floor[j] = max(least, 1e-150)
+        spread[j] = max(spread[j], floor[j])
+        gain[j] = (observed[j] > 0) / spread[j]
+    for stretch in range(len(slow)):
+        for j in range(len(centre)):
+            slow_share[j] += (slow[stretch, j] / spread[j]) ** 2
+    return floor, gain, slow_share
 
 
 def _fit_full(sample: Sample, scales: Scales, slow: F64) -> FullShape:
     scaled = standardise(sample.rows, scales.centre, scales.gain, sample.weights).astype(np.float64)
-    covariance = scaled.T @ scaled
-    diagonal = covariance.reshape(-1)[:: len(covariance) + 1]
-    diagonal += np.where(sample.observed > 0, (sample.floor * scales.gain) ** 2, 1) + 1e-8
+    covariance, chance = scaled.T.dot(scaled), max(MOSTLY_SLOW, 3 * (len(slow) - 1) / len(scaled))
+    _add_floors(covariance, sample.floor, scales.gain)
     precision = _inverse(covariance)
-    own_variance = 1 / precision.diagonal()
-    # A window shows only part of the range of a channel that wanders on its own, so its level gets more room.
-    own_slow_share = (((slow * scales.gain) @ precision) ** 2).sum(axis=0) * own_variance
-    chance = max(MOSTLY_SLOW, 3 * (len(slow) - 1) / len(scaled))
-    wander = ((np.minimum(own_slow_share, scales.slow_share) - chance) / WHOLLY_SLOW).clip(0, 1)
-    # Estimates in missing cells have no noise of their own, so it is put back.
-    extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / np.maximum(sample.observed, LEAST_OBSERVED) - 1
-    if extra.any():
-        diagonal += extra * own_variance
+    if _add_room(
+        covariance, precision, (slow * scales.gain).dot(precision), scales.slow_share, sample.observed, chance
+    ):
         precision = _inverse(covariance)
-    precision = (precision + precision.T) / 2
-    predictor, quick = _predictor(precision), np.flatnonzero(scales.slow_share <= chance)
+    predictor, quick = _predictor(precision), (scales.slow_share <= chance).nonzero()[0]
     if 0 < len(quick) <= len(precision) - MANY_SLOW:
         # Slow channels soon go where the window has never seen them, and would drag a quick one's prediction along.
-        predictor[:, quick] = 0
-        predictor[quick[:, None], quick] = _predictor(_inverse(covariance[quick][:, quick]))
-    return FullShape(scales, np.linalg.cholesky(precision).astype(np.float32), predictor, precision)
+        _replace_columns(predictor, quick, _predictor(_inverse(covariance.take(quick, 0).take(quick, 1))))
+    root, failed = lapack.dpotrf(precision, lower=1, clean=1)
+    if failed:
+        raise np.linalg.LinAlgError("the covariance is not positive definite")
+    return FullShape(scales, root.astype(np.float32, order="C"), predictor, precision)
+
+
+@lean_finite_kernel
+def _add_floors(covariance: F64, floor: F64, gain: F64) -> None:
+    for j in range(len(floor)):
+        covariance[j, j] += ((floor[j] * gain[j]) ** 2 if gain[j] > 0 else 1) + 1e-8
+
+
+@lean_finite_kernel
+def _add_room(covariance: F64, precision: F64, slow: F64, slow_share: F64, observed: F64, chance: float) -> bool:
+    """Returns whether any channel got some.
+
+    A window shows only part of the range of a channel that wanders on its own, so its level gets more room. Estimates
+    in missing cells have no noise of their own, so that is put back.
+    """
+    widened = False
+    for j in range(len(observed)):
+        own_slow_share = 0.0
+        for stretch in range(len(slow)):
+            own_slow_share += slow[stretch, j] ** 2 / precision[j, j]
+        wander = min(max((min(own_slow_share, slow_share[j]) - chance) / WHOLLY_SLOW, 0), 1)
+        extra = (WANDER_ALLOWANCE * wander) ** 2 + 1 / max(observed[j], LEAST_OBSERVED) - 1
+        covariance[j, j] += extra / precision[j, j]
+        widened |= extra != 0
+    return widened
+
+
+@lean_finite_kernel
+def _replace_columns(predictor: F32, chosen: I64, among_them: F32) -> None:
+    for column in range(len(chosen)):
+        for j in range(len(predictor)):
+            predictor[j, chosen[column]] = 0
+        for j in range(len(chosen)):
+            predictor[chosen[j], chosen[column]] = among_them[j, column]
 
 
 def _inverse(matrix: F64) -> F64:
-    """As `np.linalg.inv`, whose checks take longer than a narrow matrix does."""
-    return np.ascontiguousarray(lapack.dgetri(*lapack.dgetrf(matrix)[:2], lwork=64 * len(matrix))[0])
+    """Of a symmetric matrix. The checks of `np.linalg.inv` take longer than a narrow one does."""
+    inverse = lapack.dgetri(*lapack.dgetrf(matrix.T)[:2], lwork=64 * len(matrix))[0].T
+    return np.add(inverse, inverse.T, order="C") * 0.5
 
 
 def _predictor(precision: np.ndarray) -> F32:

@@ -89,4 +89,5 @@ LIMITS = Record(
     count=INT,
     fitted_at=INT,
     seeds=INT,
+    restless=FLOAT,
 )

@@ -12,7 +12,7 @@ from scipy import special
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import CLIP, Sizes, learn_power, peak
-from rpstream.monitor.jit import finite_kernel, lean_finite_kernel
+from rpstream.monitor.jit import Direct, finite_kernel, lean_finite_kernel
 
 SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
@@ -75,7 +75,7 @@ def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: O
 
 def _refresh(state: Averages, setting: Setting) -> None:
     """A centre taken from few rows leaves the averages more room."""
-    _refresh_gains(state, setting.sizes.power, setting.least_power, 1 / setting.centre_rows)
+    _REFRESH_GAINS.call(state, setting.sizes.power, setting.least_power, 1 / setting.centre_rows)
 
 
 @lean_finite_kernel
@@ -98,6 +98,9 @@ def distrust_wanderers(state: Averages, sizes: Sizes, step_power: F64, spread: F
         used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
         sizes.trust[j] = 1 / (1 + room * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
+
+
+_REFRESH_GAINS = Direct(_refresh_gains)
 
 
 def _forget_order(state: Averages) -> None:
