@@ -37,10 +37,24 @@ def lean_finite_kernel(function: Function) -> Function:
     return _compile(function, fastmath=_FINITE, _nrt=False)
 
 
+def inner_kernel(function: Function) -> Function:
+    """A lean kernel that only other kernels may call. It has no entry from Python, which halves its time to compile."""
+    return _compile_inner(function, fastmath=False)
+
+
+def inner_finite_kernel(function: Function) -> Function:
+    return _compile_inner(function, fastmath=_FINITE)
+
+
 def glue(function: Function) -> Function:
-    """A lean kernel that only other kernels call. It is inlined, and so is cached as a part of them."""
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": False, "_nrt": False, "forceinline": True}
-    return cast(Function, numba.njit(**options)(function))
+    """An inner kernel that is always inlined."""
+    return _compile_inner(function, fastmath=False, forceinline=True)
+
+
+def _compile_inner(function: Function, **options: Any) -> Function:
+    """It is cached as a part of its callers."""
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
 class Direct:
@@ -66,6 +80,7 @@ class Direct:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    options["no_cfunc_wrapper"] = True
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no folder can hold the cache
         compiled._cache = _Cache(function)

@@ -11,8 +11,8 @@ from rpstream.monitor.checks.each import CHECKS, PLACE
 from rpstream.monitor.checks.each.sustained import distrust_wanderers
 from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains
 from rpstream.monitor.checks.runs import Runs, no_runs
-from rpstream.monitor.normal.shape import Scales
 from rpstream.monitor.jit import Direct
+from rpstream.monitor.normal.shape import Scales
 
 _DISTRUST_WANDERERS = Direct(distrust_wanderers)
 

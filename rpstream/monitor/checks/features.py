@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32
-from rpstream.monitor.jit import Direct, finite_kernel, kernel, lean_finite_kernel
+from rpstream.monitor.jit import Direct, finite_kernel, inner_finite_kernel, kernel, lean_finite_kernel
 from rpstream.monitor.normal.shape import Shaped
 
 NARROWEST_BANDED = 32  # fewer channels are rarely an axis, and too few to measure a row's own noise level on
@@ -44,7 +44,7 @@ def count_features(d: int) -> int:
     return total
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def fill_features(shaped: Shaped, place: int, sizes: Sizes, features: F32, padded: F32) -> None:
     _fill(shaped.isolated[place], shaped.despiked[place], features, padded)
 
@@ -89,7 +89,7 @@ def features_of(shaped: Shaped) -> F32:
     return features
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def peak(magnitudes: F32, count: int) -> Any:
     # Floats that are not negative order as their bits do, and an integer maximum vectorises where a float one does not.
     bits, best = magnitudes.view(np.int32), np.int32(0)
@@ -98,7 +98,7 @@ def peak(magnitudes: F32, count: int) -> Any:
     return np.int32(best).view(np.float32)
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def own_level(values: F32, gains: F32, sizes: F32) -> float:
     """Put the features into units of noise, and return their level. Some rows are just noisier all over."""
     total = np.int64(0)  # in fixed point, since a sum of integers vectorises without changing its rounding
@@ -119,7 +119,7 @@ def measure_sizes(features: F32, d: int) -> Sizes:
     return Sizes(np.zeros_like(power), power, reach, np.ones(d, np.float32))
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def learn_sizes(sizes: Sizes, features: F32, rate: float) -> None:
     learn_power(features, sizes.gain, sizes.power, POWER_CLIP, rate)
     reach, up, down = sizes.reach, np.float32(1 + REACH_STEP), np.float32(1 - REACH_STEP * REACH_SHARE)
@@ -127,7 +127,7 @@ def learn_sizes(sizes: Sizes, features: F32, rate: float) -> None:
         reach[j] = max(reach[j] * (up if abs(features[j]) > reach[j] else down), np.float32(0.01))
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) -> None:
     top, step = np.float32(clip), np.float32(rate)
     for j in range(len(power)):

@@ -11,7 +11,7 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
 from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
-from rpstream.monitor.jit import Direct, glue, lean_finite_kernel, lean_kernel
+from rpstream.monitor.jit import Direct, glue, inner_finite_kernel, inner_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
 from rpstream.monitor.normal.shape_kernels import FARTHEST
@@ -104,7 +104,7 @@ def _remembering(check: int) -> Callable[..., None]:
 _measure_instant, _measure_averages, _remember = _measuring(0, INSTANT), _measuring(INSTANT, COUNT), _remembering(0)
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _standardise_projections(projected: F32, median: F32, madn: F32, y: F32) -> None:
     for r in range(len(y)):
         y[r] = abs(projected[r] - median[r]) / max(madn[r], np.float32(LEAST_MADN))
@@ -141,7 +141,7 @@ def _worst(deviations: F32) -> int:
     return worst
 
 
-@lean_kernel
+@inner_kernel
 def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviations: F32) -> None:
     """Make `deviations` show what a check saw."""
     if blame == Blame.OWN:

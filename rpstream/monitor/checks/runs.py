@@ -7,7 +7,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.checks.check import Bounds
 from rpstream.monitor.checks.each import CHECKS, INSTANT
-from rpstream.monitor.jit import lean_kernel
+from rpstream.monitor.jit import inner_kernel
 
 RUN, DENSE_RUN, QUIET = 8, 12, 2  # flagged rows: in a row or of the last SPAN to start a shift, and to end it
 SPAN = 16
@@ -36,7 +36,7 @@ def no_runs() -> Runs:
     return Runs(flags, shifting, streak, culprit, np.zeros(len(CHECKS)))
 
 
-@lean_kernel
+@inner_kernel
 def note_flag(runs: Runs, flagged: bool) -> int:
     """Say when a run of flagged rows becomes a shift, or stops being one."""
     runs.flags[0] = bits = (runs.flags[0] << 1 | flagged) & (1 << SPAN) - 1
@@ -60,7 +60,7 @@ def hold_in_shift(runs: Runs) -> None:
     runs.flags[0], runs.shifting[0] = (1 << SPAN) - 1, 1
 
 
-@lean_kernel
+@inner_kernel
 def recurs(runs: Runs, found: F32, bounds: Bounds, culprit: int) -> bool:
     """Whether a flagged row looks like a recurring fault, which must teach nothing however small it is.
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
-from rpstream.monitor.jit import glue, kernel, lean_finite_kernel, lean_kernel
+from rpstream.monitor.jit import glue, inner_finite_kernel, inner_kernel, kernel, lean_kernel
 
 MOST_ROWS, FEWEST_ROWS, MOST_CELLS = 512, 128, 8192  # so that it stays a small part of a monitor at any width
 REACH = 16_384  # rows of the stream after which a kept one is more likely replaced than not
@@ -131,7 +131,7 @@ def _folded(rows: F32, slots: I64, signs: F64) -> tuple[F64, F64, F32]:
     return centre, gain, folded
 
 
-@lean_kernel
+@inner_kernel
 def _fold(row: F64, centre: F64, gain: F64, folded: F32) -> int:
     """Returns how many of the cells that count are missing."""
     k, missing = len(folded), 0
@@ -156,7 +156,7 @@ def search(frame: Frame, row: F64, work: F32, nearest: np.ndarray) -> int:
     return missing
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _find_nearest(whitener: F32, points: F32, folded: F32, x: F32, squares: F32, nearest: np.ndarray) -> None:
     k, count = points.shape
     for j in range(k):

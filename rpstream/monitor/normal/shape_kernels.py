@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, kernel, lean_finite_kernel
+from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, kernel
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
 
@@ -88,7 +88,7 @@ def explaining(from_modes: F32, signs: F32, width: int) -> F32:
     return parts
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _add_folded(row: F32, signs: F32, folded: F32) -> None:
     for start in range(0, len(row), len(folded)):
         part, weights = row[start : start + len(folded)], signs[start:]

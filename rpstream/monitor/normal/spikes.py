@@ -7,7 +7,7 @@ treated as missing cells, and only the `channel` check sees them. Its limit says
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.jit import finite_kernel, lean_finite_kernel
+from rpstream.monitor.jit import finite_kernel, inner_finite_kernel
 from rpstream.monitor.normal.shape_kernels import standardise
 from rpstream.monitor.normal.window import column_quantiles, robust_spread
 
@@ -74,7 +74,7 @@ def heights_of(values: F32) -> F32:
     return heights
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _sorted(a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
     a, b, c, d = min(a, b), max(a, b), min(c, d), max(c, d)
     inner, other = max(a, c), min(b, d)

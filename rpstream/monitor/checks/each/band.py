@@ -7,10 +7,10 @@ neighbouring channels are unrelated.
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Check, Look, Null, Stateless
 from rpstream.monitor.checks.features import own_level, own_level_slowly, peak
-from rpstream.monitor.jit import lean_finite_kernel
+from rpstream.monitor.jit import inner_finite_kernel
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
     start = 2 * len(look.row)
     level = own_level(look.features[start:], look.sizes.gain[start:], look.scratch)

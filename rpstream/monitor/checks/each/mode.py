@@ -7,10 +7,10 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Blame, Check, Look, Null, Stateless
-from rpstream.monitor.jit import lean_finite_kernel
+from rpstream.monitor.jit import inner_finite_kernel
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
     modes, furthest = look.shaped.modes[look.place], np.float32(0)
     for j in range(len(modes)):

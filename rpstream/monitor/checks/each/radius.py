@@ -9,10 +9,10 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Check, Look, Null, Stateless
-from rpstream.monitor.jit import lean_finite_kernel
+from rpstream.monitor.jit import inner_finite_kernel
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
     total = 0.0
     for r in range(len(look.y)):

@@ -11,7 +11,7 @@ from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Check, Evidence, Look, Null, Outcome, Scope
 from rpstream.monitor.checks.each.sustained import SMOOTHING
 from rpstream.monitor.checks.features import CLIP
-from rpstream.monitor.jit import lean_kernel
+from rpstream.monitor.jit import inner_kernel
 
 RADIUS = 1  # that check's place in the list
 AVERAGED_SPREAD = 0.2  # the root of the variance that averaging leaves of independent radii
@@ -26,7 +26,7 @@ def _start(evidence: Evidence) -> Scatter:
     return Scatter(np.ones(1))
 
 
-@lean_kernel
+@inner_kernel
 def _measure(state: Scatter, look: Look, mine: F32, gross: bool) -> float:
     pull = state.square[0] if gross else min(np.float64(look.found[RADIUS]) ** 2, CLIP)
     return np.sqrt((1 - SMOOTHING) * state.square[0] + SMOOTHING * pull)
@@ -36,7 +36,7 @@ def _slowly(state: Scatter, look: Look) -> float:
     return float(np.sqrt(state.square[0] + SMOOTHING * (min(np.mean(look.y**2), CLIP) - state.square[0])))
 
 
-@lean_kernel
+@inner_kernel
 def _remember(state: Scatter, look: Look, mine: F32, check: int, outcome: Outcome) -> None:
     state.square[0] = min(look.found[check], look.bounds.ceiling[check]) ** 2
 

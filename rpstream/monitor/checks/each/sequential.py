@@ -8,10 +8,10 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32
 from rpstream.monitor.checks.check import Check, Look, Stateless
-from rpstream.monitor.jit import lean_finite_kernel
+from rpstream.monitor.jit import inner_finite_kernel
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
     """Leaves in `mine[0]` how many directions it took to pass a or the limit. It comes first in the list."""
     y, r, largest, used = look.y, look.first, 0.0, 0

@@ -11,7 +11,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import peak
-from rpstream.monitor.jit import Direct, lean_finite_kernel, lean_kernel
+from rpstream.monitor.jit import Direct, inner_kernel, lean_finite_kernel
 from rpstream.monitor.normal.shape_kernels import FARTHEST
 
 WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
@@ -35,7 +35,7 @@ def _start(evidence: Evidence) -> Steps:
     return Steps(np.full(d, np.nan), np.ones(1), np.zeros(d), power, np.zeros(d))
 
 
-@lean_kernel
+@inner_kernel
 def _measure(state: Steps, look: Look, steps: F32, gross: bool) -> float:
     """A move may grow with the root of the anchor's age, as a random walk does."""
     row, scratch, allowance = look.row, look.scratch, 1 / np.sqrt(state.age[0])
@@ -52,7 +52,7 @@ def _slowly(state: Steps, look: Look) -> float:
     return float(np.abs(np.nan_to_num((look.row - state.anchor) * state.gain)).max() / np.sqrt(state.age[0]))
 
 
-@lean_kernel
+@inner_kernel
 def _remember(state: Steps, look: Look, steps: F32, check: int, outcome: Outcome) -> None:
     row, anchor, power, gain = look.row, state.anchor, state.power, state.spread_gain
     if outcome.taught and state.age[0] == 1:

@@ -12,7 +12,7 @@ from scipy import special
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import CLIP, Sizes, learn_power, peak
-from rpstream.monitor.jit import Direct, finite_kernel, lean_finite_kernel
+from rpstream.monitor.jit import Direct, finite_kernel, inner_finite_kernel, lean_finite_kernel
 
 SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
@@ -46,7 +46,7 @@ def _power_of_averages(features: F32, gain: F32) -> F32:
     return power
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _measure(state: Averages, look: Look, averages: F32, gross: bool) -> float:
     """A gross row is flagged anyway. Kept out of the averages, it cannot taint the clean rows after it."""
     values, gain, scratch, share = look.features, look.sizes.gain, look.scratch, 0.0 if gross else SMOOTHING
@@ -62,7 +62,7 @@ def _slowly(state: Averages, look: Look) -> float:
     return float(np.abs((state.average + SMOOTHING * (clipped - state.average)) * state.gain).max())
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: Outcome) -> None:
     if outcome.taught and not outcome.fired:
         learn_power(averages, state.gain, state.power, CLIP, 1 / min(outcome.taught, SLOWER * outcome.window))
