@@ -147,7 +147,7 @@ class Monitor:
         """The same as `update` on each row in turn, and faster."""
         outcome = self._update(*as_rows(rows, self._state.names))
         # The monitor keeps a lone row's arrays, in case it is repeated.
-        return Verdicts(Outcome._make(map(np.copy, outcome)) if len(outcome.scores) == 1 else outcome)
+        return Verdicts(outcome.last() if len(outcome.scores) == 1 else outcome)
 
     def explain(self, row: Any) -> list[Deviation]:
         """The tested channels, most deviant first. All deviations are 0 during the warm-up and in an invalid row."""

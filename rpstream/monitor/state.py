@@ -193,7 +193,7 @@ class State:
         repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
         if isinstance(engine := self.engine, ShapedTest) and (engine.guest or engine.trail.tell_at > engine.seen):
             repeats.settled = False  # a return takes some rows to be seen and told
-        repeats.outcome = outcome if len(codes) == 1 else _last_of(outcome)
+        repeats.outcome = outcome if len(codes) == 1 else outcome.last()
         return outcome
 
     def _learn(self, rows: F64, valid: Bools | None, numbers: Sequence[int]) -> Outcome:
@@ -253,10 +253,6 @@ def _listing(sizes: dict[int, float], names: Sequence[Channel], on_axis: bool) -
             for run in runs
         ]
     return fields
-
-
-def _last_of(outcome: Outcome) -> Outcome:
-    return Outcome(outcome.scores[-1:].copy(), outcome.codes[-1:].copy(), outcome.deviations[-1:].copy())
 
 
 def _joined(parts: list[Outcome], d: int) -> Outcome:

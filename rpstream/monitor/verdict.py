@@ -86,6 +86,10 @@ class Outcome(NamedTuple):
     def untested(cls, code: int, count: int, d: int) -> "Outcome":
         return cls(np.zeros(count), blank_codes(code, count), np.zeros((count, d), np.float32))
 
+    def last(self) -> "Outcome":
+        """A copy of the last row's."""
+        return Outcome(self.scores[-1:].copy(), self.codes[-1:].copy(), self.deviations[-1:].copy())
+
     def verdict(self, index: int) -> Verdict:
         codes = self.codes
         return _verdict(

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F64, Bools
-from rpstream.monitor.learning.noise import prediction_errors
-from rpstream.monitor.normal.shape import Shape, Shaped
+from rpstream.monitor.normal.shape import Shape, Shaped, prediction_errors
 
 STANDS_OUT = 1.5  # in units of noise; what is left of a lasting smaller move is too little for `sustained`
 LEARNED_REACH = 3.5  # in units of noise; a normal reading is hardly ever further

@@ -1,27 +1,21 @@
-"""One regime's model: it judges rows, learns from them, and is renewed as `schedule.py` says."""
+"""A regime's model: it learns from the rows that it judged, lends its shape, and is renewed as `schedule.py` says."""
 
 import copy
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.checks.check import Bounds
-from rpstream.monitor.checks.checks import Checks
-from rpstream.monitor.checks.each import ALONE
-from rpstream.monitor.checks.limits import Limits
-from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Judged, judge
+from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.runs import no_runs
-from rpstream.monitor.checks.sensitivity import detection_limits
-from rpstream.monitor.learning.calibrated import Calibrated, News
+from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.crossfit import observed_shares
-from rpstream.monitor.learning.leeway import Leeway
+from rpstream.monitor.learning.judging import GOOD_FIT, Judge, Passed
 from rpstream.monitor.learning.schedule import STOPS_A_WINDOW, Action, Clock, Signs, due, rows_to_next_stop
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.normal.fitting import Sample, fit_shape
 from rpstream.monitor.normal.modes import follow
-from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape, Shaped
+from rpstream.monitor.normal.shape import FullShape, ModalShape
 from rpstream.monitor.normal.sparse import sparse_floor
 from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import WARM_UP, Options
@@ -32,42 +26,16 @@ CALM = 64  # rows for which a shape has held
 RENEWED, ROWS_A_RENEWAL = 16, 128  # directions replaced together, and rows for each; slow enough to cost nothing
 FEWEST_OWN = 32  # rows from which a shape of its own beats a borrowed one that fits badly
 LEAST_ROOM = 1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
-GOOD_FIT = 2.0  # the most room with which a borrowed shape still says much
 # A few hundred rows show too little of a real stream's tails, which are much the same in all its regimes.
-MATURE, MOST_INHERITED = 1024, 2.0  # rows of history, and times its own limits
+MATURE = 1024  # rows of history from which no limit is inherited
 TAIL_NEAR_SHARE, FEWEST_NEAR = 0.4, 1.5  # near misses for each far one, as in a Pareto tail of index 1, and in all
 FLICKER_ROWS, FLICKER_STRAYS = 128, 28  # up to a fifth of rows are still a recurring fault
 THIN_HISTORY = 512  # rows of statistics that a model which borrows keeps, to set limits for another rate
 WILD = 6.0  # spreads from a run's median at which a cell is a glitch within the run
 
 
-class Projected(NamedTuple):
-    shaped: Shaped
-    projections: F32
-    harmless: Bools | None
-
-
-class Passed(NamedTuple):
-    """Rows that have been judged, and are yet to be learned."""
-
-    judged: Judged
-    rows: F64
-    projected: Projected
-
-
 @dataclass(eq=False)
-class Model(Calibrated):
-    shape: Shape
-    checks: Checks
-    limits: Limits
-    floor: F64  # the least noise of each channel
-    clock: Clock
-    refreshed_at: int = 0  # the reservoir's count
-    room: float = 1.0  # how many times wider the limits of a borrowed shape are
-    inherited: F64 | None = None  # the limits of the shape that was borrowed, while its own rest on few rows
-    leeway: Leeway | None = field(default=None, init=False)
-    _tested: tuple[bytes, Projected] | None = field(default=None, init=False)  # for the update that often follows
-
+class Model(Judge):
     @classmethod
     def seeded(cls, rows: F64, options: Options, floor: F64, weights: F64 | None = None, fitted: bool = False) -> Self:
         """The last of `rows` become the window, and all of them inform the limits."""
@@ -88,67 +56,6 @@ class Model(Calibrated):
         model.take(rows)
         model.widen()
         return model
-
-    @property
-    def borrowed(self) -> bool:
-        return self.clock.borrows_until > 0
-
-    @property
-    def sharp(self) -> bool:
-        """Whether it knows its rows well enough to vouch for others."""
-        return self.room <= GOOD_FIT
-
-    @property
-    def bounds(self) -> Bounds:
-        bounds = self.limits.bounds
-        if self.inherited is None and self.room == 1:
-            return bounds
-        more = 1.0 if self.inherited is None else (self.inherited / bounds.limit).clip(1, MOST_INHERITED)
-        return Bounds(*(more * self.room * np.array(bounds)))
-
-    @property
-    def centre(self) -> F64:
-        return self.shape.scales.centre
-
-    @property
-    def step_variances(self) -> F64:
-        return np.maximum(self.checks.state_of("step").power, (1e-3 * self.shape.scales.spread) ** 2 + self.floor**2)
-
-    def test(self, rows: F64, gaps: bool, start: int, regime: int = 0) -> Judged:
-        """Judge each row as if it were the next. `start` is the stream's count of rows."""
-        projected = self._project(rows, gaps)
-        if len(rows) == 1:
-            shaped, projections, harmless = projected
-            self._tested = (
-                rows.tobytes(),
-                Projected(shaped._replace(filled=shaped.filled.copy()), projections, harmless),
-            )
-            projected = Projected(shaped._replace(residuals=shaped.residuals.copy()), projections, harmless)
-        return self._judge(rows, projected, start, NOTHING, regime)
-
-    def scores_alone(self, rows: F64) -> F64:
-        """Scores by the checks that use no time order."""
-        statistics = self._judge(rows, self._project(rows, bool(np.isnan(rows).any())), 0, NOTHING, 0).statistics
-        return (statistics[:, :ALONE] / self.bounds.limit[:ALONE]).max(axis=1)
-
-    def distances(self, rows: F64) -> F64:
-        """From the centre, as the root mean square of the whitened channels."""
-        whitened = self.shape.apply(rows, bool(np.isnan(rows).any())).whitened
-        return np.sqrt(np.square(whitened, dtype=np.float64).mean(axis=1))
-
-    def follow(self, rows: F64, gaps: bool, start: int, regime: int) -> Judged:
-        """Judge rows in time order until a shift ends, and learn nothing."""
-        self._tested = None
-        return self._judge(rows, self._project(rows, gaps), start, TIME_ORDER, regime)
-
-    def advance(self, rows: F64, gaps: bool, start: int, regime: int) -> Passed:
-        """Judge rows as far as the next stop or the first flagged one. `learn` must follow."""
-        clock, tested, self._tested = self.clock, self._tested, None
-        rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
-        reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
-        projected = tested[1] if tested and reuse else self._project(rows, gaps)
-        changing = TIME_ORDER if clock.fixed or clock.borrows_until else EVERYTHING
-        return Passed(self._judge(rows, projected, start, changing, regime, halt=True), rows, projected)
 
     def learn(self, passed: Passed, count: int, keep_flagged: bool) -> None:
         """Take the first `count` of the rows that were judged.
@@ -275,15 +182,9 @@ class Model(Calibrated):
             self._resize_window(options.window)
         self._schedule()
 
-    def set_leeway(self, leeway: Leeway | None) -> None:
-        self.leeway, self._tested = leeway, None
-
     def change_rate(self, rate: float) -> None:
         self.limits.fit(rate, self.pair.b, len(self.floor))
         self.inherited = None
-
-    def detection_limits(self) -> F64:
-        return detection_limits(self.shape, self.checks, self.bounds, self.reservoir)
 
     def _learn_tail(self, statistics: F32) -> None:
         """A lone far miss counts as one at the ceiling, where near ones show it to be the end of a heavy tail."""
@@ -306,33 +207,6 @@ class Model(Calibrated):
         history = limits.history.take(np.arange(limits.count - count, limits.count), axis=1, mode="wrap")
         self.limits = replace(limits, history=history, count=count, fitted_at=count, seeds=0)
         self.limits.misses = limits.misses.copy()
-
-    def _project(self, rows: F64, gaps: bool) -> Projected:
-        shaped, harmless = (
-            self.leeway.apply(self.shape, rows, gaps) if self.leeway else (self.shape.apply(rows, gaps), None)
-        )
-        return Projected(shaped, shaped.whitened.dot(self.reservoir.directions), harmless)
-
-    def _judge(
-        self, rows: F64, projected: Projected, start: int, changing: int, regime: int, halt: bool = False
-    ) -> Judged:
-        shaped, projections, harmless = projected
-        judged = judge(
-            self.checks,
-            shaped,
-            rows,
-            projections,
-            self.reservoir,
-            self.bounds,
-            self.pair.a,
-            start,
-            changing,
-            regime,
-            halt,
-        )
-        if harmless is not None:
-            judged.deviations[harmless[: len(judged.deviations)]] = 0
-        return judged
 
     def _schedule(self, calm: bool = False) -> None:
         self.clock.next_stop = self.clock.seen + rows_to_next_stop(self.clock, self.window.n, self.window.size, calm)

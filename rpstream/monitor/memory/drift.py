@@ -14,7 +14,7 @@ WANDERING_FAR = 15.0
 NEW_SHARE = 0.5  # of the whole drift; a smaller turn may only be the error in the direction that was announced
 AGAIN = 2.0  # growth since the last notice at which another is due
 FORGIVEN = 0.97  # a look; a channel that is dull by turns is so told of about once in a hundred windows
-DULL_LOOKS = 2  # looks for drift to each at the limits, which grow slowly
+DULL_LOOKS = 3  # windows between looks at the limits, until one is half way to being told
 NEARLY = 0.75
 DULL = 3.0  # growth of a detection limit; between fits of a steady stream it varies by well under 2
 
@@ -27,7 +27,7 @@ class Baseline:
     limits: F64  # of detection
     dull_from: F64  # the growth of each that is to be told next
     last_growth: F64
-    looked_at: int  # the model's count of rows; every window or two
+    looked_at: int  # the model's count of rows; about once a window
     looks: int = 0
 
     @classmethod
@@ -64,7 +64,7 @@ class Baseline:
     def dulled(self, model: Model) -> F64 | None:
         """How much each channel's limit has grown, if some have enough to tell of twice running."""
         self.looked_at, self.looks = model.clock.seen, self.looks + 1
-        if self.looks % DULL_LOOKS:
+        if self.looks % DULL_LOOKS and (AGAIN * self.last_growth < self.dull_from).all():
             return None
         limits = _limits_of(model)
         self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # it has only now got values, or moved

@@ -7,8 +7,8 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, I64, bytes_of
 from rpstream.monitor.learning.model import FEWEST_OWN, Model
-from rpstream.monitor.learning.noise import prediction_errors
 from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.normal.shape import prediction_errors
 from rpstream.monitor.options import Options
 
 ROUTINE, NEW, REJECTED = "routine", "new", "rejected"

@@ -134,6 +134,12 @@ class ModalShape:
 Shape = FullShape | ModalShape
 
 
+def prediction_errors(shape: Shape) -> F64:
+    """The usual error in predicting each channel from the others. An untested channel gets its spread."""
+    response = shape.scales.gain * shape.own_response
+    return np.divide(1, response, out=shape.scales.spread.copy(), where=response > 0)
+
+
 def whitened_width(d: int) -> int:
     return d if d <= WIDEST_UNFOLDED else FOLDED
 

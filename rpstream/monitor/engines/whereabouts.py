@@ -1,0 +1,221 @@
+"""Which regime a stream is in, and how it moves between them. `shaped.py` has the rules, and puts rows through them."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.checks.runs import RUN, SPAN
+from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.learning.leeway import Leeway
+from rpstream.monitor.learning.model import Model
+from rpstream.monitor.learning.schedule import Action
+from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.memory.excuses import (
+    Lesson,
+)
+from rpstream.monitor.memory.grouping import group_rows
+from rpstream.monitor.memory.old_rows import OldRows
+from rpstream.monitor.memory.regimes import MOST_REGIMES, NEW, REJECTED, ROUTINE, Entry, Library
+from rpstream.monitor.memory.strangeness import Strangeness
+from rpstream.monitor.memory.trail import Trail
+from rpstream.monitor.normal.window import column_quantiles
+from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
+
+SETTLED = 4  # rows in a routine regime before the change to it is told
+
+
+@dataclass(eq=False)
+class Whereabouts:
+    library: Library
+    home_id: int
+    guest_id: int  # 0 for none
+    old: OldRows
+    strangeness: Strangeness
+    lessons: list[Lesson]
+    trail: Trail
+    floor: F64  # the least noise of each channel, from the user's resolution
+    seen: int
+    last_lesson: int = 0
+    leeway: Leeway | None = field(default=None, init=False)
+    home: Entry = field(init=False)
+    guest: Entry | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.home, self.guest = self.library[self.home_id], self.library[self.guest_id] if self.guest_id else None
+
+    @classmethod
+    def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
+        """From the warm-up, or from a reference."""
+        groups, library, ids = group_rows(rows, MOST_REGIMES), Library([]), np.zeros(len(rows), np.int64)
+        largest = max(groups, key=len)
+        lender = Model.seeded(rows[largest], options, floor, fitted=fitted)
+        for group in groups:
+            if group is largest:
+                model = lender
+            elif len(group) >= FEWEST_ROWS or not (model := lender.lent_to(rows[group], options)).sharp:
+                model = Model.seeded(rows[group], options, floor, fitted=fitted)
+            entry = library.add(model, ROUTINE if fitted or group is largest else NEW)
+            entry.rows, entry.visits = len(group), 1 + int(np.count_nonzero(np.diff(group) >= RUN))
+            ids[group] = entry.id * (model.scores_alone(rows[group]) <= 1)
+            if fitted or model.window.n == model.window.size:
+                model.clock.fixed = options.on_shift == "frozen"
+                entry.baseline = Baseline.of(model)
+            if entry.standing == ROUTINE and (not fitted or group[-1] == len(rows) - 1):
+                home = entry
+        test = cls.of(library, home, rows, ids, options, floor)
+        if not fitted and len(groups) == 1:
+            home.model.checks.state_of("step").anchor[:] = rows[-1]
+        home.model.recalibrate(options, news)
+        return test
+
+    @classmethod
+    def of(cls, library: Library, home: Entry, rows: F64, ids: I64, options: Options, floor: F64) -> Self:
+        trail = Trail.of(rows.shape[1], home.id, options)
+        test = cls(
+            library, home.id, 0, OldRows.of(rows, ids), Strangeness.of(rows.shape[1]), [], trail, floor, len(rows)
+        )
+        library.enter(home, options)
+        test.renew_old_rows(options)
+        return test
+
+    @property
+    def present(self) -> Entry:
+        return self.guest or self.home
+
+    def model(self, options: Options) -> Model:
+        """The one that a row like the last would be compared with."""
+        return self.guest.model if self.guest and self._adopts(options) else self.home.model
+
+    def share_leeway(self) -> None:
+        for entry in self.library.entries:
+            entry.model.set_leeway(self.leeway)
+
+    def break_order(self) -> None:
+        """A visit goes on, since it is the next rows that will show whether it has ended."""
+        for entry in filter(None, (self.home, self.guest)):
+            entry.model.checks.forget_order()
+        self.present.model.break_order()
+        self.strangeness.break_order()
+        self.trail.flagged_at = -2
+
+    def _adopts(self, options: Options) -> bool:
+        return options.on_shift == "adapt" and self.present.standing != REJECTED
+
+    def _shift(self, left: Entry, options: Options, news: News) -> None:
+        """`left` has flagged a run of rows."""
+        run, familiar = self.trail.flagged.rows(), 2 * self.trail.excused.bit_count() > RUN
+        deviations = np.median(left.model.test(run, True, self.seen).deviations, axis=0)
+        left.model.disown(SPAN, options, self.floor)
+        left.rows -= RUN
+        found = self.library.match(run[RUN // 4 :], left)
+        if found is self.home:  # by its own account it is still flagging them
+            found = None
+        if found and found.standing == ROUTINE:
+            self.go_home(found, options, at_once=True)
+            return
+        if found:
+            self.library.enter(found, options)
+            found.model.take(run[RUN // 4 :])
+            found.visits, found.rows = found.visits + 1, found.rows + RUN
+        guest = found or self.library.add(left.model.lent_to(run, options), NEW)
+        if left is not self.home:
+            left.model.break_order()
+        self.move(self.home, guest)
+        self._trim(options)
+        self.trail.owner = self.trail.owned = 0
+        if familiar and guest.standing != REJECTED:
+            guest.lesson = self.trail.lesson
+            self.make_routine(guest, "taught" if guest.lesson else "recalled", news)
+            return
+        if left is self.home or options.on_shift == "adapt" or guest.standing == REJECTED:
+            news.append(("shift", {"adopted": self._adopts(options), "regime": guest.id, "deviations": deviations}))
+        self.trail.told = guest.id
+        if self._adopts(options) and (cause := guest.has_earned_routine):
+            self.make_routine(guest, cause, news)
+
+    def _adopt_flicker(self, rows: F64, deviations: F32, options: Options, news: News) -> None:
+        """Rows that switch between two levels all the time are one regime. No visit would hold, so it is routine."""
+        model = self.home.model
+        model.drop_strays()
+        entry = self.library.add(Model.seeded(rows, options, self.floor, np.ones(len(rows))), NEW)
+        entry.model.set_leeway(self.leeway)
+        news.append(("shift", {"adopted": True, "regime": entry.id, "deviations": deviations}))
+        self.move(self.home, entry)
+        self.make_routine(entry, "visits", news)
+        self._trim(options)
+
+    def make_routine(self, entry: Entry, cause: str, news: News) -> None:
+        entry.standing = ROUTINE
+        if entry is self.guest:
+            self.home.model.break_order()
+            self.move(entry, None)
+        news.append(("regime", {"regime": entry.id, "previous": self.trail.told, "cause": cause}))
+        self.trail.told = self.present.id
+
+    def go_home(self, home: Entry, options: Options, at_once: bool = False) -> None:
+        if home is not self.home:
+            self.home.model.break_order()
+            self.library.enter(home, options)
+        was_away = self.guest
+        if was_away:
+            was_away.model.break_order()
+        self.move(home, None)
+        if was_away or home.model.borrowed:
+            self._trim(options)
+        self.trail.tell_at = self.seen + (0 if at_once else SETTLED)
+
+    def move(self, home: Entry, guest: Entry | None) -> None:
+        self.home.left_at = self.seen
+        if self.guest:
+            self.home.model.heed_steps(True)
+        if guest:
+            home.model.heed_steps(False)
+        self.home, self.home_id, self.guest, self.guest_id = home, home.id, guest, guest.id if guest else 0
+
+    def _tell(self, cause: str, news: News) -> None:
+        news.append(("regime", {"regime": self.home_id, "previous": self.trail.told, "cause": cause}))
+        self.trail.told = self.home_id
+
+    def renew_old_rows(self, options: Options) -> None:
+        routine = [entry.id for entry in self.library.entries if entry.standing == ROUTINE]
+        ignored = self.home.model.shape.scales.gain == 0
+        if self.leeway:
+            ignored |= (self.leeway.rise > 0) | (self.leeway.fall > 0)
+        self.old.renew(self.seen, routine, ignored, options.seed, self.home.model.clock.fixed)
+        self.strangeness.refit(self.old.well_known(routine), options.false_alarm_rate)
+        if len(self.library.entries) > 1:
+            self._trim(options)
+
+    def _trim(self, options: Options) -> None:
+        self.library.trim([self.home, self.present], self.seen, options)
+
+    def _look_for_a_better_home(self, options: Options, flagged: bool) -> None:
+        recent = self.trail.recent
+        if len(self.library.entries) > 1 and recent.n >= SPAN:
+            latest = recent.rows(RUN if flagged else SPAN)
+            if better := self.library.better_home(latest, self.home, flagged):
+                self.go_home(better, options)
+
+    def _look_for_drift(self, action: Action, news: News) -> None:
+        home, model, recent = self.home, self.home.model, self.trail.recent
+        if action in (Action.REFIT, Action.RESEED):
+            if home.baseline and model.clock.seen - home.baseline.looked_at < model.window.size:
+                return
+            if home.baseline is None and model.window.n == model.window.size:
+                home.baseline = Baseline.of(model)
+                return
+            centre = np.where(model.shape.scales.gain > 0, model.centre, np.nan)
+        elif action is Action.REST and recent.n == WARM_UP and self.seen - self.trail.tell_at >= WARM_UP:
+            centre = np.where(recent.missing.all(axis=0), np.nan, column_quantiles(recent.rows(), (0.5,))[0])
+        else:
+            return
+        if home.baseline is None:
+            return
+        if self.leeway:
+            centre = np.where(self.leeway.allows(centre - home.baseline.shape.scales.centre), np.nan, centre)
+        if (deviations := home.baseline.drifted(centre)) is not None:
+            news.append(("drift", {"deviations": deviations}))
+        if action is not Action.REST and (growth := home.baseline.dulled(model)) is not None:
+            news.append(("dull", {"sizes": {j: growth[j] for j in np.flatnonzero(growth).tolist()}}))
