@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.checks.loop import NOTHING, PLAINLY_OFF
 from rpstream.monitor.checks.runs import no_runs
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.crossfit import observed_shares
@@ -146,8 +147,9 @@ class Model(Judge):
         strays = slots[self.window.weights[slots] == 0]
         if len(strays) < FLICKER_STRAYS or len(strays) > 2 * len(slots) // 3:
             return None
-        typical = np.median(self.window.values[strays], axis=0)
-        return self.window.rows(FLICKER_ROWS) if self.scores_alone(typical[None])[0] > 1 else None
+        rows = self.window.values[strays]
+        typical = np.median(self._judge(rows, self._project(rows, False), 0, NOTHING, 0).deviations, axis=0)
+        return self.window.rows(FLICKER_ROWS) if np.abs(typical).max() > PLAINLY_OFF else None
 
     def drop_strays(self) -> None:
         old, slots = self.window, self.window.latest()

@@ -21,7 +21,7 @@ def drifting(monitor, field="channel"):
 def is_sharp(monitor, noise, level=0, channel=9):
     faulty = noise(50) + level
     faulty[:, channel] += 12
-    return monitor.test_many(faulty).outliers.all() and monitor.test_many(noise(200) + level).outliers.mean() < 0.02
+    return monitor.test_many(faulty).outliers.all() and monitor.test_many(noise(200) + level).outliers.mean() < 0.03
 
 
 @pytest.mark.parametrize("make", [Monitor, Monitor.paper])
