@@ -1,23 +1,39 @@
+import gc
 import json
-import subprocess
+import signal
 import sys
+import warnings
 
 import numpy as np
 import pytest
+import structlog
+
+from rpstream.cli import common, main
 
 
 @pytest.fixture
-def command(tmp_path):
+def command(tmp_path, monkeypatch, capsys):
+    """Runs in this process, since starting another takes longer than any of these commands."""
+    monkeypatch.chdir(tmp_path)
+    # What a command sets for its whole process must not reach other tests.
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(gc, "freeze", lambda: None)
+    monkeypatch.setattr(common, "announce_compiling", lambda _: None)
+    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
+
     def run(*arguments, status=0):
         """What it printed: the results, or the one line of a refusal."""
-        line = [sys.executable, "-m", "rpstream", *map(str, arguments)]
-        done = subprocess.run(line, cwd=tmp_path, capture_output=True, encoding="utf-8", check=False)
-        assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
+        monkeypatch.setattr(sys, "argv", ["rpstream", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        out, err = capsys.readouterr()
+        assert (ending.value.code or 0) == status, err
         if status:
-            return done.stderr.splitlines()[-1]
-        return list(map(json.loads, done.stdout.splitlines())) if "--json" in arguments else done.stdout
+            return err.splitlines()[-1]
+        return list(map(json.loads, out.splitlines())) if "--json" in arguments else out
 
-    return run
+    yield run
+    structlog.reset_defaults()
 
 
 @pytest.fixture
