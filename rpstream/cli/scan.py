@@ -90,7 +90,8 @@ def _events(table: "Table", result: "ScanResult", stream: str) -> list[Event]:
     import numpy as np
 
     from rpstream.events.tracker import UNUSABLE
-    from rpstream.monitor.blame import blame, is_axis
+    from rpstream.monitor.blame import blame
+    from rpstream.monitor.intake.rows import is_axis
 
     names, events = table.channels or range(table.values.shape[1]), []
     on_axis = is_axis(names)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.intake.rows import axis_of
 from rpstream.monitor.jit import finite_kernel
 from rpstream.monitor.verdict import Channel
 
@@ -14,11 +13,6 @@ MOST_CHANNELS = 5
 MOST_BANDS = 3
 MOVED = 4.0  # units of noise, which a channel all but never goes by chance
 NOISELESS = 1000.0  # times the median deviation of a row that moved as a whole
-
-
-def is_axis(names: Sequence[Channel]) -> bool:
-    """Whether neighbouring channels belong together, as wavelengths and pixels do."""
-    return len(names) >= 16 and axis_of(names) is not None
 
 
 def blame(deviations: F32, names: Sequence[Channel], on_axis: bool) -> dict[str, Any]:

@@ -7,8 +7,7 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, Bools
-from rpstream.monitor.blame import is_axis
-from rpstream.monitor.intake.rows import axis_of, find_channels
+from rpstream.monitor.intake.rows import axis_of, find_channels, is_axis
 from rpstream.monitor.intake.ruling import Carried, apply_ruling, nothing_carried, ruling_for
 from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.options import Options

@@ -124,3 +124,8 @@ def axis_of(names: Sequence[Channel]) -> F64 | None:
     if not np.isfinite(axis).all():
         return None
     return axis if (np.diff(axis) >= 0).all() or (np.diff(axis) <= 0).all() else None
+
+
+def is_axis(names: Sequence[Channel]) -> bool:
+    """Whether neighbouring channels belong together, as wavelengths and pixels do."""
+    return len(names) >= 16 and axis_of(names) is not None

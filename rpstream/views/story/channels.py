@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64
-from rpstream.monitor.blame import is_axis
-from rpstream.monitor.intake.rows import axis_of
+from rpstream.monitor.intake.rows import axis_of, is_axis
 from rpstream.monitor.verdict import Channel
 from rpstream.views import words
 
