@@ -49,6 +49,7 @@ def command(*arguments):
 
 def test_each_current_version_has_a_fixture():
     names = [f"snapshot-{snapshot.VERSION}-{kind}.gz" for kind in KINDS]
+    names += [f"regimes-{snapshot.VERSION}.gz"]
     names += [f"watch-{resume.VERSION}.gz", f"spark-{ordering.VERSION}.gz", f"calibration-{table.VERSION}.json"]
     assert set(names) <= {path.name for path in FIXTURES.iterdir()}
 
@@ -63,6 +64,24 @@ def test_a_snapshot_opens_whole_and_goes_on(path):
     verdicts = monitor.update_many(following)
     assert verdicts[50].outlier and verdicts.outliers.sum() <= 3
     assert ("warming_up" in verdicts.statuses) == (seen < 32)
+
+
+def with_regimes():
+    monitor = Monitor(32, rules={0: {"valid": (-50, 50)}, 2: {"least": 0.01}})
+    for first, level in ((0, 0), (100, 10), (200, 0), (300, 20), (400, 0)):
+        monitor.update_many(rows(first, 100, 3) + level)
+    monitor.reject(2)
+    monitor.teach(rows(500, 4, 3) - 10)
+    return monitor
+
+
+def test_regimes_lessons_and_rules_open_whole():
+    for path in stored("regimes-*"):
+        monitor = opened(path)
+        assert [regime.standing for regime in monitor.regimes()] == ["routine", "rejected", "new"]
+        assert [lesson.kind for lesson in monitor.lessons()] == ["rejected", "taught"]
+        probes = [[0.5, 0.5, 0.5], [-9.5, -9.5, -9.5], [99, 0.5, 0.5], [10.5, 10.5, 10.5]]
+        assert monitor.test_many(probes).outliers.tolist() == [False, False, False, True]
 
 
 def test_a_state_of_watch_goes_on(tmp_path):
@@ -97,6 +116,7 @@ def make_fixtures():
         monitor = make()
         monitor.update_many(rows(0, seen, d))
         keep(f"snapshot-{snapshot.VERSION}-{kind}.gz", monitor.to_bytes())
+    keep(f"regimes-{snapshot.VERSION}.gz", with_regimes().to_bytes())
     monitor = Monitor(32)
     list(ordering.judge_in_order(monitor, list(zip(range(0, 180, 2), rows(0, 90, 3), strict=True))))
     keep(f"spark-{ordering.VERSION}.gz", monitor.to_bytes())

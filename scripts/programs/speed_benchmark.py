@@ -85,30 +85,17 @@ def megabytes_a_stream(name: str, d: int) -> float:
     return (pages[-1] - pages[1]) / (len(pages) - 2) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def bare_product(d: int, directions: int) -> float:
-    """Seconds a row for projecting a batch, and nothing else."""
-    rows, matrix, times = np.ones((BATCH, d), np.float32), np.ones((d, directions), np.float32), []
-    for _ in range(200):
-        start = time.perf_counter()
-        rows @ matrix
-        times.append(time.perf_counter() - start)
-    return min(times) / BATCH
-
-
 def table_rows(widths: list[int]) -> Iterator[list[object]]:
     for d in widths:
         rows = stream(d)
         for name, contender in CONTENDERS.items():
             times = min((call_times(contender, rows) for _ in range(1 if "river LODA" in name else 3)), key=np.sum)
             latency = [f"{1e6 * t:,.0f}" if len(times) == TIMED else "" for t in np.quantile(times, [0.5, 0.99, 1])]
-            memory = share = ""
+            memory = ""
             if Path("/proc/self/statm").exists():
                 with multiprocessing.get_context("spawn").Pool(1) as pool:
                     memory = f"{pool.apply(megabytes_a_stream, (name, d)):.1f}"
-            if contender.items is batches:
-                directions = 256 if "paper" in name else 64 if d <= 64 else 128
-                share = f"{bare_product(d, directions) * TIMED / times.sum():.1%}"
-            yield [f"{d:,}", name, f"{float(f'{TIMED / times.sum():.2g}'):,.0f}", *latency, memory, share]
+            yield [f"{d:,}", name, f"{float(f'{TIMED / times.sum():.2g}'):,.0f}", *latency, memory]
 
 
 def profile() -> Iterator[list[object]]:
@@ -117,12 +104,14 @@ def profile() -> Iterator[list[object]]:
     profiler.runcall(lambda: [monitor.update_many(batch) for batch in batches(rows[WARM:])])
     spent = {(Path(file).stem, name): entry[3] for (file, _, name), entry in pstats.Stats(profiler).stats.items()}
     parts = {
-        "Refitting the shape": spent["shaped", "_refit"],
-        "Whitening and projecting": spent["shaped", "_project"],
-        "The checks": spent["checks", "run"],
-        "Medians, MADNs and limits": spent["reservoir", "refresh"] + spent["limits", "fit"],
+        "Following the latest rows": spent["model", "_follow"],
+        "Refitting the shape": spent["model", "_refit"],
+        "Whitening and projecting": spent["judging", "_project"],
+        "The checks": spent["judging", "_judge"],
+        "Medians, MADNs, limits and gains": spent["model", "_refresh"],
+        "Old rows": spent["strangeness", "judge"] + spent["whereabouts", "renew_old_rows"],
     }
-    parts["Storing rows, drift, flat channels and Python"] = spent["monitor", "update_many"] - sum(parts.values())
+    parts["Storing rows, notices and Python"] = spent["monitor", "update_many"] - sum(parts.values())
     for part, seconds in parts.items():
         yield [part, f"{seconds / sum(parts.values()):.0%}"]
 
@@ -130,7 +119,7 @@ def profile() -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("channels", nargs="*", type=int, default=[10, 100, 1000, 10_000])
-    header = ["Channels", "Detector", "Rows a second", "Median µs", "99th", "Worst", "MB", "Share of the limit"]
+    header = ["Channels", "Detector", "Rows a second", "Median µs", "99th", "Worst", "MB"]
     print_table("Speed and memory", header, table_rows(parser.parse_args().channels))
     print_table("Where the time goes", ["Part", "Share"], profile())
 
