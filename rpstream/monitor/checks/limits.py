@@ -29,6 +29,7 @@ JUMPY = np.array([check.jumpy for check in CHECKS])
 # passed limits for rare rows three or four times too often. So those get this share more room above the typical value.
 RESTLESS_ROOM = np.array([0.15 if check.scope == Scope.ROW else 0.3 for check in CHECKS])
 COMMON_RATE = 0.01  # at which they get none
+APART = 8  # rows
 STEADY, RESTLESS = 0.05, 0.2  # correlations between neighbouring radii: by chance, and for all of the room
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
@@ -133,10 +134,13 @@ def typical_of(bounds: Bounds) -> F64:
 
 
 def _restlessness(radii: F32, highest: float) -> float:
-    """From 0 to 1, by how much neighbouring rows' radii are alike."""
+    """From 0 to 1, by how much more alike neighbours' radii are than those of rows a little way apart.
+
+    A model that is still growing sharper gives them a trend, which is no sign of the stream's.
+    """
     tame = np.minimum(radii, highest, dtype=np.float64)
-    tame -= tame.sum() / len(tame)
-    alike = float(tame[1:] @ tame[:-1] / (tame @ tame + 1e-12))
+    near, apart = (tame[1:] - tame[:-1])[APART - 1 :], tame[APART:] - tame[:-APART]
+    alike = 1 - float((near @ near + 1e-12) / (apart @ apart + 1e-12))
     return min(max((alike - STEADY) / (RESTLESS - STEADY), 0), 1)
 
 

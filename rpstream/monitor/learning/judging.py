@@ -18,7 +18,7 @@ from rpstream.monitor.learning.schedule import Clock
 from rpstream.monitor.normal.shape import Shape, Shaped
 
 GOOD_FIT = 2.0  # the most room with which a borrowed shape still says much
-MOST_INHERITED = 2.0  # times its own limits
+MOST_INHERITED = 1.35  # times its own limits
 
 
 class Projected(NamedTuple):

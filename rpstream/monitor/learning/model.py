@@ -28,7 +28,7 @@ RENEWED, ROWS_A_RENEWAL = 16, 128  # directions replaced together, and rows for 
 FEWEST_OWN = 32  # rows from which a shape of its own beats a borrowed one that fits badly
 LEAST_ROOM = 1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
 # A few hundred rows show too little of a real stream's tails, which are much the same in all its regimes.
-MATURE = 1024  # rows of history from which no limit is inherited
+MATURE, MATURE_IF_STEADY = 1024, 128  # rows of history from which no limit is inherited
 TAIL_NEAR_SHARE, FEWEST_NEAR = 0.4, 1.5  # near misses for each far one, as in a Pareto tail of index 1, and in all
 FLICKER_ROWS, FLICKER_STRAYS = 128, 28  # up to a fifth of rows are still a recurring fault
 THIN_HISTORY = 512  # rows of statistics that a model which borrows keeps, to set limits for another rate
@@ -229,7 +229,8 @@ class Model(Judge):
             self.refreshed_at = self.reservoir.count
         if self.limits.stale or piling_up:
             self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
-            self.inherited = self.inherited if self.limits.count < MATURE else None
+        if self.limits.count >= (MATURE if self.limits.restless > 0.5 else MATURE_IF_STEADY):
+            self.inherited = None
         self.checks.refresh(self.shape.scales, self.floor, self.window.n)
 
     def _refit(self, options: Options, floor: F64) -> None:
