@@ -25,17 +25,19 @@ HISTORY, EVERY, FEWEST = 1024, 4, 24  # values that are kept, the rows between t
 OVER_SHARE, MOST_OVER = 5.0, 0.01  # times the rate, and in all, of rows over the limit; few of those are flagged
 LEAST_RISE = 1.5  # times the usual strangeness; in a wide stream it hardly varies
 PATIENCE, FLAGGED = 2, 3  # rows over the limit that pass, and the next that are flagged
-OVER = 0.75  # of the limit, under which an excursion has ended
+ONCE_BEGUN = 0.7  # of the limit is enough after the first of those, so that they come together
+CALM = 48  # rows in a row under the limit that end an excursion
 SPENT = PATIENCE + FLAGGED
 
 
 class Lately(NamedTuple):
     average: F32
     history: F32  # of the strangeness
+    judges: I64  # the regime of each entry in that
     regimes: I64  # in which rows may be flagged
-    rows: I64  # one number each, from here on
-    over: I64  # rows of this excursion
-    limit: F64
+    limits: F64  # one for each of those, since a noisy regime is always stranger than a calm one
+    rows: I64  # one number
+    over: I64  # one number: the rows of this excursion, up to SPENT, and past that the calm ones since
 
 
 @dataclass(eq=False)
@@ -44,20 +46,19 @@ class Strangeness:
 
     @classmethod
     def of(cls, d: int) -> Self:
-        sizes = np.zeros(min(d, COORDINATES), np.float32), np.zeros(HISTORY, np.float32)
+        sizes = np.zeros(min(d, COORDINATES), np.float32), np.zeros(HISTORY, np.float32), np.zeros(HISTORY, np.int64)
         rows, over = np.zeros((2, 1), np.int64)
-        return cls(Lately(*sizes, np.zeros(WELL_KNOWN, np.int64), rows, over, np.full(1, np.inf)))
+        return cls(Lately(*sizes, np.zeros(WELL_KNOWN, np.int64), np.full(WELL_KNOWN, np.inf), rows, over))
 
     def refit(self, well_known: list[int], rate: float) -> None:
         """By a log-normal law through the median and the 0.9 quantile."""
-        lately, rate = self.lately, min(OVER_SHARE * rate, MOST_OVER)
-        joined = lately.regimes.any() and not np.isin(well_known, lately.regimes).all()
-        lately.regimes[:] = well_known + [0] * (WELL_KNOWN - len(well_known))
-        if joined:  # the history has none of its rows yet
-            lately.limit[0] = np.inf
-        elif (n := min(lately.rows[0] // EVERY, HISTORY)) >= FEWEST:
-            usual, high = np.maximum(np.sort(lately.history[:n])[[n // 2, int(0.9 * n)]], 1e-3)
-            lately.limit[0] = usual * max((high / usual) ** (special.ndtri(rate) / special.ndtri(0.1)), LEAST_RISE)
+        lately, power = self.lately, special.ndtri(min(OVER_SHARE * rate, MOST_OVER)) / special.ndtri(0.1)
+        lately.regimes[:], lately.limits[:] = 0, np.inf
+        for place, regime in enumerate(well_known):
+            lately.regimes[place], own = regime, np.sort(lately.history[lately.judges == regime])
+            if len(own) >= FEWEST:
+                usual, high = max(own[len(own) // 2], 1e-3), max(own[int(0.9 * len(own))], 1e-3)
+                lately.limits[place] = usual * max((high / usual) ** power, LEAST_RISE)
 
     def break_order(self) -> None:
         self.lately.average[:], self.lately.over[0] = 0, 0
@@ -71,6 +72,13 @@ class Strangeness:
 def _ranked(score: float, strangeness: float, adopted: bool) -> float:
     strangeness = NOT_ROUTINE * strangeness if adopted else strangeness
     return max(strangeness / (1 + strangeness), 1 - CLOSE_CALL * (1 - score))
+
+
+@glue
+def _counted(over: int, above: bool) -> int:
+    if above:
+        return min(over + 1, SPENT)
+    return over + 1 if PATIENCE < over < SPENT + CALM else 0
 
 
 @glue
@@ -110,19 +118,22 @@ def _judge(
                     lately.average[c] = average
             size = np.sqrt(size / (k * AVERAGED))
             strangeness, over = np.sqrt(np.sqrt(now / k) * size), lately.over[0]
-            known = False
-            for regime in lately.regimes:
-                known |= regime == codes[i, REGIME]
-            if missing or codes[i, MARKS] or not known:
+            limit = 0.0
+            for place in range(WELL_KNOWN):
+                limit = lately.limits[place] if lately.regimes[place] == codes[i, REGIME] else limit
+            if missing or codes[i, MARKS] or not limit:
                 over = SPENT
             else:
-                if strangeness > lately.limit[0] and PATIENCE <= over < SPENT:
-                    scores[i], codes[i, CODE] = strangeness / lately.limit[0], UNFAMILIAR
+                if lately.judges[(lately.rows[0] - 1) // EVERY % HISTORY] != codes[i, REGIME]:
+                    over = SPENT  # the average is still the last regime's
+                limit *= ONCE_BEGUN if PATIENCE < over < SPENT else 1.0
+                if strangeness > limit and PATIENCE <= over < SPENT:
+                    scores[i], codes[i, CODE] = strangeness / limit, UNFAMILIAR
                     _blame(kept, frame, rows[i], nearest, deviations[i])
-                ended = strangeness < OVER * lately.limit[0] or over < SPENT
-                over = over + 1 if strangeness > lately.limit[0] else 0 if ended else over
+                over = _counted(over, strangeness > limit)
                 if learn:
-                    lately.history[lately.rows[0] // EVERY % HISTORY] = strangeness
+                    slot = lately.rows[0] // EVERY % HISTORY
+                    lately.history[slot], lately.judges[slot] = strangeness, codes[i, REGIME]
                     lately.rows[0] += 1
             if learn:
                 lately.over[0] = over

@@ -121,7 +121,9 @@ _OLD_ROWS = Record(
     frame=Record(Frame, centre="f8 d", gain="f8 d", whitener="f4 k k", points="f4 k points", slots="i8 points"),
     next_renewal=INT,
 )
-_LATELY = Record(Lately, average="f4 k", history="f4 1024", regimes="i8 8", rows="i8 1", over="i8 1", limit="f8 1")
+_LATELY = Record(
+    Lately, average="f4 k", history="f4 1024", judges="i8 1024", regimes="i8 8", limits="f8 8", rows="i8 1", over="i8 1"
+)
 _TRAIL = Record(
     Trail,
     flagged=WINDOW,
