@@ -82,8 +82,14 @@ def _counted(over: int, above: bool) -> int:
 
 
 @glue
-def _blame(kept: Kept, frame: Frame, row: F64, nearest: np.ndarray, deviations: F32) -> None:
-    for j in range(len(row)):
+def _blame(kept: Kept, frame: Frame, average: F32, row: F64, nearest: np.ndarray, deviations: F32) -> None:
+    """By the running average, with its triangular whitening undone. Folded channels have only this row to go by."""
+    for j in range(len(row) if len(row) == len(average) else 0):
+        left = average[j]
+        for earlier in range(j):
+            left -= deviations[earlier] * frame.whitener[earlier, j]
+        deviations[j] = left / frame.whitener[j, j]
+    for j in range(len(row) if len(row) > len(average) else 0):
         expected = kept.origin[j]
         for part in range(PARTS):
             expected += kept.rows[frame.slots[nearest[part]], j] / PARTS
@@ -129,7 +135,7 @@ def _judge(
                 limit *= ONCE_BEGUN if PATIENCE < over < SPENT else 1.0
                 if strangeness > limit and PATIENCE <= over < SPENT:
                     scores[i], codes[i, CODE] = strangeness / limit, UNFAMILIAR
-                    _blame(kept, frame, rows[i], nearest, deviations[i])
+                    _blame(kept, frame, lately.average, rows[i], nearest, deviations[i])
                 over = _counted(over, strangeness > limit)
                 if learn:
                     slot = lately.rows[0] // EVERY % HISTORY
