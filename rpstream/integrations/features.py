@@ -1,5 +1,6 @@
 """A monitor for dicts whose keys may be reordered, appear or vanish."""
 
+import math
 import struct
 import warnings
 from collections.abc import Mapping
@@ -53,11 +54,10 @@ class FeatureMonitor:
             self._lay_out(_in_order(x))
         scored, self._scored = self._scored, None
         row = scored[1] if scored and scored[0] == x else self._row(x)
-        steady = self._declared or (
-            len(x) == len(row) and not (self._late or self._absent_since or np.isnan(row).any())
-        )
+        complete = len(x) == len(row) and not math.isnan(row[row.argmax()])  # a NaN counts as the largest
+        steady = self._declared or (complete and not (self._late or self._absent_since))
         late = {} if steady else {key: self._number(key, x[key]) for key in x.keys() - self._keys}
-        before = Inside(self.monitor).rows_learned
+        before = 0 if steady else Inside(self.monitor).rows_learned
         self.judged = dict(x), self.monitor.update(row).score
         self._rows += 1
         if not steady:

@@ -9,7 +9,18 @@ from rpstream.method.calibration import NORMAL_MAD, Constants
 
 CUTS = ("strict", "share", "lenient")
 MOST_PROJECTIONS = 8192  # a row that is still between a and b after these is undecided
+SLAB = 128  # channels
 LARGEST_REFERENCE = 4096  # rows; their median and MADN are within about 2% of those of any more
+
+
+def project(rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """`rows @ directions`, in slabs that fit a small cache. On one of 512 kB that is over twice as fast."""
+    if len(rows) == 1 or len(directions) <= 2 * SLAB:
+        return rows @ directions
+    projected = rows[:, :SLAB] @ directions[:SLAB]
+    for start in range(SLAB, len(directions), SLAB):
+        projected += rows[:, start : start + SLAB] @ directions[start : start + SLAB]
+    return projected
 
 
 def centre_and_spread(projected: np.ndarray, robust: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -39,8 +50,8 @@ def run_sequence(
     """
     largest, used = 0.0, 0
     while used < most:
-        directions = rng.standard_normal((min(max(32, used), 256, most - used), len(row)), dtype=np.float32)
-        centre, spread = centre_and_spread(directions @ reference.T)
+        directions = rng.standard_normal((min(max(32, used // 4), 256, most - used), len(row)), dtype=np.float32)
+        centre, spread = centre_and_spread(np.ascontiguousarray(project(reference, directions.T).T))
         y = _standardise(directions @ row - centre, spread)
         deciding = np.flatnonzero((y <= pair.a) | (y > pair.b))
         count = int(deciding[0]) + 1 if len(deciding) else len(y)

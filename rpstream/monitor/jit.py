@@ -121,6 +121,8 @@ def _fingerprint(function: types.FunctionType) -> str:
 def _describe(value: Any) -> Any:
     if hasattr(value, "py_func"):
         return value.py_func.__qualname__, _fingerprint(value.py_func)
+    if hasattr(value, "_defn"):  # an intrinsic
+        return _digest_of_file(value._defn.__code__.co_filename)
     if isinstance(value, tuple):
         return [_describe(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | int | float | str):

@@ -57,19 +57,19 @@ def _fill(isolated: F32, residuals: F32, features: F32, padded: F32) -> None:
         features[j] = isolated[j]
     for j in range(length):
         features[start + j] = residuals[j]
-    padded[0] = padded[1] = padded[2] = 0
     while start + length < len(features):
-        source, inner = features[start:], padded[3:]
-        for j in range(length):
-            inner[j] = source[j]
-        for j in range(length, length + 5):
-            inner[j] = 0
-        start, length = start + length, (length + 1) // 2
+        # With the odd and even cells apart, the smoothing reads each in turn, and so vectorises.
+        source, pairs, half = features[start:], length // 2, (length + 1) // 2
+        odd, even = padded[: half + 3], padded[half + 3 :]
+        odd[0] = odd[1] = odd[half + 1] = odd[half + 2] = even[0] = even[half + 1] = even[half + 2] = 0
+        even[half] = source[length - 1]
+        for j in range(pairs):
+            even[j + 1], odd[j + 2] = source[2 * j], source[2 * j + 1]
+        start, length = start + length, half
         target = features[start:]
         for j in range(length):
-            k = 2 * j
-            outer = padded[k] + padded[k + 7] + np.float32(7) * (padded[k + 1] + padded[k + 6])
-            core = np.float32(21) * (padded[k + 2] + padded[k + 5]) + np.float32(35) * (padded[k + 3] + padded[k + 4])
+            outer = odd[j] + even[j + 3] + np.float32(7) * (even[j] + odd[j + 3])
+            core = np.float32(21) * (odd[j + 1] + even[j + 2]) + np.float32(35) * (even[j + 1] + odd[j + 2])
             target[j] = (outer + core) * np.float32(1 / 128)
 
 

@@ -31,6 +31,7 @@ RESTLESS_ROOM = np.array([0.15 if check.scope == Scope.ROW else 0.3 for check in
 COMMON_RATE = 0.01  # at which they get none
 APART = 8  # rows
 STEADY, RESTLESS = 0.05, 0.2  # correlations between neighbouring radii: by chance, and for all of the room
+CHANCE_ERRORS = 2.0  # over the root of the rows: what a short history of independent rows may show
 HANDICAPS = np.array([check.handicap for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
 CREEP_ROWS, CREEP = 16, 1.03
@@ -141,7 +142,8 @@ def _restlessness(radii: F32, highest: float) -> float:
     tame = np.minimum(radii, highest, dtype=np.float64)
     near, apart = (tame[1:] - tame[:-1])[APART - 1 :], tame[APART:] - tame[:-APART]
     alike = 1 - float((near @ near + 1e-12) / (apart @ apart + 1e-12))
-    return min(max((alike - STEADY) / (RESTLESS - STEADY), 0), 1)
+    by_chance = max(STEADY, CHANCE_ERRORS / math.sqrt(len(radii)))
+    return min(max((alike - by_chance) / (RESTLESS - STEADY), 0), 1)
 
 
 @lean_kernel

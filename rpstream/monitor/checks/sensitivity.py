@@ -87,7 +87,7 @@ def _of_full(shape: FullShape, gain: F32) -> Response:
 
 def _of_modal(shape: ModalShape, gain: F32) -> Response:
     residual_gain, own_gain, beside_gain = shape.gains
-    taken = np.ascontiguousarray(shape.from_modes[1].T)
+    taken = shape.from_modes[1].T
     norm = shape.own_response
     shared = -np.einsum("jk,jk->j", shape.to_modes[:-1], taken[1:])  # the precision between neighbours
     beside = _shifted(shared * residual_gain[1:], 0) + _shifted(shared * residual_gain[:-1], 1)

@@ -6,16 +6,17 @@ from typing import Self
 import numpy as np
 
 from rpstream.method.calibration import Constants
-from rpstream.method.sequential import MOST_PROJECTIONS, run_sequence
+from rpstream.method.sequential import MOST_PROJECTIONS, project, run_sequence
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.learning.calibrated import Calibrated, News
 from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.normal.rolling import COLUMNS, empty_columns, run_published, summarise_columns
+from rpstream.monitor.normal.rolling import empty_windows, run_published, summarise_rows
 from rpstream.monitor.normal.shape_kernels import standardise
 from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import Options
 from rpstream.monitor.verdict import REGIME, UNDECIDED, Outcome, blank_codes
 
+DIRECTIONS = 256  # at the default of 50 a row, one row in 170 needs more
 BLOCK = 16  # rows between looks at the size of a growing window
 RENEW_EVERY, RENEWED = 128, 2
 
@@ -28,9 +29,9 @@ class PublishedTest(Calibrated):
     ordered: F32 = field(init=False)
 
     def __post_init__(self) -> None:
-        if len(self.reservoir.median) != COLUMNS:
-            raise ValueError(f"the published test has {COLUMNS} directions")
-        self.ordered = empty_columns(len(self.reservoir.rows))
+        if len(self.reservoir.median) != DIRECTIONS:
+            raise ValueError(f"the published test has {DIRECTIONS} directions")
+        self.ordered = empty_windows(DIRECTIONS, len(self.reservoir.rows))
         self._sort(slice(None))
 
     @classmethod
@@ -38,7 +39,7 @@ class PublishedTest(Calibrated):
         rows, d = rows[-options.window :], rows.shape[1]
         window = Window.empty(options.window, d)
         window.push(rows, rows, np.ones(len(rows)))
-        directions = draw_directions(COLUMNS, d, options.seed, Draw.DIRECTIONS)
+        directions = draw_directions(DIRECTIONS, d, options.seed, Draw.DIRECTIONS)
         reservoir = Reservoir.of(directions, np.zeros(rows.shape, np.float32), options.window)
         test = cls(window, reservoir, Constants(0, 0), 0, np.zeros(d), np.zeros(d), np.zeros(d))
         test._recentre()
@@ -60,6 +61,7 @@ class PublishedTest(Calibrated):
             self.follow_size(options, news)
         if self.window.count % RENEW_EVERY == 0:
             reservoir = self.reservoir
+            summarise_rows(self.ordered, reservoir.n, reservoir.median, reservoir.madn)
             if np.abs(reservoir.median).sum() > 30 * reservoir.madn.sum():  # float32 is running out of digits
                 self._recentre()
             self._sort(reservoir.renew(options.seed, RENEWED))
@@ -79,19 +81,18 @@ class PublishedTest(Calibrated):
 
     def _sort(self, place: slice) -> None:
         reservoir = self.reservoir
-        self.ordered[: reservoir.n, place] = np.sort(reservoir.projected[place, : reservoir.n]).T
-        summarise_columns(self.ordered, reservoir.n, reservoir.median, reservoir.madn, np.empty_like(reservoir.madn))
+        self.ordered[place, : reservoir.n] = np.sort(reservoir.projected[place, : reservoir.n])
 
     def _run(self, rows: F64, gaps: bool, options: Options, learn: bool) -> Outcome:
         reservoir, (a, b) = self.reservoir, self.pair
         centred = standardise(rows, self.centre, self.gain)
-        projected = centred @ reservoir.directions
+        projected = project(centred, reservoir.directions)
         largest, used, codes = np.zeros(len(rows)), np.zeros(len(rows), np.int64), blank_codes(0, len(rows))
         incomplete = np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() if gaps else []
         done = 0
         while done < len(rows):
             part = slice(done, next((i for i in incomplete if i >= done and not used[i]), len(rows)))
-            state = reservoir.projected, self.ordered, reservoir.median, reservoir.madn, reservoir.count
+            state = reservoir.projected, self.ordered, reservoir.count
             count = run_published(projected[part], *state, a, b, learn, largest[part], used[part])
             if learn:
                 part, weights = slice(done, done + count), np.ones(count)
@@ -101,7 +102,7 @@ class PublishedTest(Calibrated):
             if done < len(rows):
                 # Past the reservoir, or on fewer channels than it has, the test goes on against the window itself.
                 present = ~np.isnan(rows[done]) if done in incomplete else slice(None)
-                spent = 0 if done in incomplete else COLUMNS
+                spent = 0 if done in incomplete else DIRECTIONS
                 rng = np.random.default_rng((options.seed, Draw.OVERFLOW, reservoir.count))
                 reference = reservoir.rows[: reservoir.n, present]
                 worst, more, decided = run_sequence(

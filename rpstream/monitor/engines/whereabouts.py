@@ -193,7 +193,7 @@ class Whereabouts:
 
     def _look_for_a_better_home(self, options: Options, flagged: bool) -> None:
         recent = self.trail.recent
-        if len(self.library.entries) > 1 and recent.n >= SPAN:
+        if len(self.library.entries) > 1 and self.library.routine(self.home) and recent.n >= SPAN:
             latest = recent.rows(RUN if flagged else SPAN)
             if better := self.library.better_home(latest, self.home, flagged):
                 self.go_home(better, options)

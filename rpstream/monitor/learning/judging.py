@@ -78,11 +78,11 @@ class Judge(Calibrated):
         projected = self._project(rows, gaps)
         if len(rows) == 1:
             shaped, projections, harmless = projected
-            self._tested = (
-                rows.tobytes(),
-                Projected(shaped._replace(filled=shaped.filled.copy()), projections, harmless),
-            )
-            projected = Projected(shaped._replace(residuals=shaped.residuals.copy()), projections, harmless)
+            filled, whitened, residuals, isolated, modes, despiked = shaped
+            kept = Shaped(filled.copy(), whitened, residuals, isolated, modes, despiked)
+            spent = Shaped(filled, whitened, residuals.copy(), isolated, modes, despiked)
+            self._tested = rows.tobytes(), Projected(kept, projections, harmless)
+            projected = Projected(spent, projections, harmless)
         return self._judge(rows, projected, start, NOTHING, regime)
 
     def scores_alone(self, rows: F64) -> F64:

@@ -48,13 +48,13 @@ class Baseline:
         scales, shaped = self.shape.scales, self.shape.apply(centre[None], bool(np.isnan(centre).any()))
         plain = (shaped.filled[0] - scales.centre) / scales.spread * (scales.gain > 0)
         # The baseline saw only part of the range of a channel that moves slowly by nature.
-        far = FAR + (WANDERING_FAR - FAR) * np.clip(scales.slow_share - 0.1, 0, 1)
-        moved = np.clip([plain, shaped.residuals[0] * self.residual_gain], -1e12, 1e12) / far
+        far = FAR + (WANDERING_FAR - FAR) * np.minimum(np.maximum(scales.slow_share - 0.1, 0), 1)
+        moved = np.minimum(np.maximum((plain, shaped.residuals[0] * self.residual_gain), -1e12), 1e12) / far
         reach = np.abs(moved).max()
         if reach <= 1:
             self.announced *= reach > 0.5  # half way back, it can be announced again
             return None
-        along = np.sum(moved * self.announced) / max(np.sum(self.announced**2), 1e-30)
+        along = np.vdot(moved, self.announced) / max(np.vdot(self.announced, self.announced), 1e-30)
         new = moved if along >= AGAIN else moved - along * self.announced
         if np.abs(new).max() <= max(1, NEW_SHARE * reach):
             return None

@@ -6,6 +6,7 @@ random sample that leans to the recent, so what it forgets first is what is olde
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -76,8 +77,7 @@ class OldRows:
         if len(slots) < 2 * PARTS:
             self.frame = _no_frame(d)
             return
-        signs = np.sign(np.random.default_rng(seed).random(d) - 0.5) if d > COORDINATES else np.ones(d)
-        centre, gain, folded = _folded(kept.rows, slots, signs * ~ignored)
+        centre, gain, folded = _folded(kept.rows, slots, _signs(d, seed) * ~ignored)
         exact = folded.astype(np.float64)
         covariance = exact.T @ exact / len(exact) + RIDGE * d / exact.shape[1] * np.eye(exact.shape[1])
         whitener = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0].T.astype(np.float32, order="C")
@@ -98,6 +98,11 @@ class OldRows:
 
 def scratch() -> F32:
     return np.empty((3, MOST_ROWS), np.float32)
+
+
+@lru_cache(maxsize=64)
+def _signs(d: int, seed: int) -> F64:
+    return np.sign(np.random.default_rng(seed).random(d) - 0.5) if d > COORDINATES else np.ones(d)
 
 
 def _no_frame(d: int) -> Frame:

@@ -16,6 +16,7 @@ from rpstream.monitor.normal.spikes import FEWEST_STRUCK, NARROWEST_SPIKY, PLAIN
 MOST_STEPS = 12  # from nothing; real spectra settle in about five
 SETTLED = 0.02  # the mean relative change of the noise in a step
 WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
+WIDEST_SWEPT = 24  # past this LAPACK inverts faster
 STRETCHES = 16  # of time, between which the slow part of a variance is measured
 MOSTLY_SLOW = 0.25  # of a channel's variance lies between stretches
 WHOLLY_SLOW = 0.3  # more than that, and a channel gets all of the allowance
@@ -159,9 +160,30 @@ def _replace_columns(predictor: F32, chosen: I64, among_them: F32) -> None:
 
 
 def _inverse(matrix: F64) -> F64:
-    """Of a symmetric matrix. The checks of `np.linalg.inv` take longer than a narrow one does."""
+    """Of a positive definite matrix. The checks of `np.linalg.inv` take longer than a narrow one does."""
+    if len(matrix) <= WIDEST_SWEPT:
+        _sweep(inverse := matrix.copy())
+        return inverse
     inverse = lapack.dgetri(*lapack.dgetrf(matrix.T)[:2], lwork=64 * len(matrix))[0].T
     return np.add(inverse, inverse.T, order="C") * 0.5
+
+
+@lean_finite_kernel
+def _sweep(matrix: F64) -> None:
+    """Invert in place by Gauss and Jordan, which needs no pivoting here, and make the result exactly symmetric."""
+    d = len(matrix)
+    for k in range(d):
+        pivot, matrix[k, k] = 1 / matrix[k, k], 1
+        for j in range(d):
+            matrix[k, j] *= pivot
+        for i in range(d):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0
+                for j in range(d):
+                    matrix[i, j] -= factor * matrix[k, j]
+    for i in range(d):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i] = (matrix[i, j] + matrix[j, i]) / 2
 
 
 def _predictor(precision: np.ndarray) -> F32:

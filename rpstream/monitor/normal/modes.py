@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.normal.shape import ModalShape, Scales
-from rpstream.monitor.normal.shape_kernels import residual_sums, standardise
+from rpstream.monitor.normal.shape_kernels import maps_of_modes, residual_sums, standardise
 
 MOST_MODES = 48  # more cost time, and on real spectra found nothing
 RUNNERS_UP = 6  # directions followed beyond the modes, from which a new one can grow
@@ -55,13 +55,13 @@ def follow(shape: ModalShape, rows: F64, weights: F64, window: int) -> ModalShap
     The old modes stand in for the other rows. The noise stays as it was.
     """
     scales, share = shape.scales, weights.sum() / window
-    scaled, keep = standardise(rows, scales.centre, scales.gain), np.sqrt(1 - share)
+    scaled, keep, old = standardise(rows, scales.centre, scales.gain), np.sqrt(1 - share), len(shape.variances)
     mean = (weights / max(weights.sum(), 1e-9)).astype(np.float32) @ scaled
-    scaled -= np.float32(1 - keep) * mean  # what is left of the mean is the variance between the old centre and the new
-    scaled *= np.sqrt(weights / window, dtype=np.float32)[:, None]
-    stack = np.empty((len(shape.variances) + len(scaled), len(mean)), np.float32)
-    np.multiply(shape.basis.T, (keep * np.sqrt(shape.variances)).astype(np.float32)[:, None], stack[: -len(scaled)])
-    stack[-len(scaled) :] = scaled
+    stack = np.empty((old + len(scaled), len(mean)), np.float32)
+    np.multiply(shape.basis.T, (keep * np.sqrt(shape.variances)).astype(np.float32)[:, None], stack[:old])
+    # What is left of the mean is the variance between the old centre and the new.
+    np.subtract(scaled, np.float32(1 - keep) * mean, stack[old:])
+    stack[old:] *= np.sqrt(weights / window, dtype=np.float32)[:, None]
     d = len(mean)
     modes = _iterate(stack, shape.subspace, most_modes(window, d), _edge(d, window))
     centre = scales.centre + np.divide(share * mean, scales.gain, out=np.zeros(d), where=scales.gain > 0)
@@ -86,12 +86,8 @@ def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Modes:
     count = min(most, int(np.count_nonzero(variances > max(edge, 1e-9))))
     variances, root = variances[:count], np.sqrt(variances[:count])
     shrink = 1 - 1 / variances if edge else np.ones(count)
-    own_precision = np.maximum(1 - shrink @ np.square(tracked[:count]), 1e-6)
-    tracked = tracked.astype(np.float32)
-    from_modes = np.array([root - 1, root * shrink], np.float32)[:, :, None] * tracked[:count]
-    basis = np.ascontiguousarray(tracked[:count].T)
-    to_modes = basis / root.astype(np.float32)
-    return Modes(basis, variances, to_modes, from_modes, own_precision, np.ascontiguousarray(tracked.T))
+    rounded, to_modes, from_modes, own_precision = maps_of_modes(tracked, root, shrink)
+    return Modes(rounded[:count].T, variances, to_modes.T, from_modes, own_precision, rounded.T)
 
 
 def _gains(residual_gain: F32, sums: F32, rows: float) -> F32:

@@ -68,7 +68,7 @@ class Reservoir:
         self.count = _push(self.rows, self.projected, self.count, rows, projected, weights)
 
     def refresh(self) -> None:
-        summarise_rows(np.sort(self.projected[:, : self.n]), self.median, self.madn)
+        summarise_rows(np.sort(self.projected[:, : self.n]), self.n, self.median, self.madn)
 
     def renew(self, seed: int, count: int) -> slice:
         """Replace the `count` oldest directions, where `count` divides the size, and return their place."""

@@ -4,126 +4,88 @@ import numpy as np
 
 from rpstream.method.calibration import NORMAL_MAD
 from rpstream.monitor.arrays import F32, F64, I64
-from rpstream.monitor.jit import finite_kernel, kernel
+from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, kernel
+from rpstream.monitor.normal.instructions import LANES, count_under, move_within
 
-COLUMNS = 256  # a constant, so that the compiler can see that rows do not overlap, and vectorise across them
-UNROLL = 4
-BEYOND = np.float32(3e38)  # pads the sorted columns; no projection comes near it
-
-
-def empty_columns(window: int) -> F32:
-    """Room for COLUMNS sorted windows and their padding, starting on a cache line."""
-    size = (window + UNROLL) * COLUMNS
-    memory = np.full(size + 16, BEYOND)
-    return memory[-memory.ctypes.data % 64 // 4 :][:size].reshape(-1, COLUMNS)
+BEYOND = np.float32(3e38)  # pads the sorted windows; no projection comes near it
+ONE = np.uint32(1)
 
 
-@finite_kernel
-def replace_sorted(ordered: F32, n: int, leaving: F32, entering: F32, carried: F32) -> None:
-    """In each sorted column of `ordered[:n]`, swap one value for another, in a single pass with no branch.
+def empty_windows(count: int, window: int) -> F32:
+    return np.full((count, window + LANES), BEYOND)
 
-    To grow a column instead, count its first row of padding in n and let BEYOND leave.
+
+@inner_finite_kernel
+def _replace_sorted(ordered: F32, n: int, leaving: F32, entering: F32, places: np.ndarray) -> None:
+    """In each sorted window of `n`, swap one value for another. To grow one, count its first BEYOND and let it leave.
+
+    The windows are bisected in step and with no branch, so that their loads from memory overlap.
     """
-    flat = ordered.reshape(-1)
-    carried[:] = -BEYOND
-    for i in range(0, n, UNROLL):
-        rows = flat[i * COLUMNS :]
-        for r in range(COLUMNS):
-            old, new, below, low = leaving[r], entering[r], carried[r], rows[r]
-            for step in range(UNROLL):
-                high = rows[r + (step + 1) * COLUMNS]
-                staying = low if low < old else high
-                rows[r + step * COLUMNS] = max(below, min(staying, new))
-                below, low = staying, high
-            carried[r] = below
+    olds, news = places[0], places[1]  # how many values are under the one that leaves, and the one that enters
+    for r in range(len(olds)):
+        olds[r] = news[r] = 0
+    while n > LANES:
+        half = np.uint32(n // 2)
+        for r in range(len(olds)):
+            olds[r] += half * np.uint32(ordered[r, olds[r] + half] < leaving[r])
+            news[r] += half * np.uint32(ordered[r, news[r] + half] < entering[r])
+        n -= n // 2
+    for r in range(len(olds)):
+        olds[r] += count_under(ordered[r], olds[r], leaving[r])
+        news[r] += count_under(ordered[r], news[r], entering[r])
+    for r in range(len(olds)):
+        values, old, new = ordered[r], np.int64(olds[r]), np.int64(news[r])
+        upward = np.int64(new > old)
+        new -= upward
+        move_within(values, min(old, new) + upward, min(old, new) + 1 - upward, abs(new - old))
+        values[np.uint32(new)] = entering[r]
 
 
 @finite_kernel
-def summarise_columns(ordered: F32, n: int, median: F32, madn: F32, wider: F32) -> None:
-    """The median and MADN of each sorted column.
-
-    The k-th smallest deviation is the least, over runs of k values, of the run's reach from the median. The MAD is
-    the mean of two such deviations, which are the same one when n is odd.
-    """
-    short, long = (n - 1) // 2, n // 2
-    for r in range(COLUMNS):
-        median[r] = (ordered[short, r] + ordered[long, r]) * np.float32(0.5)
-    madn[:] = BEYOND
-    wider[:] = BEYOND
-    # Runs that reach further down than up in every column only get worse further down, and likewise upwards.
-    first = last = short // 2
-    while first > 0 and _count_lopsided(ordered[first], ordered[first + long], median) < COLUMNS:
-        first = max(first - 8, 0)
-    while last < long and _count_lopsided(ordered[last], ordered[last + short], median) > 0:
-        last = min(last + 8, long)
-    for i in range(first, last + 1):
-        lowest, highest, further = ordered[i], ordered[i + short], ordered[i + long]
-        for r in range(COLUMNS):
-            below = median[r] - lowest[r]
-            madn[r] = min(madn[r], max(below, highest[r] - median[r]))
-            wider[r] = min(wider[r], max(below, further[r] - median[r]))
-    for r in range(COLUMNS):
-        madn[r] = (madn[r] + wider[r]) * np.float32(0.5 / NORMAL_MAD)
-
-
-@finite_kernel
-def _count_lopsided(lowest: F32, highest: F32, median: F32) -> int:
-    count = 0
-    for r in range(COLUMNS):
-        count += median[r] - lowest[r] > highest[r] - median[r]
-    return count
-
-
-@finite_kernel
-def summarise_rows(ordered: F32, median: F32, madn: F32) -> None:
-    """The median and MADN of each sorted row, by bisection."""
-    n = ordered.shape[1]
+def summarise_rows(ordered: F32, n: int, median: F32, madn: F32) -> None:
+    """The median and MADN of the first `n` values of each sorted row."""
     for r in range(len(ordered)):
-        values = ordered[r]
-        median[r] = (values[(n - 1) // 2] + values[n // 2]) * np.float32(0.5)
-        both = _least_reach(values, median[r], (n - 1) // 2) + _least_reach(values, median[r], n // 2)
-        madn[r] = both * np.float32(0.5 / NORMAL_MAD)
+        median[r], madn[r] = _summary(ordered[r], n)
 
 
-@finite_kernel
-def _least_reach(values: F32, median: float, span: int) -> float:
-    low, high = 0, len(values) - span - 1
-    while low < high:
-        middle = (low + high) // 2
-        if median - values[middle] > values[middle + span + 1] - median:
-            low = middle + 1
-        else:
-            high = middle
-    return max(median - values[low], values[low + span] - median)
+@inner_finite_kernel
+def _summary(values: F32, n: int) -> tuple[float, float]:
+    """The k-th smallest deviation is the least, over runs of k values, of the run's reach from the median.
+
+    The MAD is the mean of two such deviations, which are the same one when n is odd.
+    """
+    short, long = np.uint32((n - 1) // 2), np.uint32(n // 2)
+    median, low, left = (values[short] + values[long]) * np.float32(0.5), np.uint32(0), n - np.int64(short)
+    while left > 1:  # the last start of a run that is no worse than the one before it
+        half = np.uint32(left // 2)
+        start = np.uint32(low + half)
+        low = np.uint32(low + half * np.uint32(median - values[start - ONE] > values[start + short] - median))
+        left -= left // 2
+    near = max(median - values[low], values[low + short] - median)
+    below = median - values[low - ONE] if low else BEYOND
+    above = values[low + short + ONE] - median if low + short + 1 < n else BEYOND
+    return median, (near + (near if n % 2 else max(near, min(below, above)))) * np.float32(0.5 / NORMAL_MAD)
 
 
 @kernel
 def run_published(
-    projected: F32,
-    ring: F32,
-    ordered: F32,
-    median: F32,
-    madn: F32,
-    count: int,
-    a: float,
-    b: float,
-    learn: bool,
-    largest: F64,
-    used: I64,
+    projected: F32, ring: F32, ordered: F32, count: int, a: float, b: float, learn: bool, largest: F64, used: I64
 ) -> int:
     """Test each row of projections in turn and, with `learn`, roll it into the window of `count` rows so far.
 
-    Stops at a row that the reservoir leaves undecided, with its `largest` |y| filled in, and returns its index. A row
-    whose `used` is already set was decided by the caller.
+    A row uses a fifth of the directions, so each median and MADN is worked out only when it is needed. Stops at a row
+    that the reservoir leaves undecided, with its `largest` |y| filled in, and returns its index. A row whose `used` is
+    already set was decided by the caller.
     """
     size, window = ring.shape
-    leaving, scratch = np.empty(size, np.float32), np.empty(size, np.float32)
+    leaving, places = np.empty(size, np.float32), np.empty((2, size), np.uint32)
     for i in range(len(projected)):
         row = projected[i]
         if used[i] == 0:
             r, largest[i] = count * 97 % size, 0.0  # a stride prime to the size visits every start
             for step in range(size):
-                y = abs(np.float64(row[r] - median[r])) / max(madn[r], 1e-30)
+                median, madn = _summary(ordered[r], min(count, window))
+                y = abs(np.float64(row[r] - median)) / max(madn, 1e-30)
                 largest[i] = max(largest[i], y)
                 if y <= a or y > b:
                     used[i] = step + 1
@@ -132,10 +94,10 @@ def run_published(
             if used[i] == 0:
                 return i
         if learn:
+            slot = count % window
             for r in range(size):
-                leaving[r] = ring[r, count % window] if count >= window else BEYOND
-                ring[r, count % window] = row[r]
+                leaving[r] = ring[r, slot] if count >= window else BEYOND
+                ring[r, slot] = row[r]
             count += 1
-            replace_sorted(ordered, min(count, window), leaving, row, scratch)
-            summarise_columns(ordered, min(count, window), median, madn, scratch)
+            _replace_sorted(ordered, min(count, window), leaving, row, places)
     return len(projected)

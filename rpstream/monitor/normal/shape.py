@@ -90,19 +90,19 @@ class ModalShape:
     subspace: F32  # the modes and a few runners-up, where the next fit starts
     noise: F64  # what these modes leave unexplained, which the next fit scales by
     _explaining: F32 = field(init=False)  # `from_modes` side by side, the first folded
-    _to_modes: F32 = field(init=False)  # column by column, which is three times as fast for one row
 
     def __post_init__(self) -> None:
         d = len(self.noise)
         self._explaining = explaining(self.from_modes, _signs(d), whitened_width(d))
-        self._to_modes = np.asfortranarray(self.to_modes)
+        # Column by column is three times as fast for one row. A restored shape must round as the saved one did.
+        self.basis, self.to_modes, self.subspace = map(np.asfortranarray, (self.basis, self.to_modes, self.subspace))
 
     def apply(self, rows: F64, gaps: bool) -> Shaped:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
     def transform(self, rows: F64, gaps: bool) -> Shaped:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        modes = scaled.dot(self._to_modes)
+        modes = scaled.dot(self.to_modes)
         whitened, residuals = remove_modes(scaled, modes.dot(self._explaining), _signs(len(self.noise)), self.gains)
         if gaps:
             near_gap = np.pad(np.isnan(rows), ((0, 0), (1, 1)))

@@ -77,6 +77,25 @@ def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
 
 
 @finite_kernel
+def maps_of_modes(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, F32, F64]:
+    """`tracked` in float32, and for its first rows the maps to the modes and from them, and each channel's precision."""
+    count, d = len(root), tracked.shape[1]
+    rounded, maps, precision = np.empty(tracked.shape, np.float32), np.empty((3, count, d), np.float32), np.ones(d)
+    for mode in range(len(tracked)):
+        for j in range(d):
+            rounded[mode, j] = tracked[mode, j]
+    for mode in range(count):
+        for j in range(d):
+            precision[j] -= shrink[mode] * tracked[mode, j] ** 2
+        for part, factor in enumerate((1 / root[mode], root[mode] - 1, root[mode] * shrink[mode])):
+            for j in range(d):
+                maps[part, mode, j] = np.float32(factor) * rounded[mode, j]
+    for j in range(d):
+        precision[j] = max(precision[j], 1e-6)
+    return rounded, maps[0], maps[1:], precision
+
+
+@finite_kernel
 def explaining(from_modes: F32, signs: F32, width: int) -> F32:
     """For each mode: what it adds to the residuals, then what it adds to the whitened row once that is folded."""
     d = len(signs)

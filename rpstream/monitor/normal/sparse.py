@@ -7,7 +7,7 @@ from rpstream.monitor.jit import kernel
 from rpstream.monitor.normal.window import column_quantiles
 
 PROBES = 16
-FEWEST_BLIPS = 4
+FEWEST_BLIPS, FEWEST_SHARING = 4, 3  # rows, and channels
 COARSE_SHARE = 0.06  # of the rows must lie on each side of a gap; fewer may be a recurring fault
 MOST_LEVELS = 32
 WIDEST_COARSE = 64  # channels; a detector's counts tie too, but have no jitter, and sorting them all is slow
@@ -24,27 +24,38 @@ def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
     level, holding, tying = _resting_level(rows)
     if not tying.any():
         return given
-    held, coarse = np.flatnonzero(holding & (given == 0)), np.flatnonzero(tying & (given == 0))
-    floor = given.copy()
-    floor[held] = before[held]
-    if (rows[:, held] != rows[0, held]).any():  # often they are only an instrument's unused channels
-        _add_resting_floors(floor, rows, level, held)
-    if len(given) <= WIDEST_COARSE and (rows[:, coarse] != rows[0, coarse]).any():
-        floor[coarse] = np.maximum(floor[coarse], _coarse_steps(rows[:, coarse]) / 2)
+    floor, free = given.copy(), given == 0
+    if len(held := (holding & free).nonzero()[0]):
+        floor[held] = before[held]
+        if (rows[:, held] != rows[0, held]).any():  # often they are only an instrument's unused channels
+            _add_resting_floors(floor, rows, level, held)
+    if len(given) <= WIDEST_COARSE:
+        coarse = (tying & free).nonzero()[0]
+        channels = rows.T.take(coarse, axis=0)
+        floor[coarse] = np.maximum(floor[coarse], _coarse_steps(channels, np.sort(channels)) / 2)
     return floor
 
 
-def _coarse_steps(rows: F64) -> F64:
+@kernel
+def _coarse_steps(channels: F64, ordered: F64) -> F64:
     """The widest gap between a channel's few values that it keeps crossing, or 0.
 
     A coarse reading may jitter a little around each of its levels, and the jitter would pass for its noise.
     """
-    ordered, edge = np.sort(rows, axis=0), max(int(COARSE_SHARE * len(rows)), 1)
-    gaps = np.nan_to_num(np.diff(ordered, axis=0))
-    widest, channels = edge - 1 + gaps[edge - 1 : len(rows) - edge].argmax(axis=0), np.arange(rows.shape[1])
-    gap, crossings = gaps[widest, channels], np.diff(rows > ordered[widest, channels], axis=0).sum(axis=0)
-    few = np.count_nonzero(gaps, axis=0) <= min(MOST_LEVELS, len(rows) / 3)
-    return np.where(few & (crossings >= 2 * FEWEST_BLIPS) & (gap < OVERFLOW_CODE), gap, 0)
+    n, steps = ordered.shape[1], np.zeros(len(channels))
+    edge = max(int(COARSE_SHARE * n), 1)
+    for j in range(len(channels)):
+        gaps, crossings, widest, below = 0, 0, 0.0, 0.0
+        for i in range(n - 1):
+            gap = ordered[j, i + 1] - ordered[j, i]
+            gaps += gap > 0
+            if edge - 1 <= i < n - edge and gap > widest:
+                widest, below = gap, ordered[j, i]
+        for i in range(n - 1):
+            crossings += (channels[j, i] > below) != (channels[j, i + 1] > below)
+        if gaps <= min(MOST_LEVELS, n / 3) and crossings >= 2 * FEWEST_BLIPS and widest < OVERFLOW_CODE:
+            steps[j] = widest
+    return steps
 
 
 def _add_resting_floors(floor: F64, rows: F64, level: F64, held: I64) -> None:
@@ -73,11 +84,12 @@ def _deadbands(rows: F64, before: F64) -> F64:
 
 def _shared_step(blips: F64, real: Bools) -> float:
     """The size of blip that many resting channels have made, at different times, or 0. It is one instrument's step."""
-    if real.any(axis=1).sum() < FEWEST_BLIPS:
+    if blips.shape[1] < FEWEST_SHARING or real.any(axis=1).sum() < FEWEST_BLIPS:
         return 0.0
     smallest = np.sort(blips.min(axis=0, where=real, initial=np.inf)[real.any(axis=0)])
     step = float(smallest[len(smallest) // 2])
-    return step if np.isclose(smallest, step, rtol=0.01, atol=0).sum() >= max(3, blips.shape[1] / 20) else 0.0
+    sharing = np.count_nonzero(np.abs(smallest - step) <= 0.01 * step)
+    return step if sharing >= max(FEWEST_SHARING, blips.shape[1] / 20) else 0.0
 
 
 @kernel

@@ -41,7 +41,9 @@ class Window:
     def rows(self, count: int | None = None) -> F64:
         """The last `count` rows as they came, oldest first, with NaN where a cell was missing."""
         slots = self.latest(count)
-        return np.where(self.missing[slots], np.nan, self.values[slots])
+        rows = self.values.take(slots, axis=0)
+        rows[self.missing.take(slots, axis=0)] = np.nan
+        return rows
 
 
 @lean_kernel

@@ -68,6 +68,10 @@ def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: O
         learn_power(averages, state.gain, state.power, CLIP, 1 / min(outcome.taught, SLOWER * outcome.window))
     # Held at the ceiling, an average falls below its limit within a few rows of a fault's end.
     top = np.float32(look.bounds.ceiling[check])
+    if look.found[check] < top:
+        for j in range(len(state.average)):
+            state.average[j] = averages[j]
+        return
     for j in range(len(state.average)):
         bound = top / state.gain[j]
         state.average[j] = min(max(averages[j], -bound), bound)
