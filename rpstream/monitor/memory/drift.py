@@ -54,7 +54,7 @@ class Baseline:
         if reach <= 1:
             self.announced *= reach > 0.5  # half way back, it can be announced again
             return None
-        along = np.vdot(moved, self.announced) / max(np.vdot(self.announced, self.announced), 1e-30)
+        along = np.vdot(moved, self.announced) / max(float(np.vdot(self.announced, self.announced)), 1e-30)
         new = moved if along >= AGAIN else moved - along * self.announced
         if np.abs(new).max() <= max(1, NEW_SHARE * reach):
             return None

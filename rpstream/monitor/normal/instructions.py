@@ -1,7 +1,7 @@
 """Two steps for kernels that numba would not compile to the processor's own instructions. Neither checks its bounds."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -39,5 +39,5 @@ def _count_under(typing: Any, array: Any, start: Any, bar: Any) -> Any:
     return numba.uint32(array, numba.int64, numba.float32), generate
 
 
-move_within: Callable[[np.ndarray, Any, Any, Any], None] = _move_within
-count_under: Callable[[np.ndarray, Any, Any], Any] = _count_under
+move_within = cast(Callable[[np.ndarray, Any, Any, Any], None], _move_within)
+count_under = cast(Callable[[np.ndarray, Any, Any], Any], _count_under)

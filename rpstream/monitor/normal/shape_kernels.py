@@ -78,7 +78,7 @@ def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
 
 @finite_kernel
 def maps_of_modes(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, F32, F64]:
-    """`tracked` in float32, and for its first rows the maps to the modes and from them, and each channel's precision."""
+    """`tracked` in float32, the maps to and from its first rows as modes, and each channel's precision."""
     count, d = len(root), tracked.shape[1]
     rounded, maps, precision = np.empty(tracked.shape, np.float32), np.empty((3, count, d), np.float32), np.ones(d)
     for mode in range(len(tracked)):

@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rpstream.method.sequential import project
 from rpstream.monitor.blame import _strongest_stretch
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.normal import rolling, shape_kernels
-from rpstream.monitor.normal.sparse import _resting_level
+from rpstream.monitor.normal.fitting import _inverse
+from rpstream.monitor.normal.sparse import _coarse_steps, _resting_level
 from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options
 
@@ -30,24 +32,60 @@ def median_and_madn(columns):
 
 @given(seeds, st.integers(1, 70), st.booleans())
 def test_the_rolling_median_and_madn_are_exact_after_every_row(seed, window, alike):
-    rows = awkward(seed, (2 * window + 5, rolling.COLUMNS)).astype(np.float32)
-    rows = np.repeat(rows[:, :1], rolling.COLUMNS, axis=1) if alike else rows
-    ring, ordered = np.zeros((rolling.COLUMNS, window), np.float32), rolling.empty_columns(window)
-    median, madn = np.zeros((2, rolling.COLUMNS), np.float32)
+    rows = awkward(seed, (2 * window + 5, 12)).astype(np.float32)
+    rows = np.repeat(rows[:, :1], 12, axis=1) if alike else rows
+    ring, ordered = np.zeros((12, window), np.float32), rolling.empty_windows(12, window)
+    largest = np.zeros(1)
     for count, row in enumerate(rows):
-        rolling.run_published(
-            row[None], ring, ordered, median, madn, count, 0.0, 1.0, True, np.zeros(1), np.ones(1, int)
-        )
+        rolling.run_published(row[None], ring, ordered, count, 0.0, 1.0, True, largest, np.ones(1, int))
         held = rows[max(count + 1 - window, 0) : count + 1]
-        assert np.array_equal(ordered[: len(held)], np.sort(held, axis=0))
-        np.testing.assert_allclose([median, madn], median_and_madn(held), rtol=1e-5)
+        assert np.array_equal(ordered[:, : len(held)].T, np.sort(held, axis=0))
+        median, madn = median_and_madn(held)
+        probe = (median + 1000).astype(np.float32)
+        rolling.run_published(probe[None], ring, ordered, count + 1, -1.0, np.inf, False, largest, np.zeros(1, int))
+        assert largest[0] == pytest.approx(((probe - median) / np.maximum(madn, 1e-30)).max(), rel=1e-3)
+
+
+@given(seeds, st.integers(1, 5), st.integers(1, 600))
+def test_projecting_in_slabs(seed, n, d):
+    rng = np.random.default_rng(seed)
+    rows, directions = rng.standard_normal((n, d)), rng.standard_normal((d, 7))
+    np.testing.assert_allclose(project(rows, directions), rows @ directions, atol=1e-9)
+
+
+@given(seeds, st.integers(1, 30))
+def test_the_inverse_of_a_covariance(seed, d):
+    rows = np.random.default_rng(seed).standard_normal((3 * d, d)).cumsum(axis=1)
+    np.testing.assert_allclose(_inverse(rows.T @ rows), np.linalg.inv(rows.T @ rows), rtol=1e-6, atol=1e-9)
+
+
+@given(seeds, st.integers(0, 4))
+def test_the_maps_of_modes(seed, count):
+    rng = np.random.default_rng(seed)
+    tracked, root, shrink = rng.standard_normal((6, 20)) / 3, 1 + rng.random(count), rng.random(count)
+    modes, factors = tracked[:count], np.array([root - 1, root * shrink])
+    expected = tracked, modes / root[:, None], factors[..., None] * modes, np.maximum(1 - shrink @ modes**2, 1e-6)
+    for found, wanted in zip(shape_kernels.maps_of_modes(tracked, root, shrink), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+@given(seeds, st.integers(2, 60))
+def test_the_step_of_a_coarse_channel(seed, levels):
+    rng = np.random.default_rng(seed)
+    channels = rng.choice(rng.standard_normal(levels), (3, 100))
+    channels[0].sort()  # it crosses each gap once
+    for values, found in zip(channels, _coarse_steps(channels, np.sort(channels)), strict=True):
+        inner = np.sort(values)[5:-5]
+        gap, below = np.diff(inner).max(), inner[np.diff(inner).argmax()]
+        coarse = len(set(values)) <= 33 and np.diff(values > below).sum() >= 8
+        assert found == (gap if coarse else 0)
 
 
 @given(seeds, st.integers(1, 200))
 def test_the_summary_of_sorted_rows(seed, n):
     columns = awkward(seed, (n, 12)).astype(np.float32)
     found = np.empty((2, 12), np.float32)
-    rolling.summarise_rows(np.sort(columns.T.copy()), *found)
+    rolling.summarise_rows(np.sort(columns.T.copy()), n, *found)
     np.testing.assert_allclose(found, median_and_madn(columns), rtol=1e-5)
 
 
