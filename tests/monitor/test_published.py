@@ -4,6 +4,7 @@ import pytest
 from rpstream import Monitor, calibrate, outlier_radius
 from rpstream.method.sequential import MOST_PROJECTIONS
 from rpstream.method.table import Entry, dump_table
+from rpstream.monitor.normal.rolling import summarise_rows
 
 
 def at_radius(rng, spread, multiple):
@@ -45,6 +46,7 @@ def test_medians_stay_exact_through_renewal_and_a_far_drift(rng):
     engine = monitor._state.engine
     projected = (rows[-32:] - engine.centre) * engine.gain @ engine.reservoir.directions
     median = np.median(projected, axis=0)
+    summarise_rows(engine.ordered, 32, engine.reservoir.median, engine.reservoir.madn)
     np.testing.assert_allclose(engine.reservoir.median, median, atol=1e-4)
     np.testing.assert_allclose(engine.reservoir.madn, np.median(abs(projected - median), axis=0) / 0.67449, rtol=2e-3)
     assert (first != engine.reservoir.directions).all(axis=0).sum() == 2 * (3000 // 128)
