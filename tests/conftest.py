@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 Direct.checking = True
+gc.set_threshold(50_000)  # numba and the collected tests are millions of objects to sweep
 threadpool_limits(1)  # the tests already run side by side
 
 

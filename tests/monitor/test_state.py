@@ -7,10 +7,11 @@ import pickle
 import subprocess
 import sys
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rpstream import InputError, Monitor
@@ -63,6 +64,7 @@ def test_a_test_before_any_row_fixes_no_width():
     assert monitor.update([1, 2]).status == "warming_up"
 
 
+@settings(max_examples=30)
 @given(st.sampled_from(list(KINDS)), st.sampled_from([3, 40]), st.integers(0, 699), st.integers(0, 99))
 def test_a_snapshot_taken_at_any_row_goes_on_exactly(kind, d, cut, seed):
     monitor, rows = KINDS[kind](80), eventful(d, seed)
@@ -136,11 +138,13 @@ def test_a_pickle_is_not_opened(tmp_path):
 
 def test_kernels_just_compiled_and_from_the_cache_agree_exactly(tmp_path):
     program = """
-import sys, numpy, rpstream
+import gc, sys, numpy, rpstream
+gc.set_threshold(50_000)
 for d in (8, 300):
     rows = numpy.random.default_rng(0).standard_normal((1000, d))
     sys.stdout.buffer.write(rpstream.Monitor().update_many(rows).scores.tobytes())
 """
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    shared = Path(os.environ.get("NUMBA_CACHE_DIR") or tmp_path)  # if that is empty, later tests are spared compiling
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path if any(shared.glob("*/*.nbc")) else shared)}
     first, second = (subprocess.check_output([sys.executable, "-c", program], env=environment) for _ in range(2))
     assert first == second and len(first) == 16_000

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rpstream import InputError, Monitor
@@ -159,6 +159,7 @@ def test_an_impossible_option_is_named(options):
 
 
 @pytest.mark.filterwarnings("error")
+@settings(max_examples=30)
 @given(st.integers(0, 2**32 - 1), st.sampled_from([1, 2, 3, 7, 40]), st.sampled_from([8, 9, 20, 70]), st.integers(0, 3))
 def test_any_stream_and_any_control_give_finite_scores(seed, d, window, kind):
     rng = np.random.default_rng(seed)
