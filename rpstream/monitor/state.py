@@ -228,7 +228,7 @@ class State:
     def _warm_up(self, rows: F64, numbers: Sequence[int]) -> Outcome:
         self.waiting = self.waiting or Window.empty(self.options.warm_up, rows.shape[1])
         rows = rows[: self.waiting.size - self.waiting.count]
-        self.waiting.push(rows, rows, np.ones(len(rows)))
+        self.waiting.append(rows)
         if self.waiting.count == self.waiting.size:
             self._start(self.waiting.rows(), fitted=False, row=numbers[len(rows) - 1])
         return Outcome.untested(WARMING_UP, *rows.shape)

@@ -9,7 +9,7 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.features import Sizes
-from rpstream.monitor.normal.shape import Scales, Shaped
+from rpstream.monitor.normal.shape import Shaped
 
 
 class Scope(IntEnum):
@@ -74,7 +74,8 @@ class Setting(NamedTuple):
 
     sizes: Sizes
     least_power: F32
-    scales: Scales
+    tested: F64  # 0 for a channel that is not
+    spread: F64
     floor: F64
     centre_rows: int  # the rows that the centre was measured on
 
@@ -119,5 +120,5 @@ class Check:
     start: Callable[[Evidence], Any] = _stateless
     stored: Mapping[str, str] = field(default_factory=dict)  # each array's stored name, type and axes, in turn
     remember: Callable[..., None] | None = None  # a kernel of (state, look, mine, its place in the list, outcome)
-    refresh: Callable[[Any, Setting], None] | None = None
+    refresh: Callable[[Any, Setting], None] | None = None  # a kernel too
     forget_order: Callable[[Any], None] | None = None  # the next row is no neighbour of the last

@@ -1,5 +1,6 @@
 """What the checks of one regime remember."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,12 +10,12 @@ from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.check import Evidence, Setting
 from rpstream.monitor.checks.each import CHECKS, PLACE
 from rpstream.monitor.checks.each.sustained import distrust_wanderers
-from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains
+from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains, work_for_gains
 from rpstream.monitor.checks.runs import Runs, no_runs
-from rpstream.monitor.jit import Direct
+from rpstream.monitor.jit import Direct, glue, lean_finite_kernel
 from rpstream.monitor.normal.shape import Scales
 
-_DISTRUST_WANDERERS = Direct(distrust_wanderers)
+STEP, SUSTAINED = PLACE["step"], PLACE["sustained"]
 
 
 @dataclass(eq=False)
@@ -30,7 +31,7 @@ class Checks:
     def measure(cls, rows: F64, features: F32, chosen: Bools, scales: Scales, floor: F64) -> Self:
         """Start from the `chosen` of `rows`, in time order, whose out-of-sample `features` are given."""
         sizes = measure_sizes(features, len(floor))
-        refresh_gains(sizes, len(floor))
+        refresh_gains(sizes, *work_for_gains(sizes))
         states = tuple(check.start(Evidence(rows, chosen, features, sizes)) for check in CHECKS)
         checks = cls(sizes, states, no_runs(), np.array([len(features)]), scales.centre, scales.gain)
         checks.refresh(scales, floor, len(features))
@@ -49,15 +50,43 @@ class Checks:
 
     def refresh(self, scales: Scales, floor: F64, centre_rows: int) -> None:
         """Turn the sizes learned so far into gains."""
-        setting = Setting(self.sizes, refresh_gains(self.sizes, len(floor)), scales, floor, centre_rows)
-        for check, state in zip(CHECKS, self.states, strict=True):
-            if check.refresh:
-                check.refresh(state, setting)
-        _DISTRUST_WANDERERS.call(self.state_of("sustained"), self.sizes, self.state_of("step").power, scales.spread)
-        self.centre, self.spread_gain = scales.centre, (scales.gain > 0) / scales.spread
+        given = scales.gain, scales.spread, floor, int(centre_rows)
+        _REFRESH.call(self.states, self.sizes, *work_for_gains(self.sizes), *given)
+        self.centre, self.spread_gain = scales.centre, self.states[STEP].spread_gain
 
     def forget_order(self) -> None:
         """The next row is no neighbour of the last."""
         for check, state in zip(CHECKS, self.states, strict=True):
             if check.forget_order:
                 check.forget_order(state)
+
+
+def _refreshing(places: list[int]) -> Callable[..., None]:
+    """One kernel that refreshes the checks at these places. Their states differ in type, so no loop can."""
+    place, refresh = places[0], CHECKS[places[0]].refresh
+    rest = _refreshing(places[1:]) if places[1:] else _done
+
+    @glue
+    def refresh_in_turn(states: Any, setting: Setting) -> None:
+        refresh(states[place], setting)  # type: ignore[misc]
+        rest(states, setting)
+
+    return refresh_in_turn
+
+
+@glue
+def _done(states: Any, setting: Setting) -> None:
+    pass
+
+
+_refresh_each = _refreshing([place for place, check in enumerate(CHECKS) if check.refresh])
+
+
+@lean_finite_kernel
+def _refresh(states: Any, sizes: Sizes, white: F32, work: F32, tested: F64, spread: F64, floor: F64, n: int) -> None:
+    refresh_gains(sizes, white, work)
+    _refresh_each(states, Setting(sizes, work[0], tested, spread, floor, n))
+    distrust_wanderers(states[SUSTAINED], sizes, states[STEP].power, spread)
+
+
+_REFRESH = Direct(_refresh)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32
-from rpstream.monitor.jit import Direct, finite_kernel, inner_finite_kernel, kernel, lean_finite_kernel
+from rpstream.monitor.jit import inner_finite_kernel, kernel, lean_finite_kernel
 from rpstream.monitor.normal.shape import Shaped
 
 NARROWEST_BANDED = 32  # fewer channels are rarely an axis, and too few to measure a row's own noise level on
@@ -135,25 +135,23 @@ def learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) ->
         power[j] += step * (value * value - power[j])
 
 
-def refresh_gains(sizes: Sizes, d: int) -> F32:
-    """Turn the sizes learned so far into gains, and return the least power that each feature was credited with."""
-    return _REFRESH_GAINS.call(sizes, _white_power(d), d)
-
-
-@finite_kernel
-def _refresh_gains(sizes: Sizes, white: F32, d: int) -> F32:
+@lean_finite_kernel
+def refresh_gains(sizes: Sizes, white: F32, work: F32) -> None:
+    """Turn the sizes learned so far into gains. `work[0]` gets the least power that each feature was credited with."""
     # Where channels move less than their noise floor allows, their bands are credited with that noise too.
-    least, idle = np.empty_like(white), np.empty(d, np.float32)
+    d = len(sizes.trust)
+    least, idle = work[0, : len(white)], work[1, :d]
     for j in range(d):
         idle[j] = max(np.float32(1) - sizes.power[d + j] * np.float32(4), np.float32(0))
-    _fill(idle, idle, least, np.empty(d + PADDING, np.float32))
+    _fill(idle, idle, least, work[2])
     for j in range(len(least)):
         least[j] = np.float32(LEAST_CHANNEL_POWER) if j < 2 * d else max(least[j] * white[j], np.float32(1e-4))
         sizes.gain[j] = 1 / max(np.sqrt(max(sizes.power[j], least[j])), sizes.reach[j] / USUAL_REACH)
-    return least
 
 
-_REFRESH_GAINS = Direct(_refresh_gains)
+def work_for_gains(sizes: Sizes) -> tuple[F32, F32]:
+    """The other arguments of `refresh_gains`."""
+    return _white_power(len(sizes.trust)), np.empty((3, len(sizes.gain) + PADDING), np.float32)
 
 
 @lru_cache(maxsize=64)

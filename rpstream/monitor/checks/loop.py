@@ -14,7 +14,7 @@ from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_fla
 from rpstream.monitor.jit import Direct, glue, inner_finite_kernel, inner_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
-from rpstream.monitor.normal.shape_kernels import FARTHEST
+from rpstream.monitor.normal.shape_kernels import standardised
 
 NOTHING, TIME_ORDER, EVERYTHING = range(3)  # what a pass may change
 LEAST_MADN = 0.8  # whitened rows have about 1; ties would make it 0
@@ -150,7 +150,7 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviat
         return
     far, plainly_far, least = 0, 0, 0.0 if blame == Blame.SPREADS else PLAINLY_OFF
     for j in range(len(row)):
-        plain, seen = _plain(row[j], centre[j], spread_gain[j]), deviations[j] if row[j] == row[j] else 0.0
+        plain, seen = standardised(row[j], centre[j], spread_gain[j]), deviations[j] if row[j] == row[j] else 0.0
         # A move of all channels together leaves each in line with the others, but far from its own centre.
         deviations[j] = seen = plain if (abs(plain) > abs(seen)) & (abs(plain) > least) else seen
         far, plainly_far = far + (abs(seen) > PLAINLY_OFF), plainly_far + (abs(plain) > PLAINLY_OFF)
@@ -159,17 +159,9 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviat
     largest = abs(deviations[_worst(deviations)])
     # Residuals mean little when most are large: either the whole row has moved, or one giant has smeared over them.
     for j in range(len(row)):
-        plain = _plain(row[j], centre[j], spread_gain[j])
+        plain = standardised(row[j], centre[j], spread_gain[j])
         if 2 * plainly_far > len(row) or (abs(plain) < PLAINLY_OFF and 3 * abs(deviations[j]) < largest):
             deviations[j] = plain
-
-
-@glue
-def _plain(value: float, centre: float, spread_gain: float) -> float:
-    plain = (value - centre) * spread_gain
-    plain = plain if plain == plain else 0.0
-    plain = plain if plain < FARTHEST else FARTHEST
-    return plain if plain > -FARTHEST else -FARTHEST
 
 
 @lean_kernel

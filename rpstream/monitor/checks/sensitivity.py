@@ -4,100 +4,102 @@ Up to the checks, all that happens to a row is linear. So each check's limit giv
 row's own noise decides, and the most sensitive check sets the detection limit.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Bounds
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import PLACE
-from rpstream.monitor.checks.features import CLIP, LEAST_LEVEL, MEAN_SIZE, NARROWEST_BANDED
+from rpstream.monitor.checks.each.step import Steps
+from rpstream.monitor.checks.features import CLIP, LEAST_LEVEL, MEAN_SIZE, NARROWEST_BANDED, Sizes
 from rpstream.monitor.checks.limits import typical_of
 from rpstream.monitor.checks.loop import LEAST_MADN
+from rpstream.monitor.jit import inner_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape
 
 LEVEL_ROUNDS = 6  # of finding the level that a move gives, and the move that this level needs
 BANDS_REACHED = 2.5  # of each width, by a move of one channel
-BAND_WEIGHTS = 35 / 128, 21 / 128  # of a channel in the nearest of the narrowest bands, and of its farther neighbour
+OWN_WEIGHT, FARTHER_WEIGHT = 35 / 128, 21 / 128  # of a channel and its farther neighbour, in the nearest narrow band
+CHANNEL, RADIUS, MODE, BAND, STEP = (PLACE[name] for name in ("channel", "radius", "mode", "band", "step"))
+MOST_LEVEL = CLIP / MEAN_SIZE
 
-
-class Response(NamedTuple):
-    """What a move of each channel by one of the shape's units does, one entry a channel."""
-
-    isolated: F32  # the largest feature of the `channel` check, in units of noise
-    smear: F32  # the mean square of the other channels' features, against the square of that
-    residual: F32  # its own residual
-    beside: F32  # the mean of its two neighbours' residuals
-    norm: F32  # of the whitened row
-    mode: F32  # the furthest mode
+# What a move of a channel by one of the shape's units does. These are the rows of a response:
+ISOLATED = 0  # the largest feature of the `channel` check, in units of noise
+SMEAR = 1  # the mean square of the other channels' features, against the square of that
+RESIDUAL, BESIDE = 2, 3  # its own residual, and the mean of its two neighbours'
+NORM, FURTHEST_MODE = 4, 5  # of the whitened row
 
 
 def detection_limits(shape: Shape, checks: Checks, bounds: Bounds, reservoir: Reservoir) -> F64:
     """For each channel, the move of it alone, in one row, that is flagged half the time. Infinite if it is untested."""
-    d, gain = len(shape.scales.gain), checks.sizes.gain
-    limit = {name: float(bounds.limit[place]) for name, place in PLACE.items()}
-    counted = gain[:d] * checks.sizes.trust
-    response = _of_full(shape, counted) if isinstance(shape, FullShape) else _of_modal(shape, counted)
-    if shape.scales.spiky:
-        response = response._replace(isolated=response.residual * shape.isolated_gain * counted, smear=0 * counted)
-    scores: list[np.ndarray] = [
-        response.isolated / _standing_out(limit["channel"], _usual_level(checks, slice(0, d)), response.smear)
-    ]
-    if not shape.scales.spiky:  # or else the other checks never see the move
-        room = np.sqrt(max(limit["radius"] ** 2 - typical_of(bounds)[PLACE["radius"]] ** 2, 1e-6))
-        spread = np.sqrt(d / np.mean(np.maximum(reservoir.madn, LEAST_MADN) ** -2.0))
-        scores += [response.norm / (spread * room), response.mode / limit["mode"]]
+    scales, sizes, d = shape.scales, checks.sizes, len(shape.scales.gain)
+    counted, response, limits = sizes.gain[:d] * sizes.trust, np.zeros((6, d), np.float32), np.empty(d)
+    if isinstance(shape, FullShape):
+        _of_full(shape.predictor, shape.precision, counted, response)
+    else:
+        _of_modal(shape, counted, response)
+    if scales.spiky:  # the other checks never see the move
+        response[ISOLATED] = response[RESIDUAL] * shape.isolated_gain * counted
+        response[SMEAR:] = 0
+    usual = typical_of(bounds)[RADIUS]
+    _limits(response, sizes, checks.state_of("step"), scales.gain, bounds.limit, usual, reservoir.madn, limits)
+    return limits
+
+
+@lean_kernel
+def _limits(
+    response: F32, sizes: Sizes, steps: Steps, gain: F64, limit: F64, usual_radius: float, madn: F32, limits: F64
+) -> None:
+    d, sharpness = len(gain), 0.0
+    for r in range(len(madn)):
+        sharpness += 1 / max(madn[r], LEAST_MADN) ** 2 / len(madn)
+    radius = np.sqrt(max(limit[RADIUS] ** 2 - usual_radius**2, 1e-6) * d / sharpness)
+    reached = BANDS_REACHED * np.log2(d / 4) / d  # the share of all bands that the move lifts too
+    band_level = _usual_level(sizes, 2 * d, len(sizes.gain)) * (1 - reached) + reached * MOST_LEVEL
+    usual = _usual_level(sizes, 0, d)
+    for j in range(d):
+        level = usual  # of the row, which the move itself raises
+        for _ in range(LEVEL_ROUNDS if d >= NARROWEST_BANDED else 0):
+            rest = min(np.sqrt(usual**2 + response[SMEAR, j] * (limit[CHANNEL] * level) ** 2), MOST_LEVEL)
+            level = rest + (MOST_LEVEL - rest) / d
+        score = max(response[ISOLATED, j] / (limit[CHANNEL] * level), response[NORM, j] / radius)
+        score = max(score, response[FURTHEST_MODE, j] / limit[MODE])
         if d >= NARROWEST_BANDED:
-            band = np.abs(BAND_WEIGHTS[0] * response.residual + sum(BAND_WEIGHTS) * response.beside)
-            reached = BANDS_REACHED * np.log2(d / 4) / d  # the share of all bands that the move lifts too
-            level = _usual_level(checks, slice(2 * d, None)) * (1 - reached) + reached * CLIP / MEAN_SIZE
-            scores.append(band * gain[2 * d + np.arange(d) // 2] / (limit["band"] * level))
-    steps = checks.state_of("step")
-    jump = steps.gain * np.isfinite(steps.anchor) / (limit["step"] * np.sqrt(steps.age[0]))
-    with np.errstate(divide="ignore"):
-        return 1 / np.maximum(np.max(scores, axis=0) * shape.scales.gain, jump)
+            band = OWN_WEIGHT * response[RESIDUAL, j] + (OWN_WEIGHT + FARTHER_WEIGHT) * response[BESIDE, j]
+            score = max(score, abs(band) * sizes.gain[2 * d + j // 2] / (limit[BAND] * band_level))
+        jump = steps.gain[j] * np.isfinite(steps.anchor[j]) / (limit[STEP] * np.sqrt(steps.age[0]))
+        limits[j] = 1 / max(score * gain[j], jump)
 
 
-def _standing_out(limit: float, usual: float, smear: F32) -> F64:
-    """The size at which a feature is `limit` times its row's level, which it raises itself."""
-    level = np.full(len(smear), usual)
-    for _ in range(LEVEL_ROUNDS if len(smear) >= NARROWEST_BANDED else 0):
-        rest = np.minimum(np.sqrt(usual**2 + smear * (limit * level) ** 2), CLIP / MEAN_SIZE)
-        level = rest + (CLIP / MEAN_SIZE - rest) / len(smear)
-    return limit * level
-
-
-def _usual_level(checks: Checks, features: slice) -> float:
+@inner_kernel
+def _usual_level(sizes: Sizes, first: int, end: int) -> float:
     """A normal row's own noise level, which these features are set against."""
-    sizes = np.sqrt(checks.sizes.power[features]) * checks.sizes.gain[features]
-    return max(float(np.minimum(sizes, 1).mean()), LEAST_LEVEL) if len(sizes) >= NARROWEST_BANDED else 1.0
+    total = 0.0
+    for j in range(first, end):
+        total += min(np.sqrt(sizes.power[j]) * sizes.gain[j], 1)
+    return max(total / (end - first), LEAST_LEVEL) if end - first >= NARROWEST_BANDED else 1.0
 
 
-def _of_full(shape: FullShape, gain: F32) -> Response:
-    predictor = shape.predictor
-    beside = (_shifted(predictor.diagonal(1), 0) + _shifted(predictor.diagonal(-1), 1)) / 2
-    own, norm = shape.own_response, np.sqrt(shape.precision.diagonal(), dtype=np.float32)
-    sizes = np.abs(predictor * gain)
-    largest = sizes.max(axis=1)
-    smear = (np.einsum("jk,jk->j", sizes, sizes) / np.maximum(largest**2, 1e-30) - 1).clip(0) / len(own)
-    return Response(largest, smear, own, beside, norm, np.zeros_like(own))
+@lean_kernel
+def _of_full(predictor: F32, precision: F64, gain: F32, response: F32) -> None:
+    d = len(gain)
+    for j in range(d):
+        largest, squares = 0.0, 0.0
+        for k in range(d):
+            size = abs(np.float64(predictor[j, k]) * gain[k])
+            largest, squares = max(largest, size), squares + size * size
+        response[ISOLATED, j], response[SMEAR, j] = largest, max(squares / max(largest**2, 1e-30) - 1, 0) / d
+        response[RESIDUAL, j], response[NORM, j] = predictor[j, j], np.sqrt(precision[j, j])
+        response[BESIDE, j] = ((predictor[j, j + 1] if j + 1 < d else 0) + (predictor[j, j - 1] if j else 0)) / 2
 
 
-def _of_modal(shape: ModalShape, gain: F32) -> Response:
-    residual_gain, own_gain, beside_gain = shape.gains
-    taken = shape.from_modes[1].T
-    norm = shape.own_response
-    shared = -np.einsum("jk,jk->j", shape.to_modes[:-1], taken[1:])  # the precision between neighbours
-    beside = _shifted(shared * residual_gain[1:], 0) + _shifted(shared * residual_gain[:-1], 1)
-    isolated = np.abs(own_gain * norm - beside_gain * beside) * gain
-    smear = np.maximum(residual_gain**2 - 1, 0) / len(norm)
-    return Response(isolated, smear, norm, beside / 2, norm, np.abs(shape.to_modes).max(axis=1, initial=0))
-
-
-def _shifted(between: F32, start: int) -> F32:
-    """Values between neighbours, as one for each channel: of the gap after it, or with `start` 1 the gap before."""
-    padded = np.zeros(len(between) + 1, np.float32)
-    padded[start : start + len(between)] = between
-    return padded
+def _of_modal(shape: ModalShape, gain: F32, response: F32) -> None:
+    (residual_gain, own_gain, beside_gain), norm, beside = shape.gains, shape.own_response, response[BESIDE]
+    shared = -np.einsum("jk,kj->j", shape.to_modes[:-1], shape.from_modes[1, :, 1:])  # the precision between neighbours
+    beside[:-1] = shared * residual_gain[1:] / 2
+    beside[1:] += shared * residual_gain[:-1] / 2
+    response[ISOLATED] = np.abs(own_gain * norm - 2 * beside_gain * beside) * gain
+    response[SMEAR] = np.maximum(residual_gain**2 - 1, 0) / len(norm)
+    response[RESIDUAL] = response[NORM] = norm
+    response[FURTHEST_MODE] = np.abs(shape.to_modes).max(axis=1, initial=0)

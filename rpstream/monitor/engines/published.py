@@ -38,7 +38,7 @@ class PublishedTest(Calibrated):
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
         rows, d = rows[-options.window :], rows.shape[1]
         window = Window.empty(options.window, d)
-        window.push(rows, rows, np.ones(len(rows)))
+        window.append(rows)
         directions = draw_directions(DIRECTIONS, d, options.seed, Draw.DIRECTIONS)
         reservoir = Reservoir.of(directions, np.zeros(rows.shape, np.float32), options.window)
         test = cls(window, reservoir, Constants(0, 0), 0, np.zeros(d), np.zeros(d), np.zeros(d))

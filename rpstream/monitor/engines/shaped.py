@@ -25,13 +25,7 @@ from rpstream.monitor.checks.loop import Judged
 from rpstream.monitor.checks.runs import RUN, SHIFT_ENDED, take_back_flag
 from rpstream.monitor.engines.whereabouts import SETTLED, Whereabouts
 from rpstream.monitor.learning.calibrated import News
-from rpstream.monitor.memory.excuses import (
-    LONGEST_WAY,
-    harmless_step,
-    lesson_for,
-    on_its_way,
-    witnessed,
-)
+from rpstream.monitor.memory.excuses import LONGEST_WAY, harmless_step, lesson_for, on_its_way, witnessed
 from rpstream.monitor.memory.regimes import Entry
 from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.verdict import ADOPTED, CODE, EXCUSED, MARKS, REGIME, Outcome
@@ -222,7 +216,7 @@ class ShapedTest(Whereabouts):
         trail.lesson = int(reason.split()[1]) if reason.startswith("lesson") else 0
         # A run of rows that are known to be normal opens a routine regime, which only `adapt` may do unasked.
         familiar = bool(trail.lesson) or (reason == "recalled" and options.on_shift == "adapt")
-        trail.flagged.push(row[None], row[None], np.ones(1))
+        trail.flagged.append(row[None])
         trail.excused = (trail.excused << 1 | familiar) & (1 << RUN) - 1
         trail.on_the_way = (trail.on_the_way if trail.flagged_at == number - 1 else 0) + (reason == "on the way")
         trail.flagged_at = number
@@ -232,7 +226,7 @@ class ShapedTest(Whereabouts):
     def _note(self, rows: F64, options: Options) -> None:
         self.seen += len(rows)
         if len(self.library.entries) > 1 or options.on_shift == "frozen":
-            self.trail.recent.push(rows, rows, np.ones(len(rows)))
+            self.trail.recent.append(rows)
 
 
 def _write(outcome: Outcome, places: I64, judged: Judged) -> None:

@@ -12,9 +12,7 @@ from rpstream.monitor.learning.leeway import Leeway
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.learning.schedule import Action
 from rpstream.monitor.memory.drift import Baseline
-from rpstream.monitor.memory.excuses import (
-    Lesson,
-)
+from rpstream.monitor.memory.excuses import Lesson
 from rpstream.monitor.memory.grouping import group_rows
 from rpstream.monitor.memory.old_rows import OldRows
 from rpstream.monitor.memory.regimes import MOST_REGIMES, NEW, REJECTED, ROUTINE, Entry, Library

@@ -60,7 +60,7 @@ class CrossFit(NamedTuple):
 def observed_shares(missing: Bools) -> F64:
     """Each channel's share of real values, or 0 where they are too few to test by."""
     n, d = missing.shape
-    if not missing.any():
+    if not np.count_nonzero(missing):
         return np.ones(d)
     counts = n - missing.sum(axis=0)
     return counts / n * (counts >= min(FEWEST_VALUES, n / 2))

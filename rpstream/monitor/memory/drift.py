@@ -6,8 +6,10 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.normal.shape import Shape
+from rpstream.monitor.normal.shape_kernels import standardised
 
 FAR = 3.0  # in units of one row's noise; the centre of a window is far steadier than that
 WANDERING_FAR = 15.0
@@ -46,13 +48,12 @@ class Baseline:
     def drifted(self, centre: F64) -> F32 | None:
         """The channels' deviations, if `centre` has gone far in a new direction, or twice as far as was told."""
         scales, shaped = self.shape.scales, self.shape.apply(centre[None], bool(np.isnan(centre).any()))
-        plain = (shaped.filled[0] - scales.centre) / scales.spread * (scales.gain > 0)
-        # The baseline saw only part of the range of a channel that moves slowly by nature.
-        far = FAR + (WANDERING_FAR - FAR) * np.minimum(np.maximum(scales.slow_share - 0.1, 0), 1)
-        moved = np.minimum(np.maximum((plain, shaped.residuals[0] * self.residual_gain), -1e12), 1e12) / far
-        reach = np.abs(moved).max()
+        moved, far, residuals = np.empty((2, len(centre))), np.empty(len(centre)), shaped.residuals[0]
+        usual = scales.centre, scales.spread, scales.gain, scales.slow_share
+        reach = _measure_drift(shaped.filled[0], *usual, residuals * self.residual_gain, moved, far)
         if reach <= 1:
-            self.announced *= reach > 0.5  # half way back, it can be announced again
+            if reach <= 0.5:  # half way back, it can be announced again
+                self.announced.fill(0)
             return None
         along = np.vdot(moved, self.announced) / max(float(np.vdot(self.announced, self.announced)), 1e-30)
         new = moved if along >= AGAIN else moved - along * self.announced
@@ -66,18 +67,42 @@ class Baseline:
         self.looked_at, self.looks = model.clock.seen, self.looks + 1
         if self.looks % DULL_LOOKS and (AGAIN * self.last_growth < self.dull_from).all():
             return None
-        limits = _limits_of(model)
-        self.limits = np.where(np.isinf(self.limits), limits, self.limits)  # it has only now got values, or moved
-        growth = np.divide(limits, self.limits, out=np.ones_like(limits), where=np.isfinite(limits))
-        lasting, self.last_growth = np.minimum(growth, self.last_growth), growth
-        recovered = growth < DULL / AGAIN
-        self.dull_from[recovered] = np.maximum(FORGIVEN * self.dull_from[recovered], DULL)
-        if not (lasting >= self.dull_from).any():
+        growth, lasting = self.last_growth, np.empty(len(self.limits))
+        if not _measure_growth(_limits_of(model), self.limits, growth, self.dull_from, lasting):
             return None
         # Neighbours that are nearly there are told of now, rather than one a window.
         told = lasting >= NEARLY * self.dull_from
         self.dull_from[told] = AGAIN * np.maximum(lasting, self.dull_from)[told]
         return np.where(told, growth, 0.0)
+
+
+@lean_kernel
+def _measure_drift(
+    now: F64, centre: F64, spread: F64, gain: F64, slow_share: F64, residuals: F32, moved: F64, far: F64
+) -> float:
+    """Fill in how `far` each channel may go, and the share of that which it has `moved`. Returns the largest."""
+    reach = 0.0
+    for j in range(len(now)):
+        # The baseline saw only part of the range of a channel that moves slowly by nature.
+        far[j] = FAR + (WANDERING_FAR - FAR) * min(max(slow_share[j] - 0.1, 0), 1)
+        moved[0, j] = standardised(now[j], centre[j], (gain[j] > 0) / spread[j]) / far[j]
+        moved[1, j] = standardised(residuals[j], 0.0, 1.0) / far[j]
+        reach = max(reach, abs(moved[0, j]), abs(moved[1, j]))
+    return reach
+
+
+@lean_kernel
+def _measure_growth(limits: F64, first: F64, growth: F64, dull_from: F64, lasting: F64) -> bool:
+    """Bring `growth` up to date, and fill in the lesser of it and the last. Returns whether any is to be told."""
+    due = False
+    for j in range(len(limits)):
+        first[j] = limits[j] if np.isinf(first[j]) else first[j]  # it has only now got values, or moved
+        last, growth[j] = growth[j], limits[j] / first[j] if np.isfinite(limits[j]) else 1.0
+        lasting[j] = min(growth[j], last)
+        if growth[j] < DULL / AGAIN:
+            dull_from[j] = max(FORGIVEN * dull_from[j], DULL)
+        due |= lasting[j] >= dull_from[j]
+    return due
 
 
 def _limits_of(model: Model) -> F64:

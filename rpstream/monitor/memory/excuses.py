@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.checks.each import PLACE
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.memory.old_rows import OldRows
@@ -54,18 +54,23 @@ def witnessed(row: F64, old: OldRows, judge: Entry, library: Library) -> float |
     """The score of a row that was normal on two earlier occasions, though the window no longer shows it."""
     model = judge.model
     witnesses, numbers = old.witnesses(row)
-    if len(numbers) < 2 or np.ptp(numbers) < APART:
+    if not _far_apart(numbers):
         return None
-    differences, own = model.scores_alone(np.r_[row - witnesses + model.centre, witnesses]).reshape(2, -1)
+    differences, own = model.scores_alone(np.concatenate([row - witnesses + model.centre, witnesses])).reshape(2, -1)
     if model.leeway:  # a move that is harmless one way would let any row from before it stand witness
         differences = np.maximum(differences, model.scores_alone(witnesses - row + model.centre))
     # A witness that passes today would excuse any row just over a limit.
     agreeing = (differences <= PAIR_ROOM) & (own > 1)
-    if agreeing.sum() >= 2:  # a regime that still has these rows is the sharper judge, and it has refused this one
-        agreeing &= library.owners(witnesses, judge) == 0
-    if agreeing.sum() < 2 or np.ptp(numbers[agreeing]) < APART:
+    if not _far_apart(numbers[agreeing]):
         return None
-    return float(differences.min() / PAIR_ROOM)
+    # A regime that still has these rows is the sharper judge, and it has refused this one.
+    agreeing &= library.owners(witnesses, judge) == 0
+    return float(differences.min() / PAIR_ROOM) if _far_apart(numbers[agreeing]) else None
+
+
+def _far_apart(numbers: I64) -> bool:
+    ordered = sorted(numbers.tolist())
+    return len(ordered) >= 2 and ordered[-1] - ordered[0] >= APART
 
 
 def on_its_way(last: F64, row: F64, home: Model, goals: list[Model]) -> bool:

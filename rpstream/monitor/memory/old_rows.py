@@ -70,18 +70,18 @@ class OldRows:
         self.next_renewal = seen + min(max(seen // 3, 64), RENEW_EVERY)
         for regime in routine:
             kept.regimes[kept.regimes == regime] = -regime
-        slots = np.flatnonzero(
-            (kept.numbers >= 0) & (kept.numbers < (seen if every_row else max(seen - OLD, seen // 2)))
-        )
+        newest = seen if every_row else max(seen - OLD, seen // 2)
+        slots = ((kept.numbers >= 0) & (kept.numbers < newest)).nonzero()[0]
         slots = slots[: len(slots) // PARTS * PARTS]
         if len(slots) < 2 * PARTS:
             self.frame = _no_frame(d)
             return
         centre, gain, folded = _folded(kept.rows, slots, _signs(d, seed) * ~ignored)
         exact = folded.astype(np.float64)
-        covariance = exact.T @ exact / len(exact) + RIDGE * d / exact.shape[1] * np.eye(exact.shape[1])
-        whitener = lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0].T.astype(np.float32, order="C")
-        self.frame = Frame(kept.origin + centre, gain, whitener, np.ascontiguousarray(whitener.T @ folded.T), slots)
+        covariance = exact.T.dot(exact) / len(exact)
+        covariance.flat[:: len(covariance) + 1] += RIDGE * d / len(covariance)
+        whitener = lapack.dtrtri(lapack.dpotrf(covariance, lower=1)[0], lower=1)[0].T.astype(np.float32, order="C")
+        self.frame = Frame(kept.origin + centre, gain, whitener, whitener.T.dot(folded.T), slots)
 
     def forget(self, regime: int) -> None:
         self.kept.numbers[np.abs(self.kept.regimes) == regime] = -1

@@ -104,8 +104,9 @@ class Library:
     def trim(self, in_use: list[Entry], seen: int, options: Options) -> None:
         """Thin the regimes that were left longest ago. Then forget: new ones first, and the user's own last."""
         idle = [entry for entry in self.entries if entry not in in_use]
-        budget = WHOLE_MODELS * _whole_bytes(in_use[0].model, options.window)
-        sizes = {entry.id: bytes_of(entry) for entry in self.entries}
+        may_be_over = len(self.entries) > 2  # measuring them is slow
+        budget = WHOLE_MODELS * _whole_bytes(in_use[0].model, options.window) if may_be_over else np.inf
+        sizes = {entry.id: bytes_of(entry) if may_be_over else 0 for entry in self.entries}
         for entry in idle:
             away = seen - entry.left_at > LONG_AWAY and entry.rows >= options.window and not entry.model.clock.fixed
             needless = away or entry.standing != ROUTINE or sum(sizes.values()) > budget

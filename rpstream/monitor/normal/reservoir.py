@@ -8,6 +8,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.jit import lean_kernel
+from rpstream.monitor.normal.medians import update_medians
 from rpstream.monitor.normal.rolling import summarise_rows
 
 STRIDE = 97  # between the directions at which rows start; prime to the size, so every start is visited
@@ -56,7 +57,7 @@ class Reservoir:
         ring, projected = np.zeros((window, d), np.float32), np.zeros((size, window), np.float32)
         ring[:n], projected[:, :n] = rows, (rows @ directions).T
         reservoir = cls(directions, ring, projected, np.empty(size, np.float32), np.empty(size, np.float32), n)
-        reservoir.refresh()
+        reservoir._sort()
         return reservoir
 
     @property
@@ -68,6 +69,10 @@ class Reservoir:
         self.count = _push(self.rows, self.projected, self.count, rows, projected, weights)
 
     def refresh(self) -> None:
+        if not update_medians(self.projected, self.n, self.median, self.madn, np.empty(self.n, np.float32)):
+            self._sort()
+
+    def _sort(self) -> None:
         summarise_rows(np.sort(self.projected[:, : self.n]), self.n, self.median, self.madn)
 
     def renew(self, seed: int, count: int) -> slice:

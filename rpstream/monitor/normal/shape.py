@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.normal import small
 from rpstream.monitor.normal.shape_kernels import explaining, remove_modes, standardise
 from rpstream.monitor.normal.spikes import find_spikes
 
@@ -53,9 +54,14 @@ class FullShape:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
     def transform(self, rows: F64, gaps: bool) -> Shaped:
-        filled, scaled = _standardise_and_fill(self, rows, gaps)
-        residuals, modes = scaled.dot(self.predictor), np.empty((len(rows), 0), np.float32)
-        return Shaped(filled, scaled.dot(self.whitener), residuals, residuals, modes, residuals)
+        if gaps or rows.shape[1] > small.WIDEST_SMALL:
+            rows, scaled = _standardise_and_fill(self, rows, gaps)
+            whitened, residuals = scaled.dot(self.whitener), scaled.dot(self.predictor)
+        else:
+            whitened, residuals = np.empty(rows.shape, np.float32), np.empty(rows.shape, np.float32)
+            scales = self.scales
+            small.transform(rows, scales.centre, scales.gain, self.whitener, self.predictor, whitened, residuals)
+        return Shaped(rows, whitened, residuals, residuals, np.empty((len(rows), 0), np.float32), residuals)
 
     @property
     def own_response(self) -> F32:

@@ -3,22 +3,27 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, kernel
+from rpstream.monitor.jit import finite_kernel, glue, inner_finite_kernel, kernel
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
 
 
+@glue
+def standardised(value: float, centre: float, gain: float) -> float:
+    """Subtracted in float64, so that offsets cost no precision. NaN becomes 0."""
+    value = (value - centre) * gain
+    value = value if value == value else 0.0
+    value = value if value < FARTHEST else FARTHEST
+    return value if value > -FARTHEST else -FARTHEST
+
+
 @kernel
 def standardise(rows: F64, centre: F64, gain: F64, weights: F64 | None = None) -> F32:
-    """(rows - centre) * gain, subtracted in float64 so that offsets cost no precision. NaN becomes 0."""
     scaled = np.empty(rows.shape, np.float32)
     for i in range(len(rows)):
         weight = 1.0 if weights is None else np.sqrt(weights[i])
         for j in range(rows.shape[1]):
-            value = (rows[i, j] - centre[j]) * gain[j]
-            value = value if value == value else 0.0
-            value = value if value < FARTHEST else FARTHEST
-            scaled[i, j] = weight * (value if value > -FARTHEST else -FARTHEST)
+            scaled[i, j] = weight * standardised(rows[i, j], centre[j], gain[j])
     return scaled
 
 

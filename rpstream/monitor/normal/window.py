@@ -8,6 +8,8 @@ import numpy as np
 from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.jit import lean_kernel
 
+_WHOLE = np.ones(64)  # making these takes longer than storing a block of narrow rows
+
 
 @dataclass(eq=False)
 class Window:
@@ -33,6 +35,10 @@ class Window:
     def push(self, rows: F64, filled: F64, weights: F64) -> None:
         """Add a row for each weight that is not negative. `filled` has estimates for their NaN cells."""
         self.count = _push(self.values, self.missing, self.weights, self.count, rows, filled, weights)
+
+    def append(self, rows: F64) -> None:
+        """Add rows at full weight, with no estimates."""
+        self.push(rows, rows, _WHOLE[: len(rows)] if len(rows) <= len(_WHOLE) else np.ones(len(rows)))
 
     def latest(self, count: int | None = None) -> np.ndarray:
         """The slots of the last `count` rows, or of all, oldest first."""

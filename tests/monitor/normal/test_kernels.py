@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from rpstream.method.sequential import project
 from rpstream.monitor.blame import _strongest_stretch
 from rpstream.monitor.learning.seeding import seed_from
-from rpstream.monitor.normal import rolling, shape_kernels
-from rpstream.monitor.normal.fitting import _inverse
+from rpstream.monitor.normal import rolling, shape_kernels, small, whole
+from rpstream.monitor.normal.medians import update_medians
 from rpstream.monitor.normal.sparse import _coarse_steps, _resting_level
 from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options
@@ -56,7 +56,47 @@ def test_projecting_in_slabs(seed, n, d):
 @given(seeds, st.integers(1, 30))
 def test_the_inverse_of_a_covariance(seed, d):
     rows = np.random.default_rng(seed).standard_normal((3 * d, d)).cumsum(axis=1)
-    np.testing.assert_allclose(_inverse(rows.T @ rows), np.linalg.inv(rows.T @ rows), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(whole._inverse(rows.T @ rows), np.linalg.inv(rows.T @ rows), rtol=1e-6, atol=1e-9)
+
+
+@given(seeds, st.integers(1, small.WIDEST_SMALL), st.floats(0, 1))
+def test_a_few_channels_are_fitted_as_many_are(seed, d, slow_share):
+    rng = np.random.default_rng(seed)
+    rows, weights = rng.standard_normal((60, d)).cumsum(axis=1), rng.random(60)
+    gain = (rng.random(d) > 0.1) / rows.std(axis=0)
+    observed, floor = np.where(gain > 0, rng.choice([0.6, 1.0], d), 0), rng.random(d) / 10
+    slow, share = rng.standard_normal((7, d)) / 3, 1.0 * (rng.random(d) < slow_share)
+    given = rows, weights, observed, floor, rows.mean(axis=0), gain, slow, share, 0.25
+    for found, wanted in zip(whole._fit_small(*given), whole._fit_large(*given), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
+
+
+@given(seeds, st.integers(1, small.WIDEST_SMALL))
+def test_transforming_a_few_channels(seed, d):
+    rng = np.random.default_rng(seed)
+    rows, (centre, gain), maps = rng.standard_normal((9, d)), rng.random((2, d)), rng.random((2, d, d), np.float32)
+    found = np.full((2, 9, d), np.nan, np.float32)
+    small.transform(rows, centre, gain, *maps, *found)
+    np.testing.assert_allclose(found, (rows - centre) * gain @ maps, atol=1e-5)
+
+
+@given(seeds, st.integers(1, 300), st.sampled_from([0.0, 1.0, 1e3]))
+def test_medians_found_from_their_last_values_are_exact_or_refused(seed, n, stale):
+    columns, rng = awkward(seed, (n + 3, 12)).astype(np.float32), np.random.default_rng(seed)
+    for column in columns.T.copy():
+        wanted = np.float32(median_and_madn(column[:n, None]))
+        found = np.float32([wanted[0] + stale * rng.standard_normal(), wanted[1] * rng.random() + stale])
+        if update_medians(column[None], n, *found, np.empty(n, np.float32)):
+            np.testing.assert_allclose(found, wanted, rtol=1e-5)
+
+
+def test_medians_of_rows_that_roll_on_need_no_sorting():
+    rng = np.random.default_rng(0)
+    windows, found = rng.standard_normal((16, 256), np.float32), np.ones((2, 16), np.float32)
+    for start in range(0, 256, 32):
+        windows[:, start : start + 32] = rng.standard_normal((16, 32))
+        assert update_medians(windows, 256, *found, np.empty(256, np.float32))
+        np.testing.assert_allclose(found, median_and_madn(windows.T), rtol=1e-5)
 
 
 @given(seeds, st.integers(0, 4))

@@ -11,7 +11,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import peak
-from rpstream.monitor.jit import Direct, inner_kernel, lean_finite_kernel
+from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
 from rpstream.monitor.normal.shape_kernels import FARTHEST
 
 WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
@@ -69,19 +69,13 @@ def _remember(state: Steps, look: Look, steps: F32, check: int, outcome: Outcome
             anchor[j] = row[j]
 
 
+@inner_finite_kernel
 def _refresh(state: Steps, setting: Setting) -> None:
-    _REFRESH_GAINS.call(state, setting.scales.gain, setting.scales.spread, setting.floor)
-
-
-@lean_finite_kernel
-def _refresh_gains(state: Steps, tested: F64, spread: F64, floor: F64) -> None:
+    tested, spread, floor = setting.tested, setting.spread, setting.floor
     for j in range(len(spread)):
         step = max(np.sqrt(state.power[j]), floor[j], FINEST * spread[j])
         state.gain[j] = 1 / step if tested[j] > 0 and step < WANDERING * spread[j] else 0.0
         state.spread_gain[j] = 1 / spread[j] if tested[j] > 0 else 0.0
-
-
-_REFRESH_GAINS = Direct(_refresh_gains)
 
 
 def _forget_order(state: Steps) -> None:

@@ -12,7 +12,7 @@ from scipy import special
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import CLIP, Sizes, learn_power, peak
-from rpstream.monitor.jit import Direct, finite_kernel, inner_finite_kernel, lean_finite_kernel
+from rpstream.monitor.jit import finite_kernel, inner_finite_kernel
 
 SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
@@ -77,20 +77,17 @@ def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: O
         state.average[j] = min(max(averages[j], -bound), bound)
 
 
+@inner_finite_kernel
 def _refresh(state: Averages, setting: Setting) -> None:
     """A centre taken from few rows leaves the averages more room."""
-    _REFRESH_GAINS.call(state, setting.sizes.power, setting.least_power, 1 / setting.centre_rows)
-
-
-@lean_finite_kernel
-def _refresh_gains(state: Averages, power: F32, least: F32, unsure: float) -> None:
+    power, least, unsure = setting.sizes.power, setting.least_power, 1 / setting.centre_rows
     for j in range(len(power)):
         # The average of a wandering channel is as free as its level, which the shape has given room.
         used = min(max(power[j] / least[j], np.float32(1e-3)), np.float32(1))
         state.gain[j] = 1 / np.sqrt(max(state.power[j] / used, np.float32(WHITE_POWER)) + np.float32(unsure))
 
 
-@lean_finite_kernel
+@inner_finite_kernel
 def distrust_wanderers(state: Averages, sizes: Sizes, step_power: F64, spread: F64) -> None:
     """A channel whose residual wanders has shown few independent values, and strays far beyond them now and then.
 
@@ -102,9 +99,6 @@ def distrust_wanderers(state: Averages, sizes: Sizes, step_power: F64, spread: F
         used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
         sizes.trust[j] = 1 / (1 + room * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
-
-
-_REFRESH_GAINS = Direct(_refresh_gains)
 
 
 def _forget_order(state: Averages) -> None:
