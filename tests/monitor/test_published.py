@@ -4,6 +4,7 @@ import pytest
 from rpstream import Monitor, calibrate, outlier_radius
 from rpstream.method.sequential import MOST_PROJECTIONS
 from rpstream.method.table import Entry, dump_table
+from rpstream.monitor.engines import published
 from rpstream.monitor.normal.rolling import summarise_rows
 
 
@@ -28,6 +29,22 @@ def test_the_level_holds_past_the_reservoir_when_one_channel_dominates(rng):
     level, used = at_radius(rng, np.r_[100, np.ones(99)], 1)
     assert level == pytest.approx(0.06, abs=0.02)
     assert used == pytest.approx(249, rel=0.25)
+
+
+def test_blends_of_the_reservoir_decide_as_fresh_directions_do(rng, monkeypatch):
+    monitors = [Monitor.paper(50, 300, seed).fit(rng.standard_normal((50, 512))) for seed in range(40)]
+    rows = rng.standard_normal((40, 40, 512))
+    rows *= 1.4 * outlier_radius(50, 512) / np.linalg.norm(rows, axis=2, keepdims=True)
+
+    def past_the_reservoir():
+        verdicts = [v for monitor, own in zip(monitors, rows, strict=True) for v in monitor.test_many(own)]
+        return np.array([(v.outlier, v.projections) for v in verdicts if v.projections > published.DIRECTIONS])
+
+    blended = past_the_reservoir()
+    monkeypatch.setattr(published, "NARROWEST_BLENDED", 513)
+    fresh = past_the_reservoir()
+    assert len(fresh) > 300 and 0.1 < fresh[:, 0].mean() < 0.9 and not np.array_equal(blended, fresh)
+    assert blended.mean(axis=0) == pytest.approx(fresh.mean(axis=0), rel=0.2)
 
 
 def test_a_row_that_no_direction_decides_is_undecided(rng):

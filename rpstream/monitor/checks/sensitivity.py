@@ -14,7 +14,7 @@ from rpstream.monitor.checks.each.step import Steps
 from rpstream.monitor.checks.features import CLIP, LEAST_LEVEL, MEAN_SIZE, NARROWEST_BANDED, Sizes
 from rpstream.monitor.checks.limits import typical_of
 from rpstream.monitor.checks.loop import LEAST_MADN
-from rpstream.monitor.jit import inner_kernel, lean_kernel
+from rpstream.monitor.jit import Direct, inner_kernel, lean_kernel
 from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import FullShape, ModalShape, Shape
 
@@ -43,7 +43,7 @@ def detection_limits(shape: Shape, checks: Checks, bounds: Bounds, reservoir: Re
         response[ISOLATED] = response[RESIDUAL] * shape.isolated_gain * counted
         response[SMEAR:] = 0
     usual = typical_of(bounds)[RADIUS]
-    _limits(response, sizes, checks.state_of("step"), scales.gain, bounds.limit, usual, reservoir.madn, limits)
+    _LIMITS.call(response, sizes, checks.state_of("step"), scales.gain, bounds.limit, usual, reservoir.madn, limits)
     return limits
 
 
@@ -70,6 +70,9 @@ def _limits(
             score = max(score, abs(band) * sizes.gain[2 * d + j // 2] / (limit[BAND] * band_level))
         jump = steps.gain[j] * np.isfinite(steps.anchor[j]) / (limit[STEP] * np.sqrt(steps.age[0]))
         limits[j] = 1 / max(score * gain[j], jump)
+
+
+_LIMITS = Direct(_limits)
 
 
 @inner_kernel

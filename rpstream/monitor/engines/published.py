@@ -17,6 +17,7 @@ from rpstream.monitor.options import Options
 from rpstream.monitor.verdict import REGIME, UNDECIDED, Outcome, blank_codes
 
 DIRECTIONS = 256  # at the default of 50 a row, one row in 170 needs more
+NARROWEST_BLENDED = 512  # channels
 BLOCK = 16  # rows between looks at the size of a growing window
 RENEW_EVERY, RENEWED = 128, 2
 
@@ -100,20 +101,30 @@ class PublishedTest(Calibrated):
                 reservoir.push(centred[part], projected[part], weights)
             done += count
             if done < len(rows):
-                # Past the reservoir, or on fewer channels than it has, the test goes on against the window itself.
-                present = ~np.isnan(rows[done]) if done in incomplete else slice(None)
                 spent = 0 if done in incomplete else DIRECTIONS
-                rng = np.random.default_rng((options.seed, Draw.OVERFLOW, reservoir.count))
-                reference = reservoir.rows[: reservoir.n, present]
-                worst, more, decided = run_sequence(
-                    centred[done, present], reference, self.pair, rng, MOST_PROJECTIONS - spent
-                )
-                largest[done], used[done], codes[done, 0] = (
-                    max(largest[done], worst),
-                    spent + more,
-                    0 if decided else UNDECIDED,
-                )
+                worst, more, decided = self._go_on(rows[done], centred[done], projected[done], spent, options.seed)
+                largest[done], used[done] = max(largest[done], worst), spent + more
+                codes[done, 0] = 0 if decided else UNDECIDED
         codes[largest > b, 0], codes[:, 1], codes[:, REGIME] = 1, used, 1
         return Outcome(
             largest / b, codes, standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.gain))
         )
+
+    def _go_on(self, row: F64, centred: F32, projected: F32, spent: int, seed: int) -> tuple[float, int, bool]:
+        """Past the reservoir, or on fewer channels than it has, the test goes on against the window itself.
+
+        A random blend of the reservoir's directions is a random direction too, and for a wide row far cheaper. Blends
+        all see the row's length with the same error, of about 4%, so only so many are tried.
+        """
+        reservoir, worst, blends = self.reservoir, 0.0, 0
+        rng = np.random.default_rng((seed, Draw.OVERFLOW, reservoir.count))
+        if spent and len(row) >= NARROWEST_BLENDED:
+            worst, blends, decided = run_sequence(
+                projected, reservoir.projected[:, : reservoir.n].T, self.pair, rng, DIRECTIONS
+            )
+            if decided:
+                return worst, blends, True
+        present = slice(None) if spent else ~np.isnan(row)
+        reference, most = reservoir.rows[: reservoir.n, present], MOST_PROJECTIONS - spent - blends
+        largest, more, decided = run_sequence(centred[present], reference, self.pair, rng, most)
+        return max(worst, largest), blends + more, decided
