@@ -53,12 +53,12 @@ class FeatureMonitor:
                 return
             self._lay_out(_in_order(x))
         scored, self._scored = self._scored, None
-        row = scored[1] if scored and scored[0] == x else self._row(x)
+        copy, row = scored if scored and scored[0] == x else (dict(x), self._row(x))
         complete = len(x) == len(row) and not math.isnan(row[row.argmax()])  # a NaN counts as the largest
         steady = self._declared or (complete and not (self._late or self._absent_since))
         late = {} if steady else {key: self._number(key, x[key]) for key in x.keys() - self._keys}
         before = 0 if steady else Inside(self.monitor).rows_learned
-        self.judged = dict(x), self.monitor.update(row).score
+        self.judged = copy, self.monitor.update(row).score
         self._rows += 1
         if not steady:
             self._track(x, late, entered=Inside(self.monitor).rows_learned != before)

@@ -68,7 +68,7 @@ def _refreshing(places: list[int]) -> Callable[..., None]:
 
     @glue
     def refresh_in_turn(states: Any, setting: Setting) -> None:
-        refresh(states[place], setting)  # type: ignore[misc]
+        refresh(states[place], setting)
         rest(states, setting)
 
     return refresh_in_turn

@@ -238,9 +238,8 @@ class Model(Judge):
         if np.count_nonzero(window.weights) < min(n // 4, WARM_UP) + 2:
             return
         first = window.count % n
-        for j in (
-            (self.shape.scales.gain == 0).nonzero()[0].tolist()
-        ):  # estimates for an untested channel were blind
+        # The estimates for an untested channel were blind.
+        for j in (self.shape.scales.gain == 0).nonzero()[0].tolist():
             if not (missing := window.missing[:n, j]).all():
                 window.values[:n, j][missing] = np.median(window.values[:n, j][~missing])
         if clock.misses or clock.seen % (FLOOR_WINDOWS * window.size) < clock.seen - clock.refitted_at:

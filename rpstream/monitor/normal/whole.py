@@ -21,10 +21,12 @@ def fit_whole(rows: F64, weights: F64, observed: F64, floor: F64, scales: Scales
     """`slow` is as `moments` gives it."""
     chance = max(MOSTLY_SLOW, 3 * (len(slow) - 1) / len(rows))
     fit = _fit_small if len(floor) <= WIDEST_SMALL else _fit_large
-    *maps, definite = fit(rows, weights, observed, floor, scales.centre, scales.gain, slow, scales.slow_share, chance)
+    whitener, predictor, precision, definite = fit(
+        rows, weights, observed, floor, scales.centre, scales.gain, slow, scales.slow_share, chance
+    )
     if not definite:
         raise np.linalg.LinAlgError("the covariance is not positive definite")
-    return FullShape(scales, *maps)
+    return FullShape(scales, whitener, predictor, precision)
 
 
 def _fit_large(
