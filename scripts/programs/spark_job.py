@@ -22,6 +22,7 @@ def local_session() -> SparkSession:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     settings = {"driver.host": "127.0.0.1", "driver.bindAddress": "127.0.0.1", "ui.enabled": "false"}
     settings |= {"sql.shuffle.partitions": "2", "log.level": "ERROR", "ui.showConsoleProgress": "false"}
+    settings["driver.memory"] = "2g"  # the default state store keeps several versions of every monitor on the heap
     builder = SparkSession.builder.master("local[2]").appName("rpstream")
     return builder.config(map={f"spark.{key}": value for key, value in settings.items()}).getOrCreate()
 
