@@ -20,21 +20,29 @@ _FINITE = {"nnan", "ninf", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile without the GIL and with IEEE arithmetic, so that NaN may stand for a missing cell."""
-    return _compile(function, fastmath=False, _nrt=True)
+    return _compile(function, fastmath=False, _nrt=True, nogil=True)
 
 
 def finite_kernel(function: Function) -> Function:
     """Compile for finite numbers only, which lets minima and maxima vectorise."""
-    return _compile(function, fastmath=_FINITE, _nrt=True)
+    return _compile(function, fastmath=_FINITE, _nrt=True, nogil=True)
 
 
 def lean_kernel(function: Function) -> Function:
-    """A `kernel` that makes and returns no array. It counts no references, which is much of a narrow row's time."""
+    """A short kernel that makes and returns no array. It counts no references, which is much of a narrow row's time.
+
+    It keeps the GIL, since handing that to another thread and back would take longer than the work.
+    """
     return _compile(function, fastmath=False, _nrt=False)
 
 
 def lean_finite_kernel(function: Function) -> Function:
     return _compile(function, fastmath=_FINITE, _nrt=False)
+
+
+def long_lean_kernel(function: Function) -> Function:
+    """A lean kernel that lets other threads run."""
+    return _compile(function, fastmath=False, _nrt=False, nogil=True)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -81,7 +89,7 @@ class Direct:
 
 def _compile(function: Function, **options: Any) -> Function:
     options["no_cfunc_wrapper"] = True
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no folder can hold the cache
         compiled._cache = _Cache(function)
     return cast(Function, compiled)

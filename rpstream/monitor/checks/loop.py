@@ -11,7 +11,7 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
 from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
-from rpstream.monitor.jit import Direct, glue, inner_finite_kernel, inner_kernel, lean_kernel
+from rpstream.monitor.jit import Direct, glue, inner_finite_kernel, inner_kernel, long_lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
 from rpstream.monitor.normal.shape_kernels import standardised
@@ -164,7 +164,7 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviat
             deviations[j] = plain
 
 
-@lean_kernel
+@long_lean_kernel
 def _judge(
     arrays: Any,
     shaped: Shaped,
