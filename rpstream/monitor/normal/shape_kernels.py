@@ -3,9 +3,10 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, glue, inner_finite_kernel, kernel
+from rpstream.monitor.jit import finite_kernel, glue, inner_finite_kernel, long_lean_kernel
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
+_NO_WEIGHTS = np.empty(0)
 
 
 @glue
@@ -17,14 +18,18 @@ def standardised(value: float, centre: float, gain: float) -> float:
     return value if value > -FARTHEST else -FARTHEST
 
 
-@kernel
-def standardise(rows: F64, centre: F64, gain: F64, weights: F64 | None = None) -> F32:
-    scaled = np.empty(rows.shape, np.float32)
+def standardise(rows: F64, centre: F64, gain: F64, weights: F64 = _NO_WEIGHTS) -> F32:
+    scaled = np.empty(rows.shape, np.float32)  # an array that a kernel made takes a microsecond to hand over
+    _standardise(rows, centre, gain, weights, scaled)
+    return scaled
+
+
+@long_lean_kernel
+def _standardise(rows: F64, centre: F64, gain: F64, weights: F64, scaled: F32) -> None:
     for i in range(len(rows)):
-        weight = 1.0 if weights is None else np.sqrt(weights[i])
+        weight = np.sqrt(weights[i]) if len(weights) else 1.0
         for j in range(rows.shape[1]):
             scaled[i, j] = weight * standardised(rows[i, j], centre[j], gain[j])
-    return scaled
 
 
 @finite_kernel
@@ -120,19 +125,25 @@ def _add_folded(row: F32, signs: F32, folded: F32) -> None:
             folded[j] += part[j] * weights[j]
 
 
-@finite_kernel
 def remove_modes(scaled: F32, explained: F32, signs: F32, gains: F32) -> tuple[F32, F32]:
     """The whitened rows and their residuals. `scaled` becomes the isolated part."""
     n, d = scaled.shape
     whitened, residuals = np.empty((n, explained.shape[1] - d), np.float32), np.empty((n, d), np.float32)
-    residual_gain, own, beside, padded = gains[0], gains[1], gains[2], np.zeros(d + 2, np.float32)
-    for i in range(n):
+    _remove_modes(scaled, explained, signs, gains, whitened, residuals)
+    return whitened, residuals
+
+
+@long_lean_kernel
+def _remove_modes(scaled: F32, explained: F32, signs: F32, gains: F32, whitened: F32, residuals: F32) -> None:
+    d, residual_gain, own, beside = len(signs), gains[0], gains[1], gains[2]
+    for i in range(len(scaled)):
         row, white, left, taken, taken_white = scaled[i], whitened[i], residuals[i], explained[i], explained[i, d:]
         for j in range(len(white)):
             white[j] = -taken_white[j]
         _add_folded(row, signs, white)
         for j in range(d):
-            padded[j + 1] = left[j] = (row[j] - taken[j]) * residual_gain[j]
-        for j in range(d):
-            row[j] = own[j] * padded[j + 1] - beside[j] * (padded[j] + padded[j + 2])
-    return whitened, residuals
+            left[j] = (row[j] - taken[j]) * residual_gain[j]
+        for j in range(d - 2):
+            row[j + 1] = own[j + 1] * left[j + 1] - beside[j + 1] * (left[j] + left[j + 2])
+        for end, neighbour in ((0, 1), (d - 1, d - 2)):
+            row[end] = own[end] * left[end] - beside[end] * (left[neighbour] if d > 1 else np.float32(0))
