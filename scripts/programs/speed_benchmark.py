@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 from rpstream import Monitor, RandomProjectionDetector
 from rpstream.cli.demo_data import demo_run
 
-WARM, TIMED, BATCH = 320, 1280, 64
+WARM, TIMED, BATCH, ROUNDS = 320, 1280, 64, 8
 
 
 class Contender(NamedTuple):
@@ -88,8 +88,10 @@ def megabytes_a_stream(name: str, d: int) -> float:
 def table_rows(widths: list[int]) -> Iterator[list[object]]:
     for d in widths:
         rows = stream(d)
-        for name, contender in CONTENDERS.items():
-            times = min((call_times(contender, rows) for _ in range(1 if "river LODA" in name else 3)), key=np.sum)
+        # In turns, so that a slow spell of the machine does not fall on all of one detector's runs.
+        rounds = [{name: call_times(contender, rows) for name, contender in CONTENDERS.items()} for _ in range(ROUNDS)]
+        for name in CONTENDERS:
+            times = min((each[name] for each in rounds), key=np.sum)
             latency = [f"{1e6 * t:,.0f}" if len(times) == TIMED else "" for t in np.quantile(times, [0.5, 0.99, 1])]
             memory = ""
             if Path("/proc/self/statm").exists():
