@@ -54,14 +54,9 @@ def inner_finite_kernel(function: Function) -> Function:
     return _compile_inner(function, fastmath=_FINITE)
 
 
-def glue(function: Function) -> Function:
-    """An inner kernel that is always inlined."""
-    return _compile_inner(function, fastmath=False, forceinline=True)
-
-
 def _compile_inner(function: Function, **options: Any) -> Function:
-    """It is cached as a part of its callers."""
-    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    """It is cached as a part of its callers, and inlined: a call would copy seven words for each of its arrays."""
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 

@@ -12,7 +12,7 @@ from rpstream.monitor.checks.each import CHECKS, PLACE
 from rpstream.monitor.checks.each.sustained import distrust_wanderers
 from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains, work_for_gains
 from rpstream.monitor.checks.runs import Runs, no_runs
-from rpstream.monitor.jit import Direct, glue, lean_finite_kernel
+from rpstream.monitor.jit import Direct, inner_kernel, lean_finite_kernel
 from rpstream.monitor.normal.shape import Scales
 
 STEP, SUSTAINED = PLACE["step"], PLACE["sustained"]
@@ -66,7 +66,7 @@ def _refreshing(places: list[int]) -> Callable[..., None]:
     place, refresh = places[0], CHECKS[places[0]].refresh
     rest = _refreshing(places[1:]) if places[1:] else _done
 
-    @glue
+    @inner_kernel
     def refresh_in_turn(states: Any, setting: Setting) -> None:
         refresh(states[place], setting)
         rest(states, setting)
@@ -74,7 +74,7 @@ def _refreshing(places: list[int]) -> Callable[..., None]:
     return refresh_in_turn
 
 
-@glue
+@inner_kernel
 def _done(states: Any, setting: Setting) -> None:
     pass
 

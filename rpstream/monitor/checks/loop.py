@@ -11,7 +11,7 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
 from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
-from rpstream.monitor.jit import Direct, glue, inner_finite_kernel, inner_kernel, long_lean_kernel
+from rpstream.monitor.jit import Direct, inner_finite_kernel, inner_kernel, long_lean_kernel
 from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
 from rpstream.monitor.normal.shape import Shaped
 from rpstream.monitor.normal.shape_kernels import standardised
@@ -67,7 +67,7 @@ def judge(
     return Judged(statistics, scores, codes, weights, shaped.residuals[:count], stopped_for)  # type: ignore[arg-type]
 
 
-@glue
+@inner_kernel
 def _done(states: Any, look: Look, work: F32, given: Any) -> None:
     pass
 
@@ -78,7 +78,7 @@ def _measuring(check: int, end: int) -> Callable[..., None]:
         return _done
     measure, rest = CHECKS[check].measure, _measuring(check + 1, end)
 
-    @glue
+    @inner_kernel
     def measure_in_turn(states: Any, look: Look, work: F32, gross: bool) -> None:
         look.found[check] = measure(states[check], look, work[check], gross)
         rest(states, look, work, gross)
@@ -93,7 +93,7 @@ def _remembering(check: int) -> Callable[..., None]:
     if remember is None:
         return rest
 
-    @glue
+    @inner_kernel
     def remember_in_turn(states: Any, look: Look, work: F32, outcome: Outcome) -> None:
         remember(states[check], look, work[check], check, outcome)
         rest(states, look, work, outcome)
@@ -110,7 +110,7 @@ def _standardise_projections(projected: F32, median: F32, madn: F32, y: F32) -> 
         y[r] = abs(projected[r] - median[r]) / max(madn[r], np.float32(LEAST_MADN))
 
 
-@glue
+@inner_kernel
 def _over_a_ceiling(found: F32, bounds: Bounds, checks: int) -> bool:
     over = False
     for check in range(checks):
@@ -118,7 +118,7 @@ def _over_a_ceiling(found: F32, bounds: Bounds, checks: int) -> bool:
     return over
 
 
-@glue
+@inner_kernel
 def _weigh(found: F32, bounds: Bounds) -> tuple[float, int, int, bool]:
     """The score, the check that gave it, those that fired, and whether the row counts toward a shift."""
     score, strongest, fired, convincing = 0.0, 0, 0, False
@@ -133,7 +133,7 @@ def _weigh(found: F32, bounds: Bounds) -> tuple[float, int, int, bool]:
     return score, strongest, fired, convincing
 
 
-@glue
+@inner_kernel
 def _worst(deviations: F32) -> int:
     worst = 0
     for j in range(len(deviations)):

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
-from rpstream.monitor.jit import glue, inner_finite_kernel, inner_kernel, kernel, lean_kernel
+from rpstream.monitor.jit import inner_finite_kernel, inner_kernel, kernel, lean_kernel
 
 MOST_ROWS, FEWEST_ROWS, MOST_CELLS = 512, 128, 8192  # so that it stays a small part of a monitor at any width
 REACH = 16_384  # rows of the stream after which a kept one is more likely replaced than not
@@ -193,7 +193,7 @@ def _find_nearest(whitener: F32, points: F32, folded: F32, x: F32, squares: F32,
             x[c] -= points[c, nearest[part]] * np.float32(1 / PARTS)
 
 
-@glue
+@inner_kernel
 def keep(kept: Kept, row: F64, number: int, regime: int) -> None:
     """Reservoir sampling, with a hash of the row's number for its chance, so that no cycle is in step with it."""
     size, mixed = len(kept.numbers), np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15)

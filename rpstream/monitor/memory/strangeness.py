@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from rpstream.monitor.arrays import F32, F64, I64
-from rpstream.monitor.jit import Direct, glue, lean_kernel
+from rpstream.monitor.jit import Direct, inner_kernel, lean_kernel
 from rpstream.monitor.memory.old_rows import COORDINATES, PARTS, WELL_KNOWN, Frame, Kept, OldRows, keep, scratch, search
 from rpstream.monitor.verdict import ADOPTED, CODE, EXCUSED, MARKS, REGIME, UNFAMILIAR, Outcome
 
@@ -68,20 +68,20 @@ class Strangeness:
         _JUDGE.call(old.kept, old.frame, self.lately, np.ascontiguousarray(rows), *outcome, start, learn, scratch())
 
 
-@glue
+@inner_kernel
 def _ranked(score: float, strangeness: float, adopted: bool) -> float:
     strangeness = NOT_ROUTINE * strangeness if adopted else strangeness
     return max(strangeness / (1 + strangeness), 1 - CLOSE_CALL * (1 - score))
 
 
-@glue
+@inner_kernel
 def _counted(over: int, above: bool) -> int:
     if above:
         return min(over + 1, SPENT)
     return over + 1 if PATIENCE < over < SPENT + CALM else 0
 
 
-@glue
+@inner_kernel
 def _blame(kept: Kept, frame: Frame, average: F32, row: F64, nearest: np.ndarray, deviations: F32) -> None:
     """By the running average, with its triangular whitening undone. Folded channels have only this row to go by."""
     for j in range(len(row) if len(row) == len(average) else 0):

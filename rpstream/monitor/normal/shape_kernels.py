@@ -3,13 +3,13 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, glue, inner_finite_kernel, long_lean_kernel
+from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, inner_kernel, long_lean_kernel
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
 _NO_WEIGHTS = np.empty(0)
 
 
-@glue
+@inner_kernel
 def standardised(value: float, centre: float, gain: float) -> float:
     """Subtracted in float64, so that offsets cost no precision. NaN becomes 0."""
     value = (value - centre) * gain
