@@ -7,7 +7,7 @@ from rpstream.monitor.checks.each import INSTANT
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
 from rpstream.monitor.normal.fitting import fit_shape
-from rpstream.monitor.normal.window import robust_spread
+from rpstream.monitor.normal.window import column_quantiles, robust_spread
 
 MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02
@@ -95,7 +95,7 @@ def _weights_earned(scores: F64, forgiving: bool) -> F64:
 
 def _far(statistics: np.ndarray, reach: float) -> Bools:
     """Rows with a statistic far above the bulk's, judged by quantiles that a quarter of outliers does not reach."""
-    low, middle, high = np.quantile(statistics, [0.25, 0.5, 0.7], axis=0)
+    low, middle, high = column_quantiles(statistics, (0.25, 0.5, 0.7))
     width = np.maximum(high - middle, 0.8 * (middle - low))
     return (statistics > np.maximum(middle + reach * width, 1.5 * np.maximum(middle, 1))).any(axis=1)
 

@@ -49,15 +49,21 @@ def _median(values: F32, bar: np.float32, spacing: float) -> tuple[bool, np.floa
 @inner_finite_kernel
 def _beside(values: F32, bar: np.float32) -> tuple[np.float32, np.float32]:
     """The nearest values under the bar and not under it. They are compared as integers, which vectorises."""
-    bits, below, above = values.view(np.int32), np.int32(-MAGNITUDE - 1), np.int32(MAGNITUDE)
+    bits, origin = values.view(np.int32), _in_order(np.float32(bar).view(np.int32))
+    below, above = np.uint32(0), np.uint32(2**32 - 1)
     for i in range(len(values)):
-        key, under = _in_order(bits[i]), values[i] < bar
-        below = np.int32(max(below, key if under else np.int32(-MAGNITUDE - 1)))
-        above = np.int32(min(above, np.int32(MAGNITUDE) if under else key))
-    return np.int32(_in_order(below)).view(np.float32), np.int32(_in_order(above)).view(np.float32)
+        offset = np.uint32(_in_order(bits[i]) - origin)  # those under the bar wrap round to the top
+        below, above = max(below, offset), min(above, offset)
+    return _as_float(np.int32(origin + below)), _as_float(np.int32(origin + above))
 
 
 @inner_finite_kernel
 def _in_order(bits: np.int32) -> np.int32:
-    """Between a float's bits and an integer that sorts as it does, either way."""
-    return np.int32(bits ^ (bits >> 31 & MAGNITUDE))
+    """From a float's bits to an integer that sorts as it does."""
+    sign = bits >> 31
+    return np.int32((bits & MAGNITUDE ^ sign) - sign)
+
+
+@inner_finite_kernel
+def _as_float(key: np.int32) -> np.float32:
+    return np.int32(abs(key) | key & ~MAGNITUDE).view(np.float32)

@@ -59,7 +59,7 @@ def _coarse_steps(channels: F64, ordered: F64) -> F64:
 
 
 def _add_resting_floors(floor: F64, rows: F64, level: F64, held: I64) -> None:
-    floor[held], resting = _deadbands(rows[:, held], floor[held]), held[np.isfinite(level[held])]
+    floor[held], resting = _deadbands(rows.take(held, axis=1), floor[held]), held[np.isfinite(level[held])]
     if not resting.size:
         return
     blips = np.abs(rows[:, resting] - level[resting])
@@ -70,16 +70,26 @@ def _add_resting_floors(floor: F64, rows: F64, level: F64, held: I64) -> None:
         floor[resting[recurring]] = column_quantiles(np.where(real, blips, np.nan)[:, recurring], (0.5,))[0] / 2
 
 
+@kernel
 def _deadbands(rows: F64, before: F64) -> F64:
     """Half the least step of each channel that goes from one level to another, and holds each for a while.
 
     Such a channel may hold still for a whole window, and its next step would then be infinitely many times its noise.
     """
-    steps = np.abs(np.diff(rows, axis=0))
-    least = steps.min(axis=0, where=(steps > 0) & (steps < OVERFLOW_CODE), initial=np.inf)
-    held = np.where((steps[:-1] == 0) & (steps[1:] == 0), rows[1:-1], np.nan)
-    levels = 1 + np.count_nonzero(np.diff(np.sort(held, axis=0), axis=0) > 0, axis=0)
-    return np.where((levels >= FEWEST_LEVELS) & (least < np.inf), least / 2, before)
+    floor, levels = before.copy(), np.empty(FEWEST_LEVELS)
+    for j in range(len(before)):
+        least, found = np.inf, 0
+        for i in range(1, len(rows)):
+            step = abs(rows[i, j] - rows[i - 1, j])
+            least = min(least, step) if 0 < step < OVERFLOW_CODE else least
+            new = step == 0 and found < FEWEST_LEVELS and i + 1 < len(rows) and rows[i + 1, j] == rows[i, j]
+            for level in range(found):
+                new &= levels[level] != rows[i, j]
+            if new:
+                levels[found], found = rows[i, j], found + 1
+        if found == FEWEST_LEVELS and least < np.inf:
+            floor[j] = least / 2
+    return floor
 
 
 def _shared_step(blips: F64, real: Bools) -> float:

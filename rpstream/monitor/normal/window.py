@@ -9,6 +9,7 @@ from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.jit import lean_kernel
 
 _WHOLE = np.ones(64)  # making these takes longer than storing a block of narrow rows
+_LARGEST = np.finfo(np.float64).max
 
 
 @dataclass(eq=False)
@@ -67,11 +68,23 @@ def _push(values: F64, missing: Bools, ring_weights: F64, count: int, rows: F64,
 
 def column_quantiles(rows: F64, shares: tuple[float, ...]) -> F64:
     """Each channel's quantiles, one row a share, passing over NaN. A channel with no value gets 0."""
-    ordered = np.sort(np.ascontiguousarray(rows.T))
-    last = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)
-    ranks, channels = np.multiply.outer(shares, last), np.arange(len(ordered))
-    below, above = ordered[channels, np.floor(ranks).astype(int)], ordered[channels, np.ceil(ranks).astype(int)]
-    return np.nan_to_num(below + (above - below) * (ranks % 1))
+    quantiles = np.zeros((len(shares), rows.shape[1]))
+    if len(rows):
+        _interpolate(np.sort(np.ascontiguousarray(rows.T, np.float64)), np.array(shares), quantiles)
+    return quantiles
+
+
+@lean_kernel
+def _interpolate(ordered: F64, shares: F64, quantiles: F64) -> None:
+    for j in range(len(ordered)):
+        last = ordered.shape[1] - 1
+        while last > 0 and np.isnan(ordered[j, last]):  # they sort to the end
+            last -= 1
+        for place in range(len(shares)):
+            rank = shares[place] * last
+            below, above = ordered[j, int(rank)], ordered[j, int(np.ceil(rank))]
+            value = below + (above - below) * (rank % 1)
+            quantiles[place, j] = 0.0 if np.isnan(value) else min(max(value, -_LARGEST), _LARGEST)
 
 
 def robust_spread(rows: F64) -> tuple[F64, F64]:

@@ -10,7 +10,7 @@ from rpstream.monitor.blame import _strongest_stretch
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.normal import rolling, shape_kernels, small, whole
 from rpstream.monitor.normal.medians import update_medians
-from rpstream.monitor.normal.sparse import _coarse_steps, _resting_level
+from rpstream.monitor.normal.sparse import _coarse_steps, _deadbands, _resting_level
 from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options
 
@@ -119,6 +119,16 @@ def test_the_step_of_a_coarse_channel(seed, levels):
         gap, below = np.diff(inner).max(), inner[np.diff(inner).argmax()]
         coarse = len(set(values)) <= 33 and np.diff(values > below).sum() >= 8
         assert found == (gap if coarse else 0)
+
+
+@given(seeds, st.integers(1, 5))
+def test_the_deadband_of_a_channel(seed, levels):
+    rng = np.random.default_rng(seed)
+    rows = np.repeat(rng.choice(rng.standard_normal(levels), (12, 4)), rng.integers(1, 5, 12), axis=0)
+    for values, found in zip(rows.T, _deadbands(rows, np.full(4, 7.0)), strict=True):
+        held = {a for a, b, c in zip(values, values[1:], values[2:], strict=False) if a == b == c}
+        steps = np.abs(np.diff(values))
+        assert found == (steps[steps > 0].min() / 2 if len(held) >= 3 else 7)
 
 
 @given(seeds, st.integers(1, 200))
