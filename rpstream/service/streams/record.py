@@ -42,7 +42,10 @@ class Record:
         return msgspec.convert(json.loads(text), Record)
 
     def to_json(self) -> str:
-        return json.dumps(self, default=vars)
+        try:
+            return msgspec.json.encode(self).decode()  # nine times as fast, and this is done for every message
+        except (TypeError, UnicodeEncodeError):  # one of numpy's numbers, or half a surrogate pair in a name
+            return json.dumps(self, default=vars)
 
     def hear(self, gap: float) -> None:
         """Note a message that came `gap` seconds after the last."""

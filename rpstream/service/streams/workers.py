@@ -1,6 +1,5 @@
 """Threads that run the jobs of different streams side by side, and those of one stream one at a time."""
 
-import queue
 import threading
 import time
 from collections import deque
@@ -46,8 +45,8 @@ class Workers:
     def __init__(self, count: int) -> None:
         self._mail: dict[str, _Mailbox] = {}  # a stream is here while it has a job waiting or running
         self._line: deque[str] = deque()  # the streams that wait for a worker
-        self._turns: queue.SimpleQueue[bool] = queue.SimpleQueue()  # True for each of those; False ends a worker
-        self._changed = threading.Condition()
+        self._idle: list[threading.Lock] = []  # each is released to wake its worker
+        self._changed, self._closed = threading.Condition(), False
         self.busy_since: list[float | None] = [None] * count
         self._threads = [
             threading.Thread(target=self._run, args=(n,), name="worker", daemon=True) for n in range(count)
@@ -61,7 +60,8 @@ class Workers:
             if stream not in self._mail:
                 self._mail[stream] = _Mailbox()
                 self._line.appendleft(stream) if urgent else self._line.append(stream)
-                self._turns.put(True)
+                if self._idle:
+                    self._idle.pop().release()  # the last one that worked, since its core has the monitor in its cache
             (self._mail[stream].urgent if urgent else self._mail[stream].ordinary).append(job)
 
     def is_busy(self, stream: str) -> bool:
@@ -73,14 +73,17 @@ class Workers:
 
     def close(self) -> None:
         self.wait_until_idle()
-        for _ in self._threads:
-            self._turns.put(False)
+        with self._changed:
+            self._closed = True
+            while self._idle:
+                self._idle.pop().release()
         for thread in self._threads:
             thread.join()
 
     def _run(self, number: int) -> None:
-        while self._turns.get():
-            stream = self._line.popleft()
+        asleep = threading.Lock()
+        asleep.acquire()
+        while (stream := self._next_stream(asleep)) is not None:
             while job := self._next_job(stream):
                 self.busy_since[number] = time.monotonic()
                 try:
@@ -88,8 +91,18 @@ class Workers:
                 except Exception:
                     log.seldom("exception", "internal error in a job", stream=stream)
                 self.busy_since[number] = None
-                if not self._turns.empty() and self._give_way(stream):
+                if self._line and self._give_way(stream):
                     break
+
+    def _next_stream(self, asleep: "threading.Lock") -> str | None:
+        while True:
+            with self._changed:
+                if self._line:
+                    return self._line.popleft()
+                if self._closed:
+                    return None
+                self._idle.append(asleep)
+            asleep.acquire()
 
     def _next_job(self, stream: str) -> Job | None:
         with self._changed:
@@ -106,5 +119,4 @@ class Workers:
         mailbox = self._mail[stream]
         if more := bool(mailbox.ordinary and not mailbox.urgent):
             self._line.append(stream)
-            self._turns.put(True)
         return more
