@@ -15,7 +15,6 @@ from rpstream.monitor.checks.each import CHECKS, PLACE
 # Shares of the false-alarm rate. Real off-specification items are a little off in many ways, which `radius` sees best.
 RADIUS_SHARE, MODE_SHARE, TAILS_SHARE = 0.45, 0.05, 0.5
 FARTHEST_COUNTED = 3.0  # robust spreads; a few odd rows in a reference must not widen the law of the rest
-MOST_OVERSHOOT = 2  # times the rate, of the reference's own rows, may be over the limit of `radius`
 CREDIBLE = 0.2  # the least chance, under the law, of a largest value like the reference's
 FEWEST_INDEPENDENT = 3
 
@@ -34,7 +33,7 @@ def short_history_limits(history: F32, rate: float) -> F64:
     """One a check, from its statistics in time order. Infinite where the law has nothing to say."""
     limits, n = np.full(len(CHECKS), np.inf), history.shape[1]
     radii = history[PLACE["radius"]]
-    lowest = np.sort(radii)[-min(2 + int(MOST_OVERSHOOT * rate * n), n)]
+    lowest = np.sort(radii)[-min(2 + int(rate * n), n)]  # hardly more than the rate of its own rows may be over
     limits[PLACE["radius"]] = max(_fit(radii).exceeded_with(RADIUS_SHARE * rate), lowest)
     modes = history[PLACE["mode"]]
     if (law := _fit(modes)).exceeded_with(CREDIBLE / n) >= modes.max():

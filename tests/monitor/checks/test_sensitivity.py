@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from rpstream import Monitor
+from rpstream.monitor.checks import sensitivity
 
 STREAMS = {
     "one sensor": lambda rng, n: rng.standard_normal((n, 1)),
@@ -42,3 +43,15 @@ def test_a_channel_that_is_not_tested_has_no_limit(rng):
     rows = rng.standard_normal((200, 6))
     rows[:, 4] = np.nan
     assert np.isinf(Monitor().fit(rows).detection_limits()).tolist() == [False] * 4 + [True, False]
+
+
+@pytest.mark.parametrize("d", [1, 2, 9])
+def test_the_response_of_a_full_shape_against_its_twin(d, rng):
+    predictor, gain = rng.standard_normal((d, d), np.float32), rng.random(d, np.float32)
+    precision, found = np.diag(1 + rng.random(d)), np.zeros((6, d), np.float32)
+    sensitivity._of_full(predictor, precision, gain, found)
+    sizes, padded = np.abs(predictor * gain), np.pad(predictor, ((0, 0), (1, 1)))
+    largest, beside = sizes.max(axis=1), (padded.diagonal(0) + padded.diagonal(2)) / 2
+    smear = ((sizes**2).sum(axis=1) / largest**2 - 1) / d
+    expected = [largest, smear, predictor.diagonal(), beside, np.sqrt(precision.diagonal()), np.zeros(d)]
+    np.testing.assert_allclose(found, expected, atol=1e-5)
