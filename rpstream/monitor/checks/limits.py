@@ -14,6 +14,7 @@ from rpstream.monitor.jit import kernel, lean_kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
 STALE_SHARE = 4  # limits are fitted again when one row in this many is new, or in a steady stream one in two
+SPARE_NEAR_MISSES = 2  # over the rate's, since the last fit
 TAIL_SHARE = 0.1  # of the history, to which a tail is fitted
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
@@ -71,6 +72,13 @@ class Limits:
     @property
     def stale(self) -> bool:
         return self.count - self.fitted_at >= min(self.count, HISTORY) // (2 if self.steady else STALE_SHARE)
+
+    def doubt(self) -> None:
+        """After a miss. A steady stream's limits are kept for long, but not once too many rows have passed them."""
+        if self.steady and self.fitted_at:
+            new = self._entries(self.count - self.fitted_at)
+            if (new > self.bounds.limit[:, None]).any(axis=0).sum() >= SPARE_NEAR_MISSES + self.rate * new.shape[1]:
+                self.fitted_at = 0
 
     @property
     def steady(self) -> bool:

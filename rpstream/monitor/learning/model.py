@@ -75,6 +75,8 @@ class Model(Judge):
             clock.misses += 1
             if weights[-1] == 0 and not clock.borrows_until and self.checks.runs.flags[0] == 1:
                 self._learn_tail(judged.statistics[count - 1])
+            if not clock.borrows_until:
+                self.limits.doubt()
             if not keep_flagged:
                 weights = np.append(weights[:-1], -1.0)
         self.window.push(passed.rows, shaped.filled, weights)
