@@ -49,7 +49,7 @@ class Limits:
     given: bool = False  # the history began with a reference that the user gave
     rate: float = 0.0  # of the last fit
     count: int = 0
-    fitted_at: int = 0
+    fitted_at: int = 0  # the count at the last fit; `doubt` sets it to 0, which makes the limits stale
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
     restless: float = 1.0  # from 0 to 1, as of the last fit
 

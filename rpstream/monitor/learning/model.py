@@ -73,9 +73,9 @@ class Model(Judge):
             self.limits.push(judged.statistics, weights)
         if weights.item(-1) < 1:  # only the last can have been flagged
             clock.misses += 1
-            if weights[-1] == 0 and not clock.borrows_until and self.checks.runs.flags[0] == 1:
-                self._learn_tail(judged.statistics[count - 1])
             if not clock.borrows_until:
+                if weights[-1] == 0 and self.checks.runs.flags[0] == 1:
+                    self._learn_tail(judged.statistics[count - 1])
                 self.limits.doubt()
             if not keep_flagged:
                 weights = np.append(weights[:-1], -1.0)

@@ -58,7 +58,7 @@ def _test(node: dict[str, Any], source: Source, options: Options) -> ShapedTest:
     model.checks.state_of("step").anchor[:] = Array("f8 5 d").read(node["checks"]["channels"], source)[_ANCHOR]
     if options.on_shift != "adapt":
         latest = recent.rows()
-        test.trail.recent.push(latest, latest, np.ones(len(latest)))
+        test.trail.recent.append(latest)
         if Array("f8 13").read(node["checks"]["memory"], source)[_SHIFTING] and recent.n >= FEWEST_ROWS:
             held = recent.rows(max(node["seen"] - node["shift_at"], RUN))
             test.move(home, library.add(model.lent_to(held, options), NEW))
