@@ -13,7 +13,8 @@ import pytest
 import typer
 
 from rpstream import Monitor
-from rpstream.cli import app, resume
+from rpstream.cli import app
+from rpstream.cli.files import resume
 from rpstream.events.event import KINDS
 from rpstream.formats import positions
 from rpstream.integrations import ordering

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from rpstream import Monitor, calibrate
-from rpstream.cli import resume
+from rpstream.cli.files import resume
 from rpstream.integrations import ordering
 from rpstream.method import table
 from rpstream.monitor.stored import snapshot

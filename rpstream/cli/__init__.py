@@ -8,19 +8,19 @@ from typing import Annotated, NoReturn
 import typer
 
 from rpstream import __version__
-from rpstream.cli.alerts import alerts
-from rpstream.cli.calibrate import calibrate
-from rpstream.cli.ctl import ctl
-from rpstream.cli.demo import demo
-from rpstream.cli.keygen import keygen
-from rpstream.cli.listen import listen
-from rpstream.cli.notify import notify
-from rpstream.cli.scan import scan
-from rpstream.cli.send import send
-from rpstream.cli.serve import serve
+from rpstream.cli.daemon.alerts import alerts
+from rpstream.cli.daemon.ctl import ctl
+from rpstream.cli.daemon.keygen import keygen
+from rpstream.cli.daemon.listen import listen
+from rpstream.cli.daemon.notify import notify
+from rpstream.cli.daemon.send import send
+from rpstream.cli.daemon.serve import serve
+from rpstream.cli.demos.demo import demo
+from rpstream.cli.files.scan import scan
+from rpstream.cli.files.watch import watch
 from rpstream.cli.tuning.backtest import backtest
+from rpstream.cli.tuning.calibrate import calibrate
 from rpstream.cli.tuning.state import state
-from rpstream.cli.watch import watch
 from rpstream.errors import InputError
 from rpstream.views.terminal import printable
 

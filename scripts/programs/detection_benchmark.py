@@ -19,7 +19,7 @@ from tables import print_table
 from threadpoolctl import threadpool_limits
 
 from rpstream import read
-from rpstream.cli.demo_data import demo_run
+from rpstream.cli.demos.data import demo_run
 from rpstream.monitor.verdict import REASONS as CHECKS
 
 RATE = 0.01

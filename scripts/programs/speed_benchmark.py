@@ -22,7 +22,7 @@ from tables import print_table
 from threadpoolctl import threadpool_limits
 
 from rpstream import Monitor, RandomProjectionDetector
-from rpstream.cli.demo_data import demo_run
+from rpstream.cli.demos.data import demo_run
 
 WARM, TIMED, BATCH, ROUNDS = 320, 1280, 64, 8
 

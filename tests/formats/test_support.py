@@ -11,7 +11,7 @@ import typer
 from typer.testing import CliRunner
 
 from rpstream import InputError, read
-from rpstream.cli.reading import with_reading_options
+from rpstream.cli.flags.reading import with_reading_options
 from rpstream.formats import ReadOptions, align, read_config_text
 
 ROW = np.array([[1.0, 2.0, 3.0]])
@@ -69,7 +69,7 @@ def test_read_and_the_command_line_take_every_option():
 
 def test_only_what_is_needed_is_imported(write):
     script = (
-        "import sys, rpstream.cli.reading; assert 'numpy' not in sys.modules; rpstream.read(sys.argv[1]);"
+        "import sys, rpstream.cli.flags.reading; assert 'numpy' not in sys.modules; rpstream.read(sys.argv[1]);"
         "assert not {'pandas', 'scipy', 'numba', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, write("a,b\n1,2\n")], check=True)

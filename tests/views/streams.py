@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from rpstream import Monitor
-from rpstream.cli.run import Run
+from rpstream.cli.files.run import Run
 from rpstream.events.tracker import Tracker
 from rpstream.formats import Block
 from rpstream.views.report import RunReport

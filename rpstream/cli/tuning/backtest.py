@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rpstream.cli import common
-from rpstream.cli.reading import with_reading_options
+from rpstream.cli.flags import common
+from rpstream.cli.flags.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.events.event import iso_time
 from rpstream.formats import ReadOptions
@@ -49,7 +49,7 @@ def backtest(
     log_json: common.LogJson = False,
 ) -> None:
     """Run recorded rows under several settings, and compare their incidents. Nothing is changed."""
-    from rpstream.cli.resume import new_monitor
+    from rpstream.cli.files.resume import new_monitor
     from rpstream.cli.tuning.spans import parse_span, read_spans
     from rpstream.cli.tuning.trial import UNKNOWN_LENGTH, Fault, Trial
 
@@ -95,7 +95,7 @@ def _settings(rates: list[float], files: list[Path]) -> list[tuple[str, dict[str
 
 
 def _run(path: str, reading: ReadOptions, trials: Sequence["Trial"], tell: Any) -> "RowTimes":
-    from rpstream.cli.resume import name_channels
+    from rpstream.cli.files.resume import name_channels
     from rpstream.cli.tuning.spans import RowTimes
     from rpstream.formats import Block, Source
     from rpstream.monitor.inside import Inside

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rpstream.cli import common
-from rpstream.cli.reading import with_reading_options
+from rpstream.cli.flags import common
+from rpstream.cli.flags.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.formats import ReadOptions
 from rpstream.views import words
@@ -119,7 +119,7 @@ def undo(path: StateFile, lesson: Annotated[int, typer.Argument(help="The lesson
 @contextmanager
 def _changing(path: Path) -> Iterator["Monitor"]:
     """Its notices stay in the file, so the next `watch` tells them."""
-    from rpstream.cli.resume import held
+    from rpstream.cli.files.resume import held
     from rpstream.monitor.monitor import Monitor
 
     common.announce_compiling(common.start_log(False))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rpstream.cli.run import Run
+from rpstream.cli.files.run import Run
 from rpstream.events.event import Event
 from rpstream.events.incidents import CLOSING_ROWS, OPENING_SPAN
 from rpstream.events.times import DAY

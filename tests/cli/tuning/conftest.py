@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import structlog
 
-from rpstream.cli import common, main
+from rpstream.cli import main
+from rpstream.cli.flags import common
 
 
 @pytest.fixture

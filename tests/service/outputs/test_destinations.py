@@ -7,7 +7,7 @@ from contextlib import closing
 import httpx
 import pytest
 
-from rpstream.cli.notify import wording
+from rpstream.cli.daemon.notify import wording
 from rpstream.events.event import make_event
 from rpstream.service.config import local_config
 from rpstream.service.outputs.destination import Refused, Surroundings, Unavailable

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rpstream.cli import common, connecting
+from rpstream.cli.flags import common, connecting
 from rpstream.errors import InputError
 from rpstream.events.event import iso_time
 from rpstream.views.terminal import say_events

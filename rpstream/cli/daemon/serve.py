@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rpstream.cli import common
-from rpstream.cli.notify import wording
+from rpstream.cli.daemon.notify import wording
+from rpstream.cli.flags import common
 from rpstream.views.terminal import say
 
 if TYPE_CHECKING:

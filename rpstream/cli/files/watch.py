@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rpstream.cli import common, reporting
-from rpstream.cli.reading import with_reading_options
-from rpstream.cli.rules import Rules, parse_rules
+from rpstream.cli.flags import common, reporting
+from rpstream.cli.flags.reading import with_reading_options
+from rpstream.cli.flags.rules import Rules, parse_rules
 from rpstream.errors import InputError
 from rpstream.events.event import Event, checked_stream_name
 from rpstream.formats import ReadOptions
 from rpstream.views.terminal import progress, say, say_events
 
 if TYPE_CHECKING:
-    from rpstream.cli.resume import Progress
-    from rpstream.cli.run import Run
+    from rpstream.cli.files.resume import Progress
+    from rpstream.cli.files.run import Run
     from rpstream.formats import Source
 
 POLL_SECONDS = 0.1
@@ -96,8 +96,8 @@ def watch(
 
             publisher = stack.enter_context(Publisher(publish))  # first, so that listeners join while numba loads
 
-        from rpstream.cli.resume import Progress, held, new_monitor
-        from rpstream.cli.run import Run, stream_name
+        from rpstream.cli.files.resume import Progress, held, new_monitor
+        from rpstream.cli.files.run import Run, stream_name
         from rpstream.cli.tuning.hints import Hints
         from rpstream.cli.tuning.options import apply_options, read_options, split_exclusions, with_flags
         from rpstream.formats import Source
@@ -167,7 +167,7 @@ def _pump(
     interrupts: common.Interrupts,
     tell: Callable[[str], None],
 ) -> None:
-    from rpstream.cli.resume import name_channels
+    from rpstream.cli.files.resume import name_channels
     from rpstream.formats import BadLine
 
     described, following, saved_at, saved_position = "", False, time.monotonic(), place.position

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rpstream.cli import common, reporting
+from rpstream.cli.flags import common, reporting
 from rpstream.errors import InputError
 from rpstream.events.event import Event
 from rpstream.views.terminal import say, say_events
@@ -35,7 +35,7 @@ def demo(
     log = common.start_log(log_json)
     common.announce_compiling(log)
     if serve:
-        from rpstream.cli.demo_serve import serve_demo
+        from rpstream.cli.demos.serving import serve_demo
 
         serve_demo(say)
     else:
@@ -47,8 +47,8 @@ def demo(
 def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> None:
     import zmq
 
-    from rpstream.cli.demo_data import AXIS_NAME, demo_run
-    from rpstream.cli.run import Run
+    from rpstream.cli.demos.data import AXIS_NAME, demo_run
+    from rpstream.cli.files.run import Run
     from rpstream.events.tracker import Tracker
     from rpstream.monitor.monitor import Monitor
     from rpstream.service.publisher import Publisher
@@ -84,8 +84,8 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
 
 
 def _watch_the_pump() -> None:
-    from rpstream.cli.demo_data import PUMP, pump_cycles
-    from rpstream.cli.run import Run
+    from rpstream.cli.demos.data import PUMP, pump_cycles
+    from rpstream.cli.files.run import Run
     from rpstream.events.tracker import Tracker
     from rpstream.monitor.monitor import Monitor
 

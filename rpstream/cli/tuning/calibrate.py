@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rpstream.cli import common
+from rpstream.cli.flags import common
 from rpstream.disk import write_atomically
 from rpstream.views.terminal import say, say_table
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from rpstream.cli import common, connecting
-from rpstream.cli.reading import with_reading_options
+from rpstream.cli.flags import common, connecting
+from rpstream.cli.flags.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.events.event import checked_stream_name
 from rpstream.formats import ReadOptions
@@ -27,7 +27,7 @@ def send(
     log_json: common.LogJson = False,
 ) -> None:
     """Send a file's rows to the daemon, and wait until they are tested and on disk."""
-    from rpstream.cli.run import stream_name
+    from rpstream.cli.files.run import stream_name
     from rpstream.formats import BadLine, Source
     from rpstream.service.remote.client import Client
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rpstream.cli import common, connecting
+from rpstream.cli.flags import common, connecting
 from rpstream.events.event import Event
 from rpstream.service.names import matches
 from rpstream.service.sockets.endpoints import ALERTS, checked_peer

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rpstream.cli import common, connecting, ctl_replies
-from rpstream.cli.rules import EXAMPLES, parse_rules
+from rpstream.cli.daemon import ctl_replies
+from rpstream.cli.flags import common, connecting
+from rpstream.cli.flags.rules import EXAMPLES, parse_rules
 from rpstream.errors import InputError
 from rpstream.service.names import matches
 from rpstream.service.sockets.endpoints import CONTROL

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rpstream.cli import common, reporting
-from rpstream.cli.reading import with_reading_options
+from rpstream.cli.flags import common, reporting
+from rpstream.cli.flags.reading import with_reading_options
 from rpstream.errors import InputError
 from rpstream.events.event import Event, make_event
 from rpstream.formats import ReadOptions
@@ -43,7 +43,7 @@ def scan(
     log_json: common.LogJson = False,
 ) -> None:
     """Find the outliers of a whole sample, whose order does not matter, with each row's votes."""
-    from rpstream.cli.run import bad_line_event, stream_name
+    from rpstream.cli.files.run import bad_line_event, stream_name
     from rpstream.formats import read_table
     from rpstream.monitor import scan as sample
 

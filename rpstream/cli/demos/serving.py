@@ -8,8 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from rpstream.cli.common import Interrupts
-from rpstream.cli.demo_data import (
+from rpstream.cli.demos.data import (
     AXIS_NAME,
     RESTING,
     RUNNING,
@@ -21,6 +20,7 @@ from rpstream.cli.demo_data import (
     pump_cycles,
     pump_readings,
 )
+from rpstream.cli.flags.common import Interrupts
 from rpstream.formats import Block
 from rpstream.service.config import local_config
 from rpstream.service.daemon import Daemon

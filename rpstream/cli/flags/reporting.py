@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rpstream.cli.common import check_writable
+from rpstream.cli.flags.common import check_writable
 from rpstream.errors import InputError
 
 Report = Annotated[

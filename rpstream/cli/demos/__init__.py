@@ -1,0 +1,1 @@
+"""`rpstream demo`, and the rows that it watches."""

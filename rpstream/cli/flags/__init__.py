@@ -1,0 +1,1 @@
+"""Flags and set-up that several commands share."""
