@@ -1,6 +1,6 @@
 """One pass over one file: what it is asked, and what it finds out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -28,6 +28,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     afterthoughts: dict[str, str] = field(default_factory=dict)  # notes that reading on may change, by topic
     axis_name: str | None = None
+    date_order: str | None = None  # once it is certain
     event_channels: list[str] = field(default_factory=list)  # no channels after all, if they never hold a number
     held_line: int | None = None  # a last line that was left for the next run
     structure: tuple[list[str], Any] | None = None  # the preview's lines, and what was found from them
@@ -45,6 +46,7 @@ class Job:
     expected: Sequence[str] = ()  # the names of the channels, where they are already fixed
     holds_last_line: bool = False  # if it has no line end
     long: LongRead | None = None  # goes with `done`
+    other_dates: Callable[[], str | None] = lambda: None  # the order of day and month in the stream's other files
 
     def need_whole_file(self) -> None:
         if self.writing is Writing.ACTIVE:

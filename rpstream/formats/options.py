@@ -11,6 +11,7 @@ CHOICES = {
     "decimal": ("auto", "point", "comma"),
     "date_order": ("auto", "dmy", "mdy", "ymd"),
 }
+EACH_FILE = "file"  # in place of a column of batches
 DELIMITER_NAMES = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
 _SECONDS_IN = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(rf"([0-9]*\.?[0-9]+(?:e-?[0-9]{{1,2}})?) ?({'|'.join(_SECONDS_IN)})?")
@@ -45,6 +46,7 @@ class ReadOptions:
     quality_column: str | None = None
     every: float | None = None
     hold: float | None = None
+    batch_column: str | None = None
 
     def __post_init__(self) -> None:
         self._normalise()
@@ -68,9 +70,11 @@ class ReadOptions:
         for name, synonyms in _SYNONYMS.items():
             if isinstance(value := getattr(self, name), str | bool):
                 object.__setattr__(self, name, synonyms.get(value, value))  # type: ignore[attr-defined]
-        for name in ("time_column", "label_column", "sheet", "tag_column", "value_column", "quality_column"):
+        for name in ("sheet", *(f"{role}_column" for role in ("time", "label", "tag", "value", "quality", "batch"))):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, str(value))
+        if self.batch_column == "none":
+            object.__setattr__(self, "batch_column", None)
         for name in ("every", "hold"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _seconds(name, value))

@@ -14,7 +14,7 @@ import msgspec
 from rpstream.errors import InputError
 from rpstream.formats.records import Block, Item, Position
 
-VERSION = 2  # 2 adds `long`, so a position of version 1 needs no migration
+VERSION = 3  # each version only adds keys that may be absent, so none needs a migration
 
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 Seconds = Annotated[float, msgspec.Meta(ge=0)]
@@ -78,6 +78,8 @@ class _Position(TypedDict):
     long: NotRequired[LongRead]
     rows: NotRequired[RowsRead]
     folder: NotRequired[FilesRead]
+    dates: NotRequired[str]  # the order of day and month
+    axis: NotRequired[tuple[int, bool]]  # a moved one that has been told of
 
 
 def check_position(position: Position | None) -> Position:

@@ -25,6 +25,9 @@ class Block:
     lines: Sequence[int] | None = None  # counted from 1; None where a row is not a line
     file: str = ""
     position: Position = field(default_factory=dict)
+    batches: list[str] | None = None  # "" for a row that is in none
+    units: list[str] | None = None  # "" for a channel that has none
+    shift: float | None = None  # in steps, where these are the first rows resampled from an axis that has moved
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,6 +45,8 @@ class Block:
             times=self.times and self.times[rows],
             labels=self.labels and self.labels[rows],
             lines=self.lines and self.lines[rows],
+            batches=self.batches and self.batches[rows],
+            shift=None if start else self.shift,
         )
 
 

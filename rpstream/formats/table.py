@@ -24,6 +24,8 @@ class Table:
     axis_name: str | None = field(repr=False)
     skipped: list[BadLine] = field(repr=False)
     description: str
+    batches: list[str] | None = field(default=None, repr=False)  # a name for each row
+    units: list[str] | None = field(default=None, repr=False)  # one for each channel
 
 
 def read(
@@ -48,6 +50,7 @@ def read(
     quality_column: str | int | None = None,
     every: float | str | None = None,
     hold: float | str | None = None,
+    batch_column: str | int | None = None,
 ) -> Table:
     """Read a file, a folder of files in natural order, or standard input ("-").
 
@@ -77,6 +80,7 @@ def read(
         quality_column: Its column that marks readings as good or bad, or "none".
         every: Take a row from it every so many seconds, or as in "5min".
         hold: Keep a tag's last value for this long at most.
+        batch_column: The column that says which batch a row is from, for `.batches`. "file" takes each file as one.
     """
     overrides = {name: value for name, value in locals().items() if name != "path"}
     table = read_table(path, ReadOptions(**overrides))
@@ -97,6 +101,9 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
     if len(bad_files - files) > len(files):
         raise InputError(f"most files are unlike {blocks[0].file}, so choose with --pattern; {skipped[-1]}")
     values, channels = source.without_events(np.concatenate([block.values for block in blocks]), blocks[0].channels)
+    units = next((block.units for block in blocks if block.units), None)
+    if units and channels and blocks[0].channels:
+        units = list(map(dict(zip(blocks[0].channels, units, strict=True)).__getitem__, channels))
     return Table(
         values=values,
         channels=channels,
@@ -105,6 +112,8 @@ def read_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
         axis_name=source.axis_name,
         skipped=skipped,
         description=source.description,
+        batches=_joined(blocks, [block.batches for block in blocks]),
+        units=units,
     )
 
 

@@ -30,6 +30,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {  # field of ReadOptions: type, pla
     "quality_column": (str, "COLUMN", "A long table's column that marks bad readings, or none."),
     "every": (str, "TIME", "Take a row from a long table this often, such as 10s or 5min."),
     "hold": (str, "TIME", "Keep a tag's last value in a long table this long at most."),
+    "batch_column": (str, "COLUMN", "The column that names each row's batch, or file to take each file as one."),
 }
 
 

@@ -1,45 +1,82 @@
 """Matching one set of channels to another."""
 
+import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from rpstream.errors import InputError
+from rpstream.formats.cells.resampling import Resampling, find_resampling
+from rpstream.formats.cells.series import LONG
 from rpstream.formats.records import Floats
 from rpstream.formats.wording import counted, listed
 
 AXIS_TOLERANCE = 0.01  # of the axis's typical step: room for rounding, none for a recalibration
+_FEW_RENAMED = 3  # sensors that are named by numbers, rather than an axis that has moved
 
 
 class OtherChannels(InputError):
     """Not the channels that were expected, nor the same axis slightly moved."""
 
 
-def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] | int | None) -> Floats:
-    """`values`, whose columns are `channels`, with its columns in the order of `wanted`.
+@dataclass(frozen=True, eq=False)
+class Match:
+    """How one set of channels becomes another. With neither field they are the same."""
 
-    `wanted` is a list of names, or a number of unnamed channels, or None for anything. Where either side has no names,
-    only the widths are compared. Raises `InputError` for other channels or a changed axis; the caller adds the place.
+    order: list[int] | None = None
+    resampling: Resampling | None = None
+
+    @property
+    def shift(self) -> float:
+        return self.resampling.shift if self.resampling else 0.0
+
+    def values(self, values: Floats) -> Floats:
+        if self.resampling:
+            return self.resampling(values)
+        return values if self.order is None else np.ascontiguousarray(values[:, self.order])
+
+    def texts(self, texts: list[str]) -> list[str]:
+        order = self.resampling.sources[:, 0].tolist() if self.resampling else self.order
+        return texts if order is None else [texts[at] for at in order]
+
+
+def match_channels(width: int, channels: Sequence[str] | None, wanted: Sequence[str] | int | None) -> Match:
+    """`wanted` is a list of names, or a number of unnamed channels, or None for anything.
+
+    Where either side has no names, only the widths are compared. Raises `InputError` for other channels, or an axis
+    that has moved too far to be resampled; the caller adds the place.
+    """
+    if wanted is None:
+        return Match()
+    if channels is None or isinstance(wanted, int):
+        if width != (wanted_width := wanted if isinstance(wanted, int) else len(wanted)):
+            raise OtherChannels(f"it has {counted(width, 'channel')}, not the {wanted_width:,} expected")
+        return Match()
+    if list(channels) == list(wanted):
+        return Match()
+    axis, wanted_axis = _as_axis(channels), _as_axis(wanted)
+    if axis is not None and wanted_axis is not None:
+        return _match_axes(axis, wanted_axis)
+    return Match(_order_by_name(channels, wanted))
+
+
+def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] | int | None) -> Floats:
+    """`values`, whose columns are `channels`, as the channels `wanted`. Warns if they had to be resampled.
 
     >>> align(np.array([[1.0, 2.0]]), ["flow", "level"], ["level", "flow"])
     array([[2., 1.]])
     """
-    if wanted is None:
-        return values
-    if channels is None or isinstance(wanted, int):
-        width = wanted if isinstance(wanted, int) else len(wanted)
-        if values.shape[1] != width:
-            raise OtherChannels(f"it has {counted(values.shape[1], 'channel')}, not the {width:,} expected")
-        return values
-    if list(channels) == list(wanted):
-        return values
-    axis, wanted_axis = _as_axis(channels), _as_axis(wanted)
-    if axis is not None and wanted_axis is not None:
-        order = _order_by_axis(axis, wanted_axis)
-    else:
-        order = _order_by_name(channels, wanted)
-    return np.ascontiguousarray(values[:, order])
+    match = match_channels(values.shape[1] if wanted is not None else 0, channels, wanted)
+    if match.shift:
+        warnings.warn(resampled(match.shift), stacklevel=2)
+    return match.values(values)
+
+
+def resampled(shift: float) -> str:
+    return f"the axis has moved by up to {shift:.0%} of a step, so the spectra are resampled onto the old one"
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -75,16 +112,21 @@ def _as_axis(names: Sequence[str]) -> Floats | None:
     return axis if len(axis) > 1 and np.isfinite(axis).all() else None
 
 
-def _order_by_axis(axis: Floats, wanted: Floats) -> list[int]:
+def _match_axes(axis: Floats, wanted: Floats) -> Match:
     if len(axis) != len(wanted):
+        if (resampling := find_resampling(axis, wanted)) and resampling.shift > AXIS_TOLERANCE:
+            return Match(resampling=resampling)
         raise OtherChannels(f"the axis has changed: {_span(axis)}, not {_span(wanted)}")
     order = np.empty(len(axis), dtype=int)
     order[np.argsort(wanted, kind="stable")] = np.argsort(axis, kind="stable")
     shifts = np.abs(axis[order] - wanted)
     worst = shifts.argmax()
-    if shifts[worst] > AXIS_TOLERANCE * np.median(np.diff(np.sort(wanted))):
-        raise InputError(f"the axis has changed: it has {axis[order[worst]]:.10g} where {wanted[worst]:.10g} was")
-    return order.tolist()
+    if shifts[worst] <= AXIS_TOLERANCE * np.median(np.diff(np.sort(wanted))):
+        return Match(None if is_same_axis(axis, wanted) else order.tolist())
+    if np.count_nonzero(shifts) > _FEW_RENAMED and (resampling := find_resampling(axis, wanted)):
+        return Match(resampling=resampling)
+    cause = f"the axis has changed: it has {axis[order[worst]]:.10g} where {wanted[worst]:.10g} was"
+    raise InputError(cause + ", and only a move of less than a step is resampled" * (len(axis) >= LONG))
 
 
 def _span(axis: Floats) -> str:
@@ -103,5 +145,12 @@ def _order_by_name(channels: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return [places[key(name)] for name in wanted]
 
 
+def as_seen(name: str) -> str:
+    """One spelling for all that look the same: with any kind of space, invisible marks, or accents apart."""
+    if not name.isascii():
+        name = "".join(mark for mark in unicodedata.normalize("NFC", name) if unicodedata.category(mark) != "Cf")
+    return " ".join(name.split())
+
+
 def loosely(name: str) -> str:
-    return " ".join(name.replace("_", " ").casefold().split())
+    return as_seen(name.replace("_", " ")).casefold()

@@ -5,6 +5,7 @@ import numpy as np
 from rpstream.formats.records import Floats
 
 LONG = 16  # noise is monotonic over this many values once in 10**13 tries
+_MOST_DETECTORS = 4
 
 
 def share_one_way(values: Floats) -> float:
@@ -15,6 +16,23 @@ def share_one_way(values: Floats) -> float:
 
 def is_monotonic(values: Floats) -> bool:
     return share_one_way(values) >= 0.98  # two detectors may overlap where they meet
+
+
+def runs_one_way(values: Floats) -> bool:
+    """As an axis does, which may step back where one detector hands over to the next."""
+    steps = np.diff(values)
+    if is_monotonic(values) or len(steps) < LONG:
+        return is_monotonic(values)
+    backs = np.flatnonzero(steps * np.sign(np.median(steps)) <= 0)
+    are_apart = np.diff([-1, *backs, len(steps)])[:-1].min(initial=LONG) >= LONG // 2
+    return len(backs) < _MOST_DETECTORS and bool(are_apart) and not restarts(values)
+
+
+def has_like_steps(values: Floats) -> bool:
+    """`is_regular`, for an axis whose detectors each have a step of their own."""
+    steps = np.abs(np.diff(values))
+    is_like_the_last = (steps[1:] > 0) & (np.abs(np.diff(steps)) <= 0.25 * steps[1:])
+    return is_regular(values) or (len(steps) >= LONG and bool(is_like_the_last.mean() >= 0.8))
 
 
 def restarts(values: Floats) -> list[int]:

@@ -1,7 +1,7 @@
 """Dates and times to ISO 8601. One that cannot be converted with certainty stays as it was written."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 
@@ -62,6 +62,15 @@ class Clock:
     @property
     def note(self) -> str:
         return f"{quoted(self.doubt)} has two readings, so times stay as written (--date-order)" if self.doubt else ""
+
+    @property
+    def order(self) -> str | None:
+        return self.orders[0] if len(self.orders) == 1 else None
+
+    def settle(self, elsewhere: Callable[[], str | None]) -> None:
+        """Where its own dates leave a doubt, take the order that the stream's other files have."""
+        if self.doubt and (order := elsewhere()) and order in self.orders:
+            self.orders, self.doubt = (order,), None
 
     def learn(self, cells: Iterable[str]) -> None:
         if self.kind != WRITTEN or len(self.orders) == 1:

@@ -6,7 +6,14 @@ from rpstream.errors import InputError
 from rpstream.formats.cells import times, vocabulary
 from rpstream.formats.cells.preview import BLANK, MISSING, NUMBER, TEXT, TIME, Preview
 from rpstream.formats.columns.bookkeeping import find_counters, find_times, number_clock
-from rpstream.formats.columns.selection import call, call_all, is_a_column, select_column, select_columns
+from rpstream.formats.columns.selection import (
+    call,
+    call_all,
+    is_a_column,
+    select_batch_column,
+    select_column,
+    select_columns,
+)
 from rpstream.formats.columns.split_times import find_parts
 from rpstream.formats.columns.tags import (
     A_TAG,
@@ -58,6 +65,7 @@ def find_long(preview: Preview, options: ReadOptions) -> LongColumns | None:
         for items in (options.columns, options.exclude)
     )
     taken = {*tags, *values, *excluded, select_column(preview, options.label_column, "--label-column")}
+    taken.add(select_batch_column(preview, options))
     free = [column for column in range(preview.width) if column not in taken]
     clocks = _find_clocks(preview, free, options) or _steps_for_times(preview, free)
     free = [column for column in free if column not in clocks]

@@ -1,5 +1,6 @@
 """What each column of a table is for. Every format with columns comes through here."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile
@@ -9,10 +10,12 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.cells import series, times, vocabulary
-from rpstream.formats.cells.channels import distinct
+from rpstream.formats.cells.channels import as_seen, distinct
+from rpstream.formats.cells.numbers import MISSING as MISSING_CELL
 from rpstream.formats.cells.numbers import NumberStyle
 from rpstream.formats.cells.preview import BLANK, MISSING, NUMBER, TEXT, TIME, Preview
 from rpstream.formats.cells.times import Clock
+from rpstream.formats.cells.units import find_units
 from rpstream.formats.columns import statuses
 from rpstream.formats.columns.blanks import has_events, without_events
 from rpstream.formats.columns.bookkeeping import (
@@ -24,13 +27,15 @@ from rpstream.formats.columns.bookkeeping import (
 )
 from rpstream.formats.columns.late_tags import FirstTag, find_first_tag, has_turns
 from rpstream.formats.columns.long_table import LongColumns, find_long
-from rpstream.formats.columns.selection import call, call_all, select_column, select_columns
+from rpstream.formats.columns.selection import call, call_all, select_batch_column, select_column, select_columns
 from rpstream.formats.columns.spectra import Upright, find_upright
 from rpstream.formats.columns.split_times import find_parts
 from rpstream.formats.columns.stacks import find_stack
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import Block, Floats, NoRows
 from rpstream.formats.wording import counted, listed
+
+_POINT_ZERO = re.compile(r"^(\d+)\.0$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,8 @@ class Roles:
     time: list[int] = field(default_factory=list)  # one column, or the parts of a date and time
     clock: Clock = field(default_factory=Clock)
     label: int | None = None
+    batch: int | None = None
+    units: list[str] | None = None  # of the columns in `numbers`
     keys: list[int] = field(default_factory=list)  # columns that are a label together
     upright: Upright | None = None
     long: LongColumns | None = None
@@ -71,7 +78,12 @@ class Roles:
             return [*self.time, *self.long.columns]
         first = self.first_tag
         watched = [first.column] if first and first.column not in (*self.numbers, self.label) else []
-        return [*self.time, *self.keys, *watched, *([] if self.label is None else [self.label])]
+        return [
+            *self.time,
+            *self.keys,
+            *watched,
+            *(column for column in (self.batch, self.label) if column is not None),
+        ]
 
     def cells(self, columns: list[Any], style: NumberStyle, lines: Sequence[int] | None) -> Cells:
         """A long table's lines, from each column in `texts`."""
@@ -104,8 +116,9 @@ class Roles:
             else:
                 first.check(texts[self.texts.index(first.column)], moments)
         if self.keys:
-            labels = list(map(" ".join, zip(*texts[len(self.time) :], strict=True)))
-        return Block(values, self.names, moments, labels, lines)
+            labels = list(map(" ".join, zip(*texts[len(self.time) :][: len(self.keys)], strict=True)))
+        batches = None if self.batch is None else batch_names(texts[self.texts.index(self.batch)])
+        return Block(values, self.names, moments, labels, lines, batches=batches, units=self.units)
 
     def event_channels(self) -> list[str]:
         """The channels that are a logger's event columns, if no number is ever found in them."""
@@ -113,17 +126,28 @@ class Roles:
         return [name for column, name in names if self.unproven.get(column)]
 
 
+def batch_names(cells: list[str]) -> list[str]:
+    """A column of whole numbers with a gap in it is often written as 7.0 and NaN."""
+    names = {cell: as_seen(cell) for cell in set(cells)}
+    names = {cell: "" if MISSING_CELL.fullmatch(name) else _POINT_ZERO.sub(r"\1", name) for cell, name in names.items()}
+    return [names[cell] for cell in cells]
+
+
 def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str] = ()) -> Roles:
     # A reference or a saved state whose channels are this table's columns was made from it as it stands.
     is_read_by_columns = bool(expected) and set(expected) <= set(preview.names)
     may_be_long = not is_read_by_columns or options.tag_column is not None
     if may_be_long and (long := find_long(preview, options)):
+        if select_batch_column(preview, options) is not None:
+            raise InputError("a long table cannot name its batches; export it with a column for each tag")
         return _long_roles(preview, options, long)
     excluded = set(select_columns(preview, options.exclude, "--exclude"))
     chosen = [column for column in select_columns(preview, options.columns, "--columns") if column not in excluded]
     time = select_column(preview, options.time_column, "--time-column")
     label = select_column(preview, options.label_column, "--label-column")
-    chosen = [column for column in chosen if column not in (time, label)]
+    batch = select_batch_column(preview, options)
+    excluded |= set() if batch is None else {batch}
+    chosen = [column for column in chosen if column not in (time, label, batch)]
     words = statuses.admit_statuses(preview, chosen, expected)
     if wordy := [column for column in chosen if preview.kinds[column] in (TEXT, TIME)]:
         first_rows = counted(len(preview.rows), "row")
@@ -144,7 +168,7 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
     is_log = any(4 * len(set(preview.cells(column))) > len(preview.rows) for column in clocks)
     if clocks and not any(vocabulary.SPECTRAL_AXIS.search(name) for name in preview.names[:4]):
         is_log = True  # a time that hardly moves stamps a spectrum only beside an axis that is called one
-    could_stand = options.orient != "auto" or (not is_log and time is None and label is None)
+    could_stand = options.orient != "auto" or (not is_log and time is None and label is None and batch is None)
     may_stack = options.orient != "rows" and not is_read_by_columns
     upright = (
         find_stack(preview, [column for column in range(preview.width) if column not in excluded], chosen)
@@ -170,6 +194,11 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
                 roles.doubtful_label = call(preview, roles.label)
         if may_be_long and options.tag_column is None and options.orient == "auto":
             _look_out_for_tags(preview, options, roles)
+    if batch is not None:
+        if upright and not upright.keys:
+            raise InputError("its observations are columns, so no column can name their batches; check --orient")
+        roles.batch = batch
+        roles.notes.append(f"batches from {call(preview, batch)}")
     if options.every is not None or options.hold is not None:
         roles.notes.append("no long table, so --every and --hold do not apply")
     if not (upright.spectra if upright else roles.numbers):
@@ -185,7 +214,7 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
 
 
 def _with_rest_left_out(preview: Preview, roles: Roles) -> Roles:
-    used = {*roles.numbers, *(roles.texts if roles.long else [*roles.time, *roles.keys, roles.label])}
+    used = {*roles.numbers, *(roles.texts if roles.long else [*roles.time, *roles.keys, roles.label, roles.batch])}
     unused = [column for column in range(preview.width) if column not in used]
     if left_out := [column for column in unused if preview.names[column] or preview.kinds[column] != BLANK]:
         roles.notes.append(f"left out {call_all(preview, left_out)}")
@@ -207,7 +236,7 @@ def _look_out_for_tags(preview: Preview, options: ReadOptions, roles: Roles) -> 
         return
     if roles.label is not None and has_turns(preview, roles.time, roles.clock.kind, roles.label):
         roles.notes.append(f"rows of each {call(preview, roles.label)} are mixed (--tag-column parts them)")
-    elif options.label_column is None:
+    elif options.label_column is None and options.batch_column is None:
         roles.first_tag = find_first_tag(preview, roles.numbers, options)
 
 
@@ -256,6 +285,7 @@ def _row_roles(
     if preview.is_named and not chosen and sum(map(bool, preview.names)) >= series.LONG:
         channels = list(dropwhile(lambda column: not preview.names[column], channels))  # a map's x and y
     roles = Roles(channels, _names(preview, channels))
+    roles.units = find_units(*([cells[column] for column in channels] for cells in (preview.names, preview.units)))
     if clocks := {column: kind for column, kind in clocks.items() if preview.kinds[column] != BLANK}:
         _take_time(preview, options, roles, clocks, parts)
     elif len(channels) > 1 and not chosen:

@@ -5,6 +5,7 @@ from fnmatch import fnmatchcase
 
 from rpstream.errors import InputError
 from rpstream.formats.cells.preview import Preview
+from rpstream.formats.options import EACH_FILE, ReadOptions
 from rpstream.formats.wording import counted, listed, quoted
 
 
@@ -27,6 +28,12 @@ def select_column(preview: Preview, wanted: str | None, option: str) -> int | No
     if len({preview.names[column] or column for column in found}) > 1:
         raise InputError(f"{option} {quoted(wanted)} matches {len(found):,} columns, and must name one")
     return found[0]
+
+
+def select_batch_column(preview: Preview, options: ReadOptions) -> int | None:
+    if options.batch_column == EACH_FILE and EACH_FILE not in preview.names:
+        return None
+    return select_column(preview, options.batch_column, "--batch-column")
 
 
 def is_a_column(preview: Preview, item: str) -> bool:

@@ -182,4 +182,6 @@ class Head:
                     if not clock.doubt:
                         break
             self.rewind()
+        if not parser.roles.long:
+            clock.settle(self._job.other_dates)
         return structure

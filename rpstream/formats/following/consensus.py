@@ -1,25 +1,27 @@
-"""The channels that a folder's first files agree on, so that one stray file cannot fix them for all."""
+"""Looking ahead in a folder: for the channels that its files agree on, and for the order of day and month."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 
 from rpstream.errors import InputError
-from rpstream.formats.cells.channels import align
-from rpstream.formats.following.file import Expected, FileReader
+from rpstream.formats.cells.channels import match_channels
+from rpstream.formats.following.expected import Expected
+from rpstream.formats.following.file import FileReader
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import Block
 
 _MOST_FILES = 8
 _ENOUGH_VOTES = 3
 _MOST_BAD_LINES = 1000
+_MOST_FILES_FOR_DATES = 16
 
 
 def usual_channels(paths: Iterable[Path], options: ReadOptions) -> list[str] | int | None:
     """Those of most of the first files, if the very first is not among them."""
     groups: list[list[Block]] = []
     for path in islice(paths, _MOST_FILES):
-        if (block := _first_block(path, options)) is None:
+        if (block := _first_block(FileReader(path, options, Expected(None), {}))) is None:
             continue
         if group := next((group for group in groups if _agree(block, group[0])), None):
             group.append(block)
@@ -33,8 +35,16 @@ def usual_channels(paths: Iterable[Path], options: ReadOptions) -> list[str] | i
     return _channels(largest[0])
 
 
-def _first_block(path: Path, options: ReadOptions) -> Block | None:
-    items = islice(FileReader(path, options, Expected(None), {}).read(), _MOST_BAD_LINES)
+def usual_date_order(folder: Path, names: Sequence[str], options: ReadOptions) -> str | None:
+    """That of the first file with a day above 12, among a few from the last back to the first."""
+    for name in names[:: -(1 + len(names) // _MOST_FILES_FOR_DATES)]:
+        if _first_block(FileReader(folder / name, options, found := Expected(None), {})) and found.date_order:
+            return found.date_order
+    return None
+
+
+def _first_block(reader: FileReader) -> Block | None:
+    items = islice(reader.read(), _MOST_BAD_LINES)
     try:
         return next((item for item in items if isinstance(item, Block)), None)
     except InputError:
@@ -47,7 +57,7 @@ def _channels(block: Block) -> list[str] | int:
 
 def _agree(block: Block, other: Block) -> bool:
     try:
-        align(block.values[:1], block.channels, _channels(other))
+        match_channels(block.values.shape[1], block.channels, _channels(other))
     except InputError:
         return False
     return True

@@ -6,14 +6,14 @@ It is open only while it is being read, so that on Windows its writer can still 
 import os
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from rpstream.errors import InputError
 from rpstream.formats.bytes.byte_stream import ByteStream
-from rpstream.formats.cells.channels import align
+from rpstream.formats.following.expected import Expected, with_batches
 from rpstream.formats.job import Findings, Job, Unfinished, Writing
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.positions import VERSION, Replaced, count_rows
@@ -37,28 +37,6 @@ def signature_of(path: Path) -> Signature | None:
     except OSError:
         return None
     return Signature(status.st_mtime_ns, status.st_size, status.st_ino)
-
-
-@dataclass
-class Expected:
-    """The channels that every block must have: the caller's, or else the first block's."""
-
-    channels: Sequence[str] | int | None
-
-    @property
-    def names(self) -> Sequence[str]:
-        return () if self.channels is None or isinstance(self.channels, int) else self.channels
-
-    def fit(self, block: Block) -> Block:
-        if self.channels is None or (isinstance(self.channels, int) and block.channels):
-            align(block.values, block.channels, self.channels)
-            self.channels = block.channels or block.values.shape[1]
-        if block.channels is self.channels:
-            return block
-        values = align(block.values, block.channels, self.channels)
-        if not isinstance(self.channels, list | int):
-            self.channels = list(self.channels)
-        return replace(block, values=values, channels=None if isinstance(self.channels, int) else self.channels)
 
 
 class FileReader:
@@ -147,10 +125,13 @@ class FileReader:
                 stream = ByteStream(file)
                 holds = is_live and not stream.is_packed
                 job = Job(self._options, self.findings, writing, position.get("lines"), self._expected.names, holds)
-                job = replace(job, long=position.get("long"))
+                job = replace(job, long=position.get("long"), other_dates=self._expected.other_files_date_order)
                 for item in count_rows(read_stream(stream, job), position.get("rows")):
                     assert item is not None  # only a pipe pauses
-                    fitted = self._expected.fit(item) if isinstance(item, Block) else item
+                    fitted = item
+                    if isinstance(item, Block):
+                        fitted = self._expected.fit(with_batches(item, self._options, self.path.name))
+                        self._expected.date_order = self.findings.date_order or self._expected.date_order
                     self.position = {"version": VERSION, "file": self.path.name, **item.position}
                     self.progress, position = stream.progress, {}
                     yield replace(fitted, file=str(path), position=self.position)

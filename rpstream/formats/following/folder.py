@@ -8,8 +8,9 @@ from pathlib import Path
 from rpstream.errors import InputError
 from rpstream.formats.cells.channels import OtherChannels
 from rpstream.formats.following import file
-from rpstream.formats.following.consensus import usual_channels
-from rpstream.formats.following.file import Expected, FileReader, Signature, signature_of
+from rpstream.formats.following.consensus import usual_channels, usual_date_order
+from rpstream.formats.following.expected import Expected
+from rpstream.formats.following.file import FileReader, Signature, signature_of
 from rpstream.formats.following.listing import Arrival, Listing
 from rpstream.formats.job import Findings
 from rpstream.formats.options import ReadOptions
@@ -38,6 +39,7 @@ class FolderReader:
         self.files_read = 0
         self._files_taken = 0
         self._counted: FileReader | None = None
+        expected.look_ahead = lambda: usual_date_order(path, [later.name for later in self._listing.waiting], options)
 
     @property
     def held_line(self) -> int | None:

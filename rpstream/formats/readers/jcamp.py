@@ -113,7 +113,8 @@ def _spectrum(table: Lines, records: dict[str, str], findings: Findings, ending:
     findings.axis_name = settings.get("XUNITS") or None
     findings.notes = ["JCAMP-DX", *([f"values in {quoted(units)}"] if (units := settings.get("YUNITS")) else [])]
     title = records.get("TITLE")
-    return Block(values[None, :], distinct(axis_names(axis)), labels=[title] if title else None, lines=[line])
+    channels, labels = distinct(axis_names(axis)), [title] if title else None
+    return Block(values[None, :], channels, labels=labels, lines=[line], units=[units] * len(axis) if units else None)
 
 
 def _settings(form: str, records: dict[str, str]) -> dict[str, str]:

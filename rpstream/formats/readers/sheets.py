@@ -55,9 +55,8 @@ def read_workbook(file: IO[bytes], job: Job) -> Iterator[Item | None]:
             del rows
             form = f"sheet {quoted(name)}" + (f" of {len(names)} (--sheet)" if len(names) > 1 else "")
             try:
-                for item in read_text(
-                    ByteStream(text), Job(options, job.findings, Writing.DONE, expected=job.expected)
-                ):
+                sheet = Job(options, job.findings, Writing.DONE, expected=job.expected, other_dates=job.other_dates)
+                for item in read_text(ByteStream(text), sheet):
                     job.findings.notes[0] = form
                     yield None if item is None else replace(item, position={})
             except NoRows:

@@ -75,6 +75,7 @@ def _without_footer(items: Iterator[Item | None], structure: Structure, job: Job
         afterthoughts.update(parser.roles.afterthoughts, dates=parser.roles.clock.note, footer="")
         if isinstance(parser, JsonParser) and parser.late_keys:
             afterthoughts["keys"] = f"left out {listed(list(parser.late_keys))}, absent from the first lines"
+        job.findings.date_order = parser.roles.clock.order
         job.findings.event_channels = parser.roles.event_channels()
         if isinstance(item, Block):
             used += len(item) * max(1, item.values.shape[1])

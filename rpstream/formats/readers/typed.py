@@ -1,6 +1,6 @@
 """Tables whose cells already have types: arrays and Parquet."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeAlias
@@ -39,8 +39,10 @@ class Slices:
         return (self.columns(start, min(start + step, self.length)) for start in range(0, self.length, step))
 
 
-def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job: Job) -> Iterator[Item | None]:
-    """`batches` that are no iterator may be gone through more than once."""
+def read_typed(
+    batches: Iterable[Batch], names: list[str] | None, form: str, job: Job, units: Sequence[str] = ()
+) -> Iterator[Item | None]:
+    """`batches` that are no iterator may be gone through more than once. `units` are those of all the columns."""
     rest = _filled(batches)
     if (first := next(rest, None)) is None:
         raise NoRows("it has no rows")
@@ -62,6 +64,10 @@ def read_typed(batches: Iterable[Batch], names: list[str] | None, form: str, job
             next((item for item in lines() if roles.first_tag.is_settled), None)
         except TagByTag as found:
             roles = assign_roles(preview, replace(job.options, tag_column=str(found.column + 1)), job.expected)
+    if units and any(own := [units[column] for column in roles.numbers]):
+        roles.units = own
+    if not roles.long:
+        roles.clock.settle(job.other_dates)
     job.findings.notes, job.findings.axis_name = [*filter(None, [form]), *roles.notes], roles.axis_name
     if roles.long:  # such a file is written whole, so its last row is complete
         whole = replace(job, writing=Writing.DONE, holds_last_line=False)
@@ -99,6 +105,7 @@ def _items(batches: Iterable[Batch], roles: Roles, style: NumberStyle, job: Job)
                 values = np.column_stack([_numbers(batch, column, roles, style, faults) for column in roles.numbers])
         block: Block = roles.block(values, [_texts(batch[column]) for column in roles.texts], style, None)
         job.findings.afterthoughts.update(roles.afterthoughts, dates=roles.clock.note)
+        job.findings.date_order = roles.clock.order
         start = 0
         for row in sorted(faults):
             if row > start:

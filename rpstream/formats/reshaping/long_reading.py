@@ -141,6 +141,8 @@ def _settled_timeline(lines: Lines, roles: Roles, job: Job, can_repeat: bool) ->
             clock.learn(found := _dates(item.columns[roles.time[0]]))
             dates |= found
     items = chain(_emptying(kept), items) if size <= _MOST_KEPT // 2 else lines()
+    clock.settle(job.other_dates)
+    job.findings.date_order = clock.order
     if not clock.doubt:
         return Timeline(clock), items
     if job.writing is not Writing.DONE or job.holds_last_line or not can_repeat:

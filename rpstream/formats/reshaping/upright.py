@@ -21,17 +21,18 @@ _ADVICE = "; if the lines are observations, say --orient rows"
 
 @dataclass(frozen=True)
 class _Points:
-    """The whole table, with the time and label of each line, "" where it has none."""
+    """The whole table, with the time, label and batch of each line, "" where it has none."""
 
     table: Floats
     times: list[str]
     labels: list[str]
+    batches: list[str]
 
 
 def lay_flat(items: Iterable[Item | None], roles: Roles, *, may_grow: bool = False) -> Iterator[Item | None]:
     """The bad lines, then the spectra. A bad line that still gives its place on the axis becomes a missing value."""
     assert roles.upright is not None
-    parts, times, labels, texts = [], list[str](), list[str](), dict[str, str]()
+    parts, times, labels, batches, texts = [], list[str](), list[str](), list[str](), dict[str, str]()
     for item in items:
         if not isinstance(item, Block):
             yield item
@@ -39,7 +40,7 @@ def lay_flat(items: Iterable[Item | None], roles: Roles, *, may_grow: bool = Fal
             item = Block(np.array([[item.axis_value] + [np.nan] * (len(roles.numbers) - 1)]))
         if isinstance(item, Block):
             parts.append(item.values)
-            for kept, new in ((times, item.times), (labels, item.labels)):
+            for kept, new in ((times, item.times), (labels, item.labels), (batches, item.batches)):
                 kept += map(texts.setdefault, new, new) if new else [""] * len(item)
             check_channels(0 if roles.upright.keys else len(times), _ADVICE)
             check_whole_size(len(times) * (8 * len(roles.numbers) + _BYTES_FOR_A_KEY))
@@ -52,11 +53,14 @@ def lay_flat(items: Iterable[Item | None], roles: Roles, *, may_grow: bool = Fal
     if not (placed := np.isfinite(table[:, 0])).all():
         yield BadLine(None, f"{(~placed).sum():,} of its points have no place on the axis")
         kept_lines = np.flatnonzero(placed).tolist()
-        table, times, labels = table[placed], [times[at] for at in kept_lines], [labels[at] for at in kept_lines]
+        table = table[placed]
+        times, labels, batches = ([cells[at] for at in kept_lines] for cells in (times, labels, batches))
     starts = series.restarts(table[:, 0])
     repeats = len(np.unique(table[:, 0])) <= len(table) / 2
     if table.shape[1] == 2 and (roles.upright.keys or (starts and (repeats or _starts_over(table[:, 0], starts)))):
-        yield from _one_below_another(_Points(table, times, labels), starts, may_grow)
+        yield from _one_below_another(
+            _Points(table, times, labels, batches if roles.batch is not None else []), starts, may_grow
+        )
     elif repeats:
         raise InputError("the axis repeats, so the spectra lie one below another; take one column with --columns")
     else:
@@ -109,4 +113,7 @@ def _one_below_another(points: _Points, starts: list[int], may_grow: bool) -> It
             [_commonest(texts[slice(*runs[at])]) for at in numbers] for texts in (points.times, points.labels)
         )
         values = points.table[runs[numbers[0]][0] : runs[numbers[-1]][1], 1].reshape(-1, usual).copy()
-        yield Block(values, channels, times if any(times) else None, labels if any(labels) and starts else None)
+        batches = [_commonest(points.batches[slice(*runs[at])]) for at in numbers] if points.batches else None
+        yield Block(
+            values, channels, times if any(times) else None, labels if any(labels) and starts else None, batches=batches
+        )

@@ -70,7 +70,7 @@ def test_positions_of_the_first_format_still_resume(write, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("position", "cause"), [({"version": 3}, "format 3"), ({"version": 1, "lines": {"offset": -1}}, "damaged")]
+    ("position", "cause"), [({"version": 99}, "format 99"), ({"version": 1, "lines": {"offset": -1}}, "damaged")]
 )
 def test_a_newer_or_damaged_position_is_refused(position, cause, write):
     with pytest.raises(InputError, match=cause):
@@ -160,7 +160,7 @@ def test_a_folder_is_read_in_natural_order_and_odd_files_are_reported(write, tmp
     table = read_table(tmp_path, ReadOptions())
     assert (table.labels, table.values[:, 0].tolist()) == (["scan1.txt", "scan2.txt", "scan10.txt"], [1, 4, 100])
     assert [Path(bad.file).name for bad in table.skipped] == ["notes.txt", "scan3.txt"]
-    assert table.skipped[1].cause == "the axis has changed: it has 401 where 400 was"
+    assert table.skipped[1].cause.startswith("the axis has changed: it has 401 where 400 was, and only a move of less")
     assert read(tmp_path, pattern="SCAN1*").labels == ["scan1.txt", "scan10.txt"]
 
 

@@ -28,6 +28,7 @@ from rpstream.formats.records import BadLine, Block, Item, NoRows
 PATIENCE_SECONDS = 60  # for each block of rows
 _MOST_MEMORY = 16 * MAX_WHOLE_BYTES  # whole numbers of one byte become floats of eight
 _TOLD = ("notes", "afterthoughts", "axis_name")  # of the findings
+_TEXTS = ("channels", "times", "labels", "batches", "units")  # of a block
 _ERRORS: dict[str, type[Exception]] = {
     "no rows": NoRows,
     "refused": InputError,
@@ -49,8 +50,8 @@ def read_apart(module: str, path: Path, job: Job) -> Iterator[Item]:
             kind, findings, *content = message
             vars(job.findings).update(findings)
             if kind == "rows":
-                values, shape, *texts = content
-                yield Block(np.frombuffer(values).reshape(shape).copy(), *texts)
+                values, shape, texts = content
+                yield Block(np.frombuffer(values).reshape(shape).copy(), **texts)
             elif kind == "bad":
                 yield BadLine(*content)
             else:
@@ -113,7 +114,8 @@ def _answers(module: str, path: Path, job: Job) -> Iterator[list[Any]]:
     try:
         for item in import_module(module).read(path, job):
             if isinstance(item, Block):
-                yield answer("rows", item.values.tobytes(), item.values.shape, item.channels, item.times, item.labels)
+                texts = {name: getattr(item, name) for name in _TEXTS}
+                yield answer("rows", item.values.tobytes(), item.values.shape, texts)
             else:
                 yield answer("bad", item.line, item.cause)
         yield answer("end")

@@ -37,11 +37,12 @@ class Measurement:
         job.findings.axis_name = self.axis_name
         channels = None if self.axis is None else distinct(axis_names(self.axis))
         labels = self.labels if count > 1 else None  # in a folder, the file's name then serves
+        units = [self.unit] * width if self.unit else None
         for start in range(0, count, step := rows_per_block(width)):
             rows = slice(start, start + step)
             with np.errstate(invalid="ignore"):
                 values = self.values[rows].astype(float, order="C")
-            yield Block(values, channels, self.times and self.times[rows], labels and labels[rows])
+            yield Block(values, channels, self.times and self.times[rows], labels and labels[rows], units=units)
 
 
 def whole_size(path: Path) -> int:

@@ -127,7 +127,8 @@ def _columns(vectors: list[Array], job: Job) -> Iterator[Item | None]:
         return [vector.part(slice(start, stop)) for vector in vectors]
 
     batches = Slices(columns, vectors[0].shape[0], rows_per_block(len(vectors)))
-    return read_typed(batches, names, f"arrays {listed([vector.name for vector in vectors])}", job)
+    form = f"arrays {listed([vector.name for vector in vectors])}"
+    return read_typed(batches, names, form, job, [vector.unit for vector in vectors])
 
 
 def _is_axis(vector: Array) -> bool:
@@ -157,7 +158,8 @@ def _matrix(table: Array, vectors: list[Array], job: Job) -> tuple[list[Array], 
     beside = [vector for vector in vectors if vector.shape[0] == count and not (naming and vector is naming[0])]
     beside = [
         *[vector for vector in beside if _is_time(vector)][:1],
-        *[vector for vector in beside if vector.is_text][:1],
+        *[vector for vector in beside if vector.is_text and vector.title != job.options.batch_column][:1],
+        *[vector for vector in beside if vector.title == job.options.batch_column][:1],
     ]
     beside = list(dict.fromkeys(beside))
 
@@ -173,7 +175,9 @@ def _matrix(table: Array, vectors: list[Array], job: Job) -> tuple[list[Array], 
         job = replace(job, options=replace(job.options, orient="rows"))
 
     def items() -> Iterator[Item | None]:
-        for item in read_typed(Slices(columns, count, step), names, form, job):
+        for item in read_typed(
+            Slices(columns, count, step), names, form, job, [""] * len(beside) + [table.unit] * width
+        ):
             if naming and not naming[0].is_text:
                 job.findings.axis_name = naming[0].title + (f" ({naming[0].unit})" if naming[0].unit else "")
             yield item

@@ -60,7 +60,8 @@ def read(path: Path, job: Job) -> Iterator[Item | None]:
         others = [channel.name for channel in groups[name] if channel not in channels]
         notes = [note, f"left out {listed(others)}, sampled at other times" if others else ""]
         batches = Slices(columns, length, _BLOCKS_AT_ONCE * rows_per_block(len(names)))
-        yield from read_typed(batches, names, "; ".join(filter(None, notes)), job)
+        units = [""] * (waveform is not None) + [str(channel.properties.get("unit_string", "")) for channel in channels]
+        yield from read_typed(batches, names, "; ".join(filter(None, notes)), job, units)
         yield from much_left_out(_size(channels), _size(everything), job)
         if is_cut and job.writing is Writing.DONE:
             yield BadLine(None, f"it is cut short, after {length:,} rows")
