@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from rpstream.events.event import Event, make_event
-from rpstream.events.gaps import Gap, Gaps
 from rpstream.events.incidents import Incidents
 from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.inside import Inside, codes_of, marks_of
@@ -25,7 +24,7 @@ _ORDER = {"gap": 0, "outlier": 1, "invalid": 1}
 class Tracker:
     """Numbers a stream's rows from 0 and counts them. The events do not depend on how the rows were batched.
 
-    `to_dict` is stored inside other formats, so a change to the fields here, in `Incidents` or in `Gaps` changes those.
+    `to_dict` is stored inside other formats, so a change to the fields here or in `Incidents` changes those.
     """
 
     stream: str
@@ -34,15 +33,22 @@ class Tracker:
     outliers: int = 0
     invalid: int = 0
     incidents: Incidents = field(default_factory=Incidents)
-    gaps: Gaps = field(default_factory=Gaps)
+    gaps: dict[str, Any] | None = None  # only from release 0.2, until `hand_over_gaps`
     lag: float = 0.0  # see `Incidents`
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return replace(cls(**stored), incidents=Incidents(**stored["incidents"]), gaps=Gaps(**stored.get("gaps", {})))
+        return replace(cls(**stored), incidents=Incidents(**stored["incidents"]))
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def hand_over_gaps(self, monitor: Monitor) -> bool:
+        """The monitor follows the rows' times now. Returns whether there was anything to hand over."""
+        stored, self.gaps = self.gaps, None
+        if stored:
+            Inside(monitor).adopt_gaps(stored)
+        return bool(stored)
 
     @property
     def in_incident(self) -> bool:
@@ -55,13 +61,12 @@ class Tracker:
         now: float,
         times: Sequence[Any] | None = None,
         labels: Sequence[str] | None = None,
-        gaps: Sequence[Gap] = (),
     ) -> list[Event]:
-        """The events, in row order, of the batch that the monitor has just judged. `gaps` are from `self.gaps.find`."""
+        """The events, in row order, of the batch that the monitor has just judged."""
         first, codes, marks = self.rows, codes_of(verdicts), marks_of(verdicts)
         self.rows += len(verdicts)
         found = self._notices(monitor, now)
-        if not (found or gaps or self.in_incident or np.count_nonzero(codes) or np.count_nonzero(marks)):
+        if not (found or self.in_incident or np.count_nonzero(codes) or np.count_nonzero(marks)):
             self.tested += len(verdicts)
             return []
         flagged, invalid, copies = codes > 0, codes == INVALID, marks & COPY > 0
@@ -69,7 +74,6 @@ class Tracker:
         lags = self.lag + np.cumsum(np.where(invalid, 1, copies * np.where(flagged, 1, 1 - REPEAT)))
         self.lag = lags.item(-1) if len(lags) else self.lag
 
-        found += [make_event("gap", self.stream, now, row=first + at, seconds=size) for at, size, news in gaps if news]
         for index in np.flatnonzero((flagged & ~copies) | invalid).tolist():
             found.append(self._event_of(monitor, verdicts, index, first + index, now))
         found.sort(key=lambda event: (event["row"], _ORDER.get(event["kind"], 2)))

@@ -8,9 +8,10 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64, bytes_of
 from rpstream.monitor.blame import blame
 from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.monitor import Monitor, Reference
 from rpstream.monitor.options import Options
-from rpstream.monitor.verdict import CODE, MARKS, Channel, Outcome, Verdicts
+from rpstream.monitor.verdict import CODE, MARKS, Channel, Verdicts
 
 
 class Inside:
@@ -94,9 +95,9 @@ class Inside:
         pairs = np.stack([before, rows], axis=1, dtype=np.float64).reshape(2 * len(rows), -1)
         return self._monitor._teach(pairs, slice(1, None, 2))
 
-    def break_order(self) -> None:
-        """The next row is no neighbour of the last."""
-        self._monitor._state.break_order()
+    def adopt_gaps(self, stored: dict[str, Any]) -> None:
+        """Go on from what a front end of release 0.2 knew of the rows' times."""
+        self._monitor._state.gaps = Gaps(**stored)
 
     @property
     def attachment(self) -> dict[str, Any]:
@@ -137,10 +138,6 @@ def codes_of(verdicts: Verdicts) -> I64:
 def marks_of(verdicts: Verdicts) -> I64:
     """For each row, the marks in `verdict.py` as bits."""
     return verdicts._outcome.codes[:, MARKS]
-
-
-def joined(parts: Sequence[Verdicts]) -> Verdicts:
-    return Verdicts(Outcome(*map(np.concatenate, zip(*(part._outcome for part in parts), strict=True))))
 
 
 def restore(content: bytes, place: str) -> Monitor:

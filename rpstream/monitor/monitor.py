@@ -14,7 +14,8 @@ from rpstream.monitor import retuning
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.engines import operating
 from rpstream.monitor.engines.shaped import ShapedTest
-from rpstream.monitor.intake.rows import Names, as_row, as_rows
+from rpstream.monitor.intake.batch import Batch, batch_of_row, batch_of_rows
+from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
@@ -123,37 +124,39 @@ class Monitor:
         state.options = replace(state.options, published=True, projections=projections, alpha=alpha, delta=delta)
         return monitor
 
-    def fit(self, rows: Any) -> Self:
+    def fit(self, rows: Any, times: Any = None) -> Self:
         """Take these rows as the reference. Of more than `window`, the earlier ones only inform the limits."""
-        values, names = as_rows(rows, self._state.names)
-        state = replace(self._laid_out(values, names), notices=list(self._state.notices))
-        state.fit(values)
+        batch = batch_of_rows(rows, times, self._state.names)
+        state = replace(self._laid_out(batch), notices=list(self._state.notices))
+        state.fit(batch)
         self._state = state
         return self
 
-    def test(self, row: Any) -> Verdict:
+    def test(self, row: Any, times: Any = None) -> Verdict:
         """Judge a row as if it were the next, and change nothing."""
-        return self._test(*as_row(row, self._state.names)).verdict(0)
+        return self._test(batch_of_row(row, times, self._state.names)).verdict(0)
 
-    def test_many(self, rows: Any) -> Verdicts:
+    def test_many(self, rows: Any, times: Any = None) -> Verdicts:
         """Judge each row as if it were the next, and change nothing."""
-        return Verdicts(self._test(*as_rows(rows, self._state.names)))
+        batch = batch_of_rows(rows, times, self._state.names)
+        return self._verdicts(self._test(batch), batch)
 
-    def update(self, row: Any) -> Verdict:
-        """Judge a row, then learn from it."""
-        return self._update(*as_row(row, self._state.names)).verdict(0)
+    def update(self, row: Any, times: Any = None) -> Verdict:
+        """Judge a row, then learn from it. `times` is its time: epoch seconds, a datetime or ISO text."""
+        return self._update(batch_of_row(row, times, self._state.names)).verdict(0)
 
-    def update_many(self, rows: Any) -> Verdicts:
-        """The same as `update` on each row in turn, and faster."""
-        outcome = self._update(*as_rows(rows, self._state.names))
+    def update_many(self, rows: Any, times: Any = None) -> Verdicts:
+        """The same as `update` on each row in turn, and faster. A data frame or a table brings its own `times`."""
+        batch = batch_of_rows(rows, times, self._state.names)
+        outcome = self._update(batch)
         # The monitor keeps a lone row's arrays, in case it is repeated.
-        return Verdicts(outcome.last() if len(outcome.scores) == 1 else outcome)
+        return self._verdicts(outcome.last() if len(outcome.scores) == 1 else outcome, batch)
 
     def explain(self, row: Any) -> list[Deviation]:
         """The tested channels, most deviant first. All deviations are 0 during the warm-up and in an invalid row."""
-        values, names = as_row(row, self._state.names)
-        state = self._laid_out(values, names)
-        deviations, tested = state.test(values).deviations[0], state.preparation.names
+        batch = batch_of_row(row, None, self._state.names)
+        state = self._laid_out(batch)
+        deviations, tested = state.test(batch).deviations[0], state.preparation.names
         return [Deviation(tested[j], deviations.item(j)) for j in np.argsort(-np.abs(deviations), kind="stable")]
 
     def notices(self) -> list[Notice]:
@@ -347,21 +350,25 @@ class Monitor:
         monitor._state = snapshot.loads(content, place)
         return monitor
 
-    def _laid_out(self, rows: F64, names: Names) -> State:
+    def _laid_out(self, batch: Batch) -> State:
         """The state, or a copy of it that has taken its width and names from these first rows."""
         state = self._state
         if state.width:
-            state.check_width(rows)
-        if not state.width or (names and not state.names):
+            state.check_width(batch.values)
+        if not state.width or (batch.channels and not state.names):
             state = replace(state)
-            state.set_layout(rows.shape[1], names)
+            state.set_layout(batch.values.shape[1], batch.channels)
         return state
 
-    def _test(self, rows: F64, names: Names) -> Outcome:
-        return self._laid_out(rows, names).test(rows) if len(rows) else Outcome.untested(0, 0, 0)
+    def _test(self, batch: Batch) -> Outcome:
+        return self._laid_out(batch).test(batch) if len(batch.values) else Outcome.untested(0, 0, 0)
 
-    def _update(self, rows: F64, names: Names) -> Outcome:
-        if not len(rows):
+    def _update(self, batch: Batch) -> Outcome:
+        if not len(batch.values):
             return Outcome.untested(0, 0, 0)
-        self._state = self._laid_out(rows, names)
-        return self._state.update(rows)
+        self._state = self._laid_out(batch)
+        return self._state.update(batch)
+
+    def _verdicts(self, outcome: Outcome, batch: Batch) -> Verdicts:
+        tested = self._laid_out(batch).preparation.names if len(batch.values) else []
+        return Verdicts(outcome, tested, batch.stamps if batch.index is None else batch.index)

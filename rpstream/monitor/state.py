@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.blame import blame
 from rpstream.monitor.engines.published import PublishedTest
 from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.intake.batch import Batch
+from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.intake.prepare import Preparation
 from rpstream.monitor.intake.repeats import EXPECTED, FRESH, OVERDUE, Repeats
 from rpstream.monitor.intake.rows import Names
@@ -54,6 +57,7 @@ class State:
     carried: Carried | None = None  # for counters and angles
     notices: list[Notice] = field(default_factory=list)
     attachment: dict[str, Any] = field(default_factory=dict)  # JSON that a front end keeps in step with the monitor
+    gaps: Gaps | None = None  # None until a row has a time
     carried_before: Carried | None = field(default=None, init=False)  # the last batch
 
     def __post_init__(self) -> None:
@@ -84,8 +88,8 @@ class State:
             self.engine.leeway = Leeway(ruling.harmless_rise, ruling.harmless_fall) if ruling and any_harmless else None
             self.engine.share_leeway()
 
-    def fit(self, rows: F64) -> None:
-        rows = self.preparation.select(rows)
+    def fit(self, batch: Batch) -> None:
+        rows = self.preparation.select(batch.values)
         watches, carried = Watches.of(rows.shape[1]), nothing_carried(rows.shape[1])
         kinds = None if self.options.published else Repeats.of(rows.shape[1]).kinds(rows)
         if kinds is not None and np.count_nonzero(kinds == FRESH) >= FEWEST_ROWS:
@@ -99,16 +103,41 @@ class State:
         self.watches, self.carried = None if self.options.published else watches, carried
         self._start(rows, fitted=True)
 
-    def test(self, rows: F64) -> Outcome:
-        rows, valid = self.preparation.finish(self.preparation.select(rows), self.carried, False)
+    def test(self, batch: Batch) -> Outcome:
+        rows, valid = self.preparation.finish(self.preparation.select(batch.values), self.carried, False)
         rows = rows if valid is None else rows[valid]
         if self.engine and len(rows):
             return _with_invalid(self.engine.test(rows, valid is not None, self.options), valid)
         return _with_invalid(Outcome.untested(WARMING_UP, *rows.shape), valid)
 
-    def update(self, rows: F64) -> Outcome:
+    def update(self, batch: Batch) -> Outcome:
+        if batch.times is None and not batch.breaks:
+            return self._update_unbroken(batch)
+        breaks, parts, carried = self._find_breaks(batch), [], copy.deepcopy(self.carried)
+        for start, stop in pairwise(sorted({0, *breaks, len(batch)})):
+            if start in breaks:
+                self._break_order()
+            if seconds := breaks.get(start):
+                self.notices.append(Notice("gap", self.rows_seen, {"seconds": seconds}))
+            parts.append(self._update_unbroken(batch.part(start, stop)))
+        if len(parts) > 1:
+            self.carried_before = carried
+        return _joined(parts, len(self.preparation.names))
+
+    def _find_breaks(self, batch: Batch) -> dict[int, float]:
+        """The rows that do not follow the one before, each with the seconds of its gap, or 0 where that is no news."""
+        breaks = dict.fromkeys(batch.breaks, 0.0)
+        gaps = self.gaps = self.gaps or Gaps()
+        for start, stop in pairwise(sorted({0, *batch.breaks, len(batch)})):
+            if start in breaks:
+                gaps.forget_last()
+            if times := batch.part(start, stop).times:
+                breaks |= {start + gap.at: gap.seconds * gap.news for gap in gaps.find(times)}
+        return breaks
+
+    def _update_unbroken(self, batch: Batch) -> Outcome:
         preparation, first, older = self.preparation, self.rows_seen, len(self.notices)
-        rows = preparation.select(rows)
+        rows = preparation.select(batch.values)
         self.rows_seen += len(rows)
         numbers = range(first, self.rows_seen)
         if preparation.changes_readings:
@@ -129,7 +158,7 @@ class State:
             del self.notices[:-MOST_NOTICES]
         return outcome
 
-    def break_order(self) -> None:
+    def _break_order(self) -> None:
         if self.carried:
             self.carried.last[:] = np.nan
         if isinstance(self.engine, ShapedTest):

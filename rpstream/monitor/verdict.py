@@ -117,8 +117,8 @@ def _verdict(score: float, code: int, projections: int, regime: int) -> Verdict:
 class Verdicts(Sequence[Verdict]):
     """The verdicts on a batch. They are held as arrays, and a `Verdict` is made only when one is asked for."""
 
-    def __init__(self, outcome: Outcome) -> None:
-        self._outcome = outcome
+    def __init__(self, outcome: Outcome, channels: Sequence[Channel] = (), index: Any = None) -> None:
+        self._outcome, self._channels, self._index = outcome, channels, index
 
     @property
     def scores(self) -> F64:
@@ -143,8 +143,16 @@ class Verdicts(Sequence[Verdict]):
         return self._outcome.deviations
 
     def to_frame(self) -> Any:
-        """A pandas data frame with one row a verdict."""
-        return data_frame({name: [getattr(verdict, name) for verdict in self] for name in Verdict.__annotations__})
+        """A pandas data frame with one row a verdict, under the rows' own index or times.
+
+        `channel` is the one that deviates most, and `deviation` says how far. A row that was not tested has neither.
+        """
+        columns: dict[str, Any] = {name: [getattr(v, name) for v in self] for name in Verdict.__annotations__}
+        worst = np.abs(self.deviations).argmax(axis=1) if len(self) else np.zeros(0, int)
+        sizes = self.deviations[np.arange(len(self)), worst].astype(np.float64)
+        named = [self._channels[j] if size else None for j, size in zip(worst.tolist(), sizes, strict=True)]
+        columns |= {"channel": np.array(named, dtype=object), "deviation": np.where(sizes == 0, np.nan, sizes)}
+        return data_frame(columns, self._index)
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -158,16 +166,21 @@ class Verdicts(Sequence[Verdict]):
     def __getitem__(self, index: slice) -> "Verdicts": ...
     def __getitem__(self, index: int | slice) -> "Verdict | Verdicts":
         if isinstance(index, slice):
-            return Verdicts(Outcome(*(array[index] for array in self._outcome)))  # type: ignore[arg-type]
+            outcome = Outcome(*(array[index] for array in self._outcome))  # type: ignore[arg-type]
+            return Verdicts(outcome, self._channels, None if self._index is None else self._index[index])
         return self._outcome.verdict(index)
 
     def __repr__(self) -> str:
         return f"<Verdicts: {len(self):,} rows, {self.outliers.sum():,} flagged>"
 
 
-def data_frame(columns: dict[str, Any]) -> Any:
+def data_frame(columns: dict[str, Any], index: Any = None) -> Any:
     try:
         import pandas
     except ImportError:
         raise InputError("a data frame needs pandas: pip install pandas") from None
-    return pandas.DataFrame(columns).rename_axis("row")
+    if index is None:
+        return pandas.DataFrame(columns).rename_axis("row")
+    if not isinstance(index, pandas.Index):
+        index = pandas.Index(index.to_list() if hasattr(index, "to_list") else index, name="time")
+    return pandas.DataFrame(columns, index)

@@ -5,7 +5,6 @@ import pytest
 
 from rpstream import InputError, Monitor
 from rpstream.events.event import checked_stream_name, to_json, topic
-from rpstream.events.gaps import update_across
 from rpstream.events.tracker import Tracker
 from rpstream.views import words
 
@@ -135,9 +134,8 @@ def test_rows_on_either_side_of_a_gap_are_no_neighbours(rng):
     walk = np.cumsum(rng.standard_normal((700, 6)), axis=0)
     rows, monitor, tracker = np.r_[walk[:600], walk[500:520]], Monitor(), Tracker("line")
     times = (1.8e9 + 60 * np.r_[0:600, 1320:1340]).tolist()
-    gaps = tracker.gaps.find(times)
-    verdicts = update_across(monitor, rows, [gap.at for gap in gaps])
-    (gap,) = [e for e in tracker.observe(monitor, verdicts, 0.0, times, gaps=gaps) if e["kind"] == "gap"]
+    verdicts = monitor.update_many(rows, times)
+    (gap,) = [e for e in tracker.observe(monitor, verdicts, 0.0, times) if e["kind"] == "gap"]
     assert (gap["row"], gap["row_time"], words.what(gap)) == (600, times[600], "the rows' times jump ahead by 12 hours")
     assert "step" in Monitor().update_many(rows)[600].reasons and "step" not in verdicts[600].reasons
 

@@ -37,7 +37,9 @@ class Progress:
         if stored["version"] > VERSION:
             raise InputError(f"{path}: a version {stored['version']} state file needs a newer rpstream")
         position = stored["position"] if stored["source"] == _identity(source) != "-" else None
-        return cls(monitor, Tracker.from_dict(stored["tracker"] | {"stream": stream}), _identity(source), position)
+        tracker = Tracker.from_dict(stored["tracker"] | {"stream": stream})
+        tracker.hand_over_gaps(monitor)
+        return cls(monitor, tracker, _identity(source), position)
 
     @property
     def layout(self) -> list[str] | int | None:

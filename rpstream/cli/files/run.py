@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpstream.events.event import Event, make_event
-from rpstream.events.gaps import update_across
 from rpstream.events.tracker import Tracker
 from rpstream.formats import BadLine, Block
 from rpstream.formats.wording import listed
@@ -52,9 +51,8 @@ class Run:
             self.hints.add(block)
         for start in range(0, len(block), BATCH):
             part, first = block.part(start, start + BATCH), self.tracker.rows
-            gaps = self.tracker.gaps.find(part.times)
-            verdicts = update_across(self.monitor, part.values, [gap.at for gap in gaps])
-            found = self.tracker.observe(self.monitor, verdicts, time.time(), part.times, part.labels, gaps)
+            verdicts = self.monitor.update_many(part.values, part.times or None)
+            found = self.tracker.observe(self.monitor, verdicts, time.time(), part.times, part.labels)
             warming += int((codes_of(verdicts) == WARMING_UP).sum())
             for event in found:
                 if event["kind"] == "invalid" and part.lines:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.events.times import DAY, moment
 from rpstream.formats import read_config_text
 from rpstream.formats.cells.times import Clock
 from rpstream.formats.wording import quoted
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.intake.times import DAY, moment
 
 FORMS = "a row's number, or a time such as 2026-03-02T14:05"
 

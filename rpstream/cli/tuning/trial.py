@@ -10,9 +10,9 @@ import numpy as np
 from rpstream.cli.files.run import Run
 from rpstream.events.event import Event
 from rpstream.events.incidents import CLOSING_ROWS, OPENING_SPAN
-from rpstream.events.times import DAY
 from rpstream.events.tracker import Tracker
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.intake.times import DAY
 from rpstream.monitor.monitor import Monitor
 
 UNKNOWN_LENGTH = 64  # rows that a fault is taken to last where only its start is known

@@ -17,10 +17,12 @@ Names = list[Channel] | None
 def as_row(row: Any, known: Names) -> tuple[F64, Names]:
     """One row as a 1 x d array, and the channel names if it has any."""
     if type(row) is not np.ndarray:
+        if is_frame(row):
+            if len(row) != 1:
+                raise InputError(f"a row is one value for each channel, not a data frame of {len(row):,} rows")
+            return as_rows(row, known)
         if hasattr(row, "keys"):  # a mapping or a pandas series
             return _from_mappings([row if isinstance(row, Mapping) else dict(row.items())], known)
-        if hasattr(row, "columns") and len(row) == 1:
-            return as_rows(row, known)
     values = _numbers(row)
     if values.ndim > 1:
         raise InputError(f"a row is one value for each channel, not an array of shape {values.shape}")
@@ -31,7 +33,8 @@ def as_rows(rows: Any, known: Names) -> tuple[F64, Names]:
     """An array, data frame, table from `read`, or iterable of rows."""
     names = None
     if type(rows) is not np.ndarray:
-        if hasattr(rows, "columns"):
+        if is_frame(rows):
+            rows = rows if (timed := time_column(rows)) is None else rows.drop(timed)
             names, rows = channel_list("columns", rows.columns), _frame_values(rows)
         elif hasattr(rows, "channels") and hasattr(rows, "values"):
             names, rows = rows.channels, rows.values
@@ -47,6 +50,18 @@ def as_rows(rows: Any, known: Names) -> tuple[F64, Names]:
     if values.ndim != 2:
         raise InputError(f"expected rows by channels, not an array of shape {values.shape}; one channel is (n, 1)")
     return _reorder(values, names, known)
+
+
+def is_frame(rows: Any) -> bool:
+    """Asked of the class, since a pandas series answers for any of its labels."""
+    return hasattr(type(rows), "columns")
+
+
+def time_column(frame: Any) -> str | None:
+    """The first column of dates in a polars frame, which has no index to hold them."""
+    if hasattr(frame, "iloc"):
+        return None
+    return next((name for name, kind in frame.schema.items() if str(kind).startswith("Date")), None)
 
 
 def _numbers(values: Any) -> F64:

@@ -3,6 +3,7 @@
 from rpstream.method.table import Entry
 from rpstream.monitor.engines.published import PublishedTest
 from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.intake.repeats import Repeats
 from rpstream.monitor.intake.ruling import Carried
 from rpstream.monitor.learning.model import Model
@@ -160,6 +161,9 @@ _WATCHES = Record(
     flat=FLAT,
     clipped=Record(ClipWatch, tops=_TOPS, told=INT),
 )
+_GAPS = Record(
+    Gaps, kind=TEXT, last=FLOAT, untimed=INT, pace=FLOAT, first_steps=Many(FLOAT), hole=FLOAT, since=INT, alike=INT
+)
 STATE = Record(
     State,
     options=OPTIONS,
@@ -172,4 +176,5 @@ STATE = Record(
     carried=Maybe(Record(Carried, last="f8 d", usual="f8 d", rows="f8 d")),
     notices=Many(Record(Notice, kind=TEXT, row=INT, details=JSON)),
     attachment=JSON,
+    gaps=Maybe(_GAPS),
 )

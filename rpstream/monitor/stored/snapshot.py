@@ -8,14 +8,14 @@ import json
 from rpstream.errors import InputError
 from rpstream.monitor.normal.shape import whitened_width
 from rpstream.monitor.state import State
-from rpstream.monitor.stored import version1
+from rpstream.monitor.stored import version1, version2
 from rpstream.monitor.stored.codecs import Sink, Source
 from rpstream.monitor.stored.container import pack, unpack
 from rpstream.monitor.stored.models import axes_for
 from rpstream.monitor.stored.records import STATE
 
-VERSION = 2
-_READERS = {1: version1.read, 2: STATE.read}
+VERSION = 3
+_READERS = {1: version1.read, 2: version2.read, 3: STATE.read}
 
 
 def dumps(state: State) -> bytes:

@@ -16,9 +16,10 @@ from rpstream.monitor.memory.drift import Baseline
 from rpstream.monitor.memory.regimes import NEW, ROUTINE, Library
 from rpstream.monitor.options import FEWEST_ROWS, Options
 from rpstream.monitor.state import State, Watches
+from rpstream.monitor.stored import version2
 from rpstream.monitor.stored.codecs import Array, Source
 from rpstream.monitor.stored.models import PAIR, SHAPE, WINDOW
-from rpstream.monitor.stored.records import FLAT, STATE
+from rpstream.monitor.stored.records import FLAT
 
 _CHECKS = ("sequential", "radius", "channel", "band", "mode", "step", "sustained", "scatter")
 _SHIFTING, _ANCHOR = 1, 0  # places in the checks' `memory` and `channels`
@@ -28,7 +29,7 @@ def read(tree: dict[str, Any], source: Source) -> State:
     engine, options = tree["engine"], tree["options"] | {"rules": [], "dropped": None}
     shaped = engine is not None and engine["class"] == "ShapedTest"
     added = {"options": options, "watches": None, "carried": None, "engine": None if shaped else engine}
-    state: State = STATE.read(tree | added, source)
+    state = version2.read(tree | added, source)
     if shaped:
         state.engine = _test(engine, source, state.options)
         state.watches = Watches.of(len(state.engine.floor))

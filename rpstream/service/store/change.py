@@ -20,7 +20,8 @@ class Change:
     events: list[Event] = field(default_factory=list)
     bodies: list[str] = field(default_factory=list)  # the events as JSON; the commit adds the ids to both
     rows: np.ndarray | None = None
-    cuts: Sequence[int] = ()  # those of `rows` that follow a gap
+    cuts: Sequence[int] = ()  # those of `rows` that are known not to follow the one before
+    times: bytes = b""  # of `rows`, from `Times.to_bytes`
     flagged: dict[int, np.ndarray] = field(default_factory=dict)  # by number: an outlier, and any row kept before it
     snapshot: bytes | None = None  # replaces the log too; empty for none
     positions: Positions = field(default_factory=dict)

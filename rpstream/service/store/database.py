@@ -11,7 +11,7 @@ from rpstream.errors import InputError
 
 FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"rpst")
-VERSION = 2  # of the tables, the JSON in them and the spool; a change needs an upgrade here and a new fixture
+VERSION = 3  # of the tables, the JSON in them and the spool; a change needs an upgrade here and a new fixture
 PAGE_BYTES = 32768  # rows and snapshots are large, and small pages cost a system call each
 WAL_BYTES = 2**24
 
@@ -45,6 +45,9 @@ CREATE TABLE incidents (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, outliers I
 CREATE INDEX incidents_by_stream ON incidents (stream, closed);
 CREATE TABLE samples (stream TEXT NOT NULL, incident INTEGER NOT NULL, row INTEGER NOT NULL, content BLOB NOT NULL);
 CREATE INDEX samples_by_incident ON samples (stream, incident, row);
+"""
+_TO_VERSION_3 = """
+ALTER TABLE log ADD COLUMN times BLOB NOT NULL DEFAULT x'';
 """
 
 
@@ -104,6 +107,8 @@ def open_for_writing(folder: Path) -> sqlite3.Connection:
             )
         if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
             _upgrade_to_version_2(connection)
+        if connection.execute("PRAGMA user_version").fetchone()[0] == 2:
+            connection.executescript(f"BEGIN; {_TO_VERSION_3} PRAGMA user_version = 3; COMMIT;")
     except BaseException:
         connection.close()
         raise

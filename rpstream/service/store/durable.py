@@ -2,7 +2,6 @@
 
 import hashlib
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -10,9 +9,10 @@ import numpy as np
 
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
-from rpstream.events.gaps import update_across
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.inside import Inside, restore
+from rpstream.monitor.intake.batch import Batch
+from rpstream.monitor.intake.times import Times
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Verdicts
 from rpstream.service.store.change import Change
@@ -51,10 +51,10 @@ class Durable:
             durable = cls(restore(content, "the stored monitor"))
             if last_row := Inside(durable.monitor).attachment.get("last_row"):
                 durable.last_row = np.array(last_row)
-            for rows, cuts in store.log(stream, Inside(durable.monitor).width):
-                durable.update(as_float64(rows), cuts)
+            for rows, cuts, times in store.log(stream, Inside(durable.monitor).width):
+                durable.update(Batch(as_float64(rows), None, Times.from_bytes(times) if times else None, cuts))
                 durable.monitor.notices()  # journalled when the rows first came
-                durable.logged += rows.nbytes + BATCH_COST
+                durable.logged += rows.nbytes + len(times) + BATCH_COST
         except Exception as error:  # whatever it is, a reset must still be possible
             copy = store.folder / "damaged" / f"{hashlib.sha256(content).hexdigest()[:16]}.snapshot"
             copy.parent.mkdir(exist_ok=True)
@@ -62,20 +62,22 @@ class Durable:
             raise InputError(f"{error}; it is set aside as damaged/{copy.name}") from None
         return durable
 
-    def update(self, rows: F64, cuts: Sequence[int]) -> Verdicts:
+    def update(self, batch: Batch) -> Verdicts:
         start = time.thread_time()
-        verdicts = update_across(self.monitor, rows, cuts)
+        verdicts = self.monitor.update_many(batch)
         spent = time.thread_time() - start
         self.seconds += spent - min(COLD_SECONDS, COLD_SHARE * spent)
-        self.last_row = rows[-1].copy() if Inside(self.monitor).has_counters else None
+        self.last_row = batch.values[-1].copy() if Inside(self.monitor).has_counters else None
         return verdicts
 
-    def log(self, change: Change, rows: np.ndarray, cuts: Sequence[int], size: int, share: Share) -> None:
-        self.logged += rows.nbytes + BATCH_COST
+    def log(self, change: Change, rows: np.ndarray, batch: Batch, size: int, share: Share) -> None:
+        """`rows` are the batch's values in the type that they came in."""
+        times = batch.times.to_bytes() if batch.times else b""
+        self.logged += rows.nbytes + len(times) + BATCH_COST
         if self.is_over(share, size) or change.rows is not None:
             self.save(change)
         else:
-            change.rows, change.cuts = np.ascontiguousarray(rows), cuts
+            change.rows, change.cuts, change.times = np.ascontiguousarray(rows), batch.breaks, times
 
     def is_over(self, share: Share, size: int) -> bool:
         """No snapshot is worth taking to spare fewer bytes, or less time, than its own `size` costs."""

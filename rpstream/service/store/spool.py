@@ -49,14 +49,15 @@ class Piece(msgspec.Struct, array_like=True):
     content: memoryview = memoryview(b"")  # in a header, and for rows that stay in their segment, empty
     segment: int | None = None
     start: int = 0
+    times: bytes = b""
 
     @classmethod
     def of(cls, change: Change) -> "Piece":
         if change.rows is None:
             return cls(change.stream, change.record, change.positions)
         dtype, content = change.rows.dtype.str, change.rows.data.cast("B")
-        listed = dtype, change.cuts, checksum(dtype, content), len(content), content
-        return cls(change.stream, change.record, change.positions, *listed)
+        listed = dtype, change.cuts, checksum(dtype, content, change.times), len(content), content
+        return cls(change.stream, change.record, change.positions, *listed, times=change.times)
 
 
 class _Header(msgspec.Struct, array_like=True):
@@ -65,8 +66,8 @@ class _Header(msgspec.Struct, array_like=True):
     pieces: list[Piece]
 
 
-def checksum(dtype: str, content: bytes | memoryview) -> int:
-    return zlib.crc32(content, zlib.crc32(dtype.encode()))
+def checksum(dtype: str, content: bytes | memoryview, times: bytes = b"") -> int:
+    return zlib.crc32(times, zlib.crc32(content, zlib.crc32(dtype.encode())))
 
 
 class Spool:
@@ -115,7 +116,7 @@ class Spool:
             at = _place(header.pieces, self.mark.segment, at + _PREFIX.size + length)
             for piece in header.pieces:
                 piece.content = memoryview(content)[piece.start : piece.start + piece.size]
-                if checksum(piece.dtype, piece.content) != piece.checksum:
+                if checksum(piece.dtype, piece.content, piece.times) != piece.checksum:
                     return
             if header.counts:
                 yield header.running_time, header.pieces

@@ -142,19 +142,19 @@ class Store:
         query = "SELECT CAST(content AS BLOB) FROM {} WHERE stream = ? ORDER BY rowid"
         return b"".join(part for table in _SNAPSHOT_TABLES for (part,) in self._read(query.format(table), stream))
 
-    def log(self, stream: str, width: int) -> Iterator[tuple[np.ndarray, list[int]]]:
-        """The batches since the snapshot, as they came, each with its cuts."""
-        columns = "dtype, checksum, cuts, CAST(content AS BLOB), segment, start, size"
+    def log(self, stream: str, width: int) -> Iterator[tuple[np.ndarray, list[int], bytes]]:
+        """The batches since the snapshot, as they came, each with its cuts and its times."""
+        columns = "dtype, checksum, cuts, CAST(times AS BLOB), CAST(content AS BLOB), segment, start, size"
         with self._read_lock:
             found = self._reading.execute(f"SELECT {columns} FROM log WHERE stream = ? ORDER BY id", (stream,))
             batches = [
-                (dtype, expected, cuts, self._spool.read(segment, start, size) if segment else content)
-                for dtype, expected, cuts, content, segment, start, size in found.fetchall()
+                (dtype, expected, cuts, times, self._spool.read(segment, start, size) if segment else content)
+                for dtype, expected, cuts, times, content, segment, start, size in found.fetchall()
             ]
-        for dtype, expected, cuts, content in batches:
-            if checksum(dtype, content) != expected:
+        for dtype, expected, cuts, times, content in batches:
+            if checksum(dtype, content, times) != expected:
                 raise InputError("the row log is damaged: a checksum does not match")
-            yield np.frombuffer(content, dtype).reshape(-1, width), json.loads(cuts)
+            yield np.frombuffer(content, dtype).reshape(-1, width), json.loads(cuts), times
 
     def incident(self, number: int) -> Incident:
         with self._read_lock:
@@ -200,12 +200,12 @@ class Store:
 
     def _write_rows(self, pieces: list[Piece]) -> None:
         entries = [
-            (p.stream, p.dtype, p.checksum, p.content, json.dumps(p.cuts), p.segment, p.start, p.size)
+            (p.stream, p.dtype, p.checksum, p.content, json.dumps(p.cuts), p.segment, p.start, p.size, p.times)
             for p in pieces
             if p.size
         ]
         if entries:
-            self._writing.executemany("INSERT INTO log VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", entries)
+            self._writing.executemany("INSERT INTO log VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", entries)
 
     def _write_counts(self, pieces: list[Piece]) -> None:
         execute = self._writing.execute

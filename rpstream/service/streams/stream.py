@@ -18,6 +18,7 @@ from rpstream.events.event import Event, make_event, to_json
 from rpstream.events.tracker import Tracker
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.inside import Inside
+from rpstream.monitor.intake.batch import batch_of_rows
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import checked_window
 from rpstream.service import log
@@ -111,6 +112,8 @@ class Stream:
                 self.announce([told] if failure else [])
             self._hold_budget()
         self._restored = True
+        if self._durable and self.record.tracker.hand_over_gaps(self._durable.monitor):
+            self.adjusted()
         if self._durable and self.record.followed != self.profile.digest:
             self._follow_profile(self._durable.monitor)
         return self._durable
@@ -252,7 +255,6 @@ class Stream:
         self.last_row_at, record.last_row_time, heard_before = self._now(), time.time(), tracker.rows > 0
         times, labels = batch.times and batch.times[skipped:], batch.labels and batch.labels[skipped:]
         if record.paused_until is not None:
-            tracker.gaps.find(times)  # or the end of the pause would be told as a gap
             tracker.rows, record.skipped = tracker.rows + len(rows), True
         else:
             invalid = tracker.invalid
@@ -268,20 +270,21 @@ class Stream:
         self, durable: Durable, rows: np.ndarray, times: Sequence[Any] | None, labels: Sequence[str] | None
     ) -> None:
         record, monitor, values, before = self.record, durable.monitor, as_float64(rows), durable.last_row
-        first_row, now, gaps = record.tracker.rows, record.last_row_time, record.tracker.gaps.find(times)
-        cuts, record.skipped = sorted({gap.at for gap in gaps} | ({0} if record.skipped else set())), False
+        first_row, now, batch = record.tracker.rows, record.last_row_time, batch_of_rows(values, times or None, None)
+        batch.breaks, record.skipped = [0] * record.skipped, False
         try:
-            verdicts = durable.update(values, cuts)
+            verdicts = durable.update(batch)
         except InputError as error:  # not a refusal, because the monitor may be half changed
             raise RuntimeError(str(error)) from error
-        events = record.tracker.observe(monitor, verdicts, now, times, labels, gaps)
+        events = record.tracker.observe(monitor, verdicts, now, times, labels)
+        cuts = {*batch.breaks, *(event["row"] - first_row for event in events if event["kind"] == "gap")}
         self.announce(events)
         for row in (event["row"] for event in events if event["kind"] == "outlier"):
             at = row - first_row
             stepped = durable.last_row is not None and at not in cuts
             self.change.flagged[row] = _with_row_before(values, at, before) if stepped else values[at]
         self.tested = partial(TestedBatch, self.name, monitor, first_row, values, verdicts, times=times, time=now)
-        durable.log(self.change, rows, cuts, record.memory, self.shared.share)
+        durable.log(self.change, rows, batch, record.memory, self.shared.share)
         if self.change.snapshot or any(event["kind"] in ("shift", "regime") for event in events):
             self._measure()
 

@@ -10,7 +10,6 @@ import pytest
 import zmq
 
 from rpstream import Client, InputError, Monitor
-from rpstream.monitor.inside import Inside
 from tests.service import dying
 from tests.service.harness import (
     COMMAND,
@@ -86,10 +85,8 @@ def test_a_kill_loses_no_retune_no_lesson_and_no_gap(tmp_path):
     scores.append(monitor.update_many(rows[384:448]).scores)
     taught = [row for row in range(closed["first_row"], closed["last_row"] + 1) if np.concatenate(scores)[row] > 1]
     monitor.teach(rows[taught])
-    for part in np.split(np.arange(1280), sorted([*range(448, 1280, 64), 650]))[1:]:
-        if part[0] == 650:
-            Inside(monitor).break_order()
-        scores.append(monitor.update_many(rows[part]).scores)
+    for seq in range(448, 1280, 64):
+        scores.append(monitor.update_many(rows[seq : seq + 64], 60 * minutes[seq : seq + 64]).scores)
     assert flagged(daemon.state_dir) == [(row, x) for row, x in enumerate(np.concatenate(scores).tolist()) if x > 1]
     assert [(event["row"], event["seconds"]) for event in journal(daemon.state_dir, "gap")] == [(650, 721 * 60)]
 

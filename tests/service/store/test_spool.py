@@ -25,8 +25,8 @@ def batch(number, count=LARGE, stream="s", **more):
 
 def logged(opened, stream="s"):
     batches = list(opened.log(stream, WIDTH))
-    assert all((rows == cuts[0]).all() for rows, cuts in batches)
-    return [cuts[0] for _, cuts in batches]
+    assert all((rows == cuts[0]).all() for rows, cuts, _ in batches)
+    return [cuts[0] for _, cuts, _ in batches]
 
 
 def killed_after(folder, count, size=LARGE):

@@ -3,7 +3,7 @@ import time
 import pytest
 
 from rpstream import Monitor
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.intake.batch import Batch
 from rpstream.service.config import load_config
 from rpstream.service.store.store import Store
 from tests.service.harness import config_text, eventually, flagged, frames, journal, noise, serving, unbroken
@@ -69,8 +69,9 @@ def test_a_pause_learns_nothing_pages_no_one_and_outlives_a_restart(tmp_path, sk
         peer.control("resume", "s")
         assert peer.status("s")["state"] == "regular"
     before = unbroken(rows[:128], 32, monitor := Monitor())
-    Inside(monitor).break_order()
-    assert flagged(tmp_path) == before + [(row + 178, score) for row, score in unbroken(rows[128:], 32, monitor)]
+    after = [monitor.update_many(Batch(rows[at : at + 32], breaks=[0] * (at == 128))) for at in range(128, 256, 32)]
+    scores = [score for verdicts in after for score in verdicts.scores]
+    assert flagged(tmp_path) == before + [(row + 178, score) for row, score in enumerate(scores) if score > 1]
     assert journal(tmp_path, "silence") == []
 
 

@@ -1,17 +1,13 @@
 """Holes in a stream's own times, and clocks that step back. No clock is read: the rows bring their times."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from rpstream.events.times import DAY, HOUR, moment
-from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside, joined
-from rpstream.monitor.monitor import Monitor
-from rpstream.monitor.verdict import Verdicts
+import numpy as np
+
+from rpstream.monitor.intake.times import DAY, HOUR, KINDS, Times
 
 AHEAD = 10  # usual steps; a weekend in daily rows, or a few lost rows, stays well under it
 BACK = 2  # usual steps; jitter, or two rows that swap places, goes back by one at most
@@ -21,6 +17,7 @@ RISE, FALL = 1 / 4, 1 / 32  # the usual step follows long steps faster than shor
 ALIKE = 3  # two holes within this factor are of one size
 SAME_HOLE = 16  # rows; a hole so soon after its like is a new pace, or the way back from one wrong stamp
 HABIT, HABIT_ROWS = 3, 256  # after this many like holes, each so few rows from the last, rows just come in bursts
+MANY_ROWS = 16  # from here, testing all steps at once beats a loop
 
 _SUMMER_TIME_MONTHS = (3, 4, 9, 10, 11)
 _SUMMER_TIME_HOURS = (23, 0, 1, 2, 3, 4)
@@ -29,12 +26,12 @@ _SUMMER_TIME_HOURS = (23, 0, 1, 2, 3, 4)
 class Gap(NamedTuple):
     at: int  # the first row after it, in its batch
     seconds: float  # negative for a step back
-    news: bool  # False for one of a stream's habitual pauses, which raises no event
+    news: bool  # False for one of a stream's habitual pauses, which raises no notice
 
 
 @dataclass
 class Gaps:
-    """Follows one stream's times. It is stored with the `Tracker`, and batching does not change what it finds."""
+    """Follows one stream's times. Batching does not change what it finds."""
 
     kind: str = ""  # of the last time that could be read; times of two kinds are not compared
     last: float = 0.0
@@ -45,22 +42,36 @@ class Gaps:
     since: int = 0  # rows since that
     alike: int = 0  # holes of that size in a row
 
-    def find(self, times: Sequence[Any] | None) -> list[Gap]:
+    def find(self, times: Times) -> list[Gap]:
         """Take the times of the next rows, and return the gaps before any of them.
 
-        >>> Gaps().find([f"2026-01-05T08:{minute:02}:00" for minute in (*range(10), 54, 55)])
+        >>> Gaps().find(Times.of([f"2026-01-05T08:{minute:02}:00" for minute in (*range(10), 54, 55)]))
         [Gap(at=10, seconds=2700.0, news=True)]
         """
+        if len(times.seconds) > MANY_ROWS and self._keeps_pace(times):
+            self.last, self.since = times.seconds.item(-1), self.since + len(times.seconds)
+            return []
         found = []
-        for at, time in enumerate(times or ()):
-            kind, seconds = moment(time)
-            if not kind:
+        for at, (seconds, code) in enumerate(zip(times.seconds.tolist(), times.kinds.tolist(), strict=True)):
+            if not (kind := KINDS[code]):
                 self.untimed += 1
                 continue
             if kind == self.kind and seconds != self.last and (hole := self._step_to(seconds)):
                 found.append(Gap(at, round(hole, 3), self.alike <= HABIT))
             self.kind, self.last, self.untimed, self.since = kind, seconds, 0, self.since + 1
         return found
+
+    def forget_last(self) -> None:
+        """Rows have been left out on purpose, so the step to the next is no gap."""
+        self.kind = ""
+
+    def _keeps_pace(self, times: Times) -> bool:
+        """Every step is the usual one, which teaches nothing."""
+        step = times.seconds.item(0) - self.last
+        if self.untimed or not self.kind or not self.pace or self.pace + FALL * (step - self.pace) != self.pace:
+            return False
+        steady = step <= self.pace and (np.diff(times.seconds) == step).all()
+        return bool(steady and (times.kinds == KINDS.index(self.kind)).all())
 
     def _step_to(self, seconds: float) -> float:
         """Learn from one step, and return it if it is a new hole."""
@@ -99,14 +110,3 @@ class Gaps:
         month = (datetime(1970, 1, 1) + timedelta(seconds // DAY)).month
         in_season = self.kind == "clock" or month in _SUMMER_TIME_MONTHS
         return in_season and past <= slack + self.pace and hour % 24 in _SUMMER_TIME_HOURS
-
-
-def update_across(monitor: Monitor, rows: F64, cuts: Sequence[int]) -> Verdicts:
-    """`monitor.update_many(rows)`, where the row at each of `cuts` is no neighbour of the one before it."""
-    if not cuts:
-        return monitor.update_many(rows)
-    parts = [monitor.update_many(rows[: cuts[0]])] if cuts[0] else []
-    for start, stop in pairwise([*cuts, len(rows)]):
-        Inside(monitor).break_order()
-        parts.append(monitor.update_many(rows[start:stop]))
-    return joined(parts)

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpstream.events.gaps import Gaps
+from rpstream.monitor.intake.gaps import Gaps
+from rpstream.monitor.intake.times import Times
 
 
 def stamps(seconds, start="2026-01-12T00:00:00"):
@@ -14,7 +15,7 @@ def stamps(seconds, start="2026-01-12T00:00:00"):
 
 
 def told(times):
-    return [(gap.at, gap.seconds) for gap in Gaps().find(times) if gap.news]
+    return [(gap.at, gap.seconds) for gap in Gaps().find(Times.of(times)) if gap.news]
 
 
 @pytest.mark.parametrize(
@@ -69,7 +70,7 @@ def test_a_new_pace_or_one_wrong_stamp_is_told_once_and_later_holes_still_are():
 
 
 def test_bursts_stop_being_news_but_still_break_the_order():
-    gaps = Gaps().find(stamps(np.cumsum(np.tile([1] * 49 + [3600], 20))))
+    gaps = Gaps().find(Times.of(stamps(np.cumsum(np.tile([1] * 49 + [3600], 20)))))
     assert [gap.news for gap in gaps] == [True] * 3 + [False] * 17
 
 
@@ -84,6 +85,15 @@ def test_midnight_and_rows_without_a_time_are_no_gap():
 def test_any_times_give_the_same_gaps_in_any_batches_and_can_be_stored(times, size):
     gaps, found = Gaps(), []
     for start in range(0, len(times), size):
-        found += [gap._replace(at=gap.at + start) for gap in gaps.find(times[start : start + size])]
+        found += [gap._replace(at=gap.at + start) for gap in gaps.find(Times.of(times[start : start + size]))]
         gaps = Gaps(**json.loads(json.dumps(vars(gaps), allow_nan=False)))
-    assert found == Gaps().find(times)
+    assert found == Gaps().find(Times.of(times))
+
+
+def test_a_steady_pace_is_followed_alike_in_long_batches_and_row_by_row():
+    times = Times.of(1.8e9 + np.cumsum([60] * 300 + [7200] + [60] * 99 + [30] * 2000 + [900] + [30] * 99))
+    followers = {1: Gaps(), 50: Gaps()}
+    for size, gaps in followers.items():
+        parts = {at: times.part(slice(at, at + size)) for at in range(0, 2500, size)}
+        assert [at + gap.at for at, part in parts.items() for gap in gaps.find(part)] == [300, 2400]
+    assert followers[1] == followers[50]
