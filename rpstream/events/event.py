@@ -10,7 +10,7 @@ Event = dict[str, Any]
 
 KINDS = (
     *("outlier", "incident", "shift", "regime", "drift", "flat", "dull", "clipped"),
-    *("gap", "silence", "invalid", "retuned", "lesson", "recalibrated", "heartbeat"),
+    *("gap", "silence", "invalid", "retuned", "lesson", "recalibrated", "axis", "heartbeat"),
 )
 
 

@@ -71,6 +71,14 @@ class FilesRead(TypedDict):
     witness: NotRequired[tuple[int, str, int]]  # a finished file: a new time but the old checksum means a copied folder
 
 
+class MovedAxis(TypedDict):
+    """The last axis that was not the model's."""
+
+    checksum: int
+    is_steady: bool  # it came more than once
+    is_resampled: bool
+
+
 class _Position(TypedDict):
     version: int
     file: NotRequired[str]
@@ -79,7 +87,7 @@ class _Position(TypedDict):
     rows: NotRequired[RowsRead]
     folder: NotRequired[FilesRead]
     dates: NotRequired[str]  # the order of day and month
-    axis: NotRequired[tuple[int, bool]]  # a moved one that has been told of
+    axis: NotRequired[MovedAxis]
 
 
 def check_position(position: Position | None) -> Position:

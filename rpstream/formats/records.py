@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,11 @@ from rpstream.errors import InputError
 
 Floats: TypeAlias = NDArray[np.float64]
 Position: TypeAlias = dict[str, Any]
+
+
+class AxisMove(NamedTuple):
+    shift: float  # the furthest that a point has moved, in steps
+    resampled: bool  # or else only the labels moved, and the values are as they came
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +32,7 @@ class Block:
     position: Position = field(default_factory=dict)
     batches: list[str] | None = None  # "" for a row that is in none
     units: list[str] | None = None  # "" for a channel that has none
-    shift: float | None = None  # in steps, where these are the first rows resampled from an axis that has moved
+    axis_move: AxisMove | None = None  # for the first rows after a recalibration
 
     def __len__(self) -> int:
         return len(self.values)
@@ -46,7 +51,7 @@ class Block:
             labels=self.labels and self.labels[rows],
             lines=self.lines and self.lines[rows],
             batches=self.batches and self.batches[rows],
-            shift=None if start else self.shift,
+            axis_move=None if start else self.axis_move,
         )
 
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.formats.bytes.byte_stream import ByteStream, Pipe, open_pipe
-from rpstream.formats.cells.channels import resampled
 from rpstream.formats.following.expected import Expected, with_batches
 from rpstream.formats.following.file import FileReader
 from rpstream.formats.following.folder import FolderReader
+from rpstream.formats.following.recalibration import Recalibration
 from rpstream.formats.job import Findings, Job
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.positions import VERSION, check_position
 from rpstream.formats.readers.detect import read_stream
 from rpstream.formats.records import BadLine, Block, Floats, Item, NoRows, Position
-from rpstream.formats.wording import counted, listed, quoted
+from rpstream.formats.wording import axis_moved, counted, listed, quoted
 
 _PIPE_WAIT_SECONDS = 0.1
 
@@ -33,7 +33,7 @@ class Source:
 
     Every block has the same channels in the same order: `channels` (names, or a number of unnamed ones) if given, else
     the first block's. A file that differs raises `InputError`, or is a `BadLine` if it is in a folder or replaces a
-    followed file. Spectra whose axis has moved by less than a step are resampled: see `Block.shift`.
+    followed file. Spectra whose axis has moved by less than a step are resampled, with an `axis_move`.
 
     `resumable` says that a later run will go on from the last position. A last line with no line end is then left for
     that run, if the file was modified in the last few minutes.
@@ -53,8 +53,10 @@ class Source:
         self._resumable = resumable
         self._name = "standard input" if self._path == "-" else self._path
         self._position = check_position(position)
-        self._expected = Expected(channels, self._position.pop("dates", None), self._position.pop("axis", None))
-        self._resampled = ""
+        self._expected = Expected(
+            channels, self._position.pop("dates", None), Recalibration(self._position.pop("axis", None))
+        )
+        self._axis_note = ""
         self._reader: FileReader | FolderReader | None = None
         self._pipe_findings = Findings()
         self._rows = self._bad_lines = self._width = 0
@@ -96,8 +98,8 @@ class Source:
         if isinstance(self._reader, FolderReader):
             parts[0] += f" from {counted(self._reader.files_read, 'file') if self._has_ended else 'its files'}"
             parts[1] = f"in the first: {parts[1]}"
-        if self._resampled:
-            parts.append(self._resampled)
+        if self._axis_note:
+            parts.append(self._axis_note)
         if self._has_ended and self._bad_lines:
             parts.append(f"{self._bad_lines:,} unreadable and skipped")
         return f"{self._name}: {'; '.join(parts)}{held}"
@@ -131,8 +133,8 @@ class Source:
             for item in self._read():
                 if isinstance(item, Block):
                     self._rows, self._width = self._rows + len(item), item.values.shape[1]
-                    if item.shift:
-                        self._resampled = f"from {quoted(Path(item.file).name)} on, {resampled(item.shift)}"
+                    if item.axis_move:
+                        self._axis_note = f"from {quoted(Path(item.file).name)} on, {axis_moved(*item.axis_move)}"
                 self._bad_lines += isinstance(item, BadLine)
                 if item is not None and item.position and (memory := self._expected.memory):
                     item = replace(item, position=item.position | memory)

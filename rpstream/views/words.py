@@ -3,7 +3,7 @@
 from typing import Any
 
 from rpstream.events.event import Event
-from rpstream.formats.wording import counted
+from rpstream.formats.wording import axis_moved, counted
 
 _UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
 _WHY_ROUTINE = {
@@ -141,6 +141,8 @@ def what(event: Event) -> str:
             return f"no usable row for {number(event['seconds'])} seconds"
         case "invalid":
             return f"not tested: {event['cause']}"
+        case "axis":
+            return axis_moved(event["shift"], event["resampled"])
         case "recalibrated":
             return f"n = {event['n']:,}, a = {event['a']:.4f}, b = {event['b']:.4f}"
     return ""

@@ -187,3 +187,19 @@ def test_the_summary_names_a_channel_that_was_not_tested(rows, table):
     rows[5:, 2] = np.nan
     table.write_text(as_csv(rows))
     assert "Too few values to be tested: 'heat'." in watch(table).stdout
+
+
+def test_a_recalibrated_axis_is_told_once_and_a_new_one_is_invalid(tmp_path, rng):
+    (folder := tmp_path / "scans").mkdir()
+
+    def save(shifts, first):
+        for number, shift in enumerate(shifts, first):
+            axis = 400 + shift + np.arange(40)
+            rows = np.c_[axis, 100 * np.sin(axis / 4) + rng.normal(size=40)]
+            (folder / f"{number}.csv").write_text(as_csv(rows, ("nm", "counts")))
+        return watch(folder, "--state", tmp_path / "state", "--json")
+
+    (told,) = events(save([0] * 5 + [0.25], 0), "axis")
+    assert (told["shift"], told["resampled"], told["file"]) == (0.25, True, str(folder / "5.csv"))
+    lines = save([0.25, 7], 6).stdout.splitlines()
+    assert [json.loads(line).get("cause", "")[:20] for line in lines] == ["the axis has changed"]

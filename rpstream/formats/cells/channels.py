@@ -12,7 +12,7 @@ from rpstream.errors import InputError
 from rpstream.formats.cells.resampling import Resampling, find_resampling
 from rpstream.formats.cells.series import LONG
 from rpstream.formats.records import Floats
-from rpstream.formats.wording import counted, listed
+from rpstream.formats.wording import axis_moved, counted, listed
 
 AXIS_TOLERANCE = 0.01  # of the axis's typical step: room for rounding, none for a recalibration
 _FEW_RENAMED = 3  # sensors that are named by numbers, rather than an axis that has moved
@@ -71,12 +71,8 @@ def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] 
     """
     match = match_channels(values.shape[1] if wanted is not None else 0, channels, wanted)
     if match.shift:
-        warnings.warn(resampled(match.shift), stacklevel=2)
+        warnings.warn(axis_moved(match.shift, True), stacklevel=2)
     return match.values(values)
-
-
-def resampled(shift: float) -> str:
-    return f"the axis has moved by up to {shift:.0%} of a step, so the spectra are resampled onto the old one"
 
 
 def distinct(names: list[str]) -> list[str]:

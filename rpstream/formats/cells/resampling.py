@@ -19,12 +19,33 @@ class Resampling:
     sources: NDArray[np.intp]  # for each wanted point, the columns that it is drawn from, the nearest first
     weights: Floats
     shift: float  # the furthest that a point has moved, in steps
+    pixels: NDArray[np.intp] | None  # the columns in the wanted order, if there are as many
 
     def __call__(self, values: Floats) -> Floats:
         """Beside a missing or infinite cell the nearest point stands in, so that a gap does not spread."""
         with np.errstate(all="ignore"):
             drawn = sum(values[:, at] * weight for at, weight in zip(self.sources.T, self.weights.T, strict=True))
         return np.ascontiguousarray(np.where(np.isfinite(drawn), drawn, values[:, self.sources[:, 0]]))
+
+
+def are_on_old_pixels(values: Floats, before: Floats, resampling: Resampling) -> bool:
+    """Whether the spectra `values` line up better with those `before` as they are than resampled.
+
+    Recalibrating an array detector often rewrites only the labels, and resampling would then move every peak. This
+    measures how much of that move is in the resampled spectra, once the ways in which the old ones vary are taken out.
+    """
+    if resampling.pixels is None:
+        return False
+    usual = np.empty((1, len(resampling.pixels)))
+    with np.errstate(all="ignore"):
+        usual[0, resampling.pixels] = before.mean(axis=0)
+        move = resampling(usual)[0] - usual[0, resampling.pixels]
+        table = np.column_stack([resampling(values).mean(axis=0), move, np.ones(len(move)), *before])
+    table = table[(np.abs(table) < 1e100).all(axis=1)]
+    if len(table) < series.LONG:
+        return False
+    table[:, 2] *= np.abs(table).max()
+    return bool(np.linalg.lstsq(table[:, 1:], table[:, 0])[0][0] > 0.5)
 
 
 def find_resampling(axis: Floats, wanted: Floats) -> Resampling | None:
@@ -48,7 +69,8 @@ def find_resampling(axis: Floats, wanted: Floats) -> Resampling | None:
         near, shares = _stencils(known, targets)
         sources.append(order[start + near])
         weights.append(shares)
-    return Resampling(np.vstack(sources), np.vstack(weights), shift) if shift < LARGEST_SHIFT else None
+    pixels = order if len(axis) == len(wanted) else None
+    return Resampling(np.vstack(sources), np.vstack(weights), shift, pixels) if shift < LARGEST_SHIFT else None
 
 
 def _breaks(axis: Floats) -> list[int]:

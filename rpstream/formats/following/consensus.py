@@ -1,4 +1,4 @@
-"""Looking ahead in a folder: for the channels that its files agree on, and for the order of day and month."""
+"""Looking at a folder's other files: for the channels that they agree on, their dates and their spectra."""
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -41,6 +41,10 @@ def usual_date_order(folder: Path, names: Sequence[str], options: ReadOptions) -
         if _first_block(FileReader(folder / name, options, found := Expected(None), {})) and found.date_order:
             return found.date_order
     return None
+
+
+def first_blocks(folder: Path, names: Iterable[str], options: ReadOptions) -> list[Block]:
+    return list(filter(None, (_first_block(FileReader(folder / name, options, Expected(None), {})) for name in names)))
 
 
 def _first_block(reader: FileReader) -> Block | None:

@@ -1,11 +1,11 @@
 """What one file of a stream settles for the next: the channels, and the order of day and month."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from rpstream.errors import InputError
 from rpstream.formats.cells.channels import Match, match_channels
+from rpstream.formats.following.recalibration import Recalibration
 from rpstream.formats.options import EACH_FILE, ReadOptions
 from rpstream.formats.records import Block, Position
 from rpstream.formats.wording import quoted
@@ -17,7 +17,7 @@ class Expected:
 
     channels: Sequence[str] | int | None
     date_order: str | None = None
-    moved_axis: tuple[int, bool] | None = None  # the last one's checksum, and whether it came more than once
+    recalibration: Recalibration = field(default_factory=Recalibration)
     look_ahead: Callable[[], str | None] | None = None  # for the order of day and month, in files still to come
     _last: tuple[list[str] | None, Match] | None = field(default=None, repr=False)
 
@@ -29,7 +29,7 @@ class Expected:
     def memory(self) -> Position:
         """What a later run needs of this, beside the place."""
         dates = {"dates": self.date_order} if self.date_order else {}
-        return dates | ({"axis": list(self.moved_axis)} if self.moved_axis else {})
+        return dates | ({"axis": self.recalibration.moved} if self.recalibration.moved else {})
 
     def other_files_date_order(self) -> str | None:
         if self.date_order is None and self.look_ahead:
@@ -43,26 +43,25 @@ class Expected:
             match_channels(width, block.channels, self.channels)
             self.channels = block.channels or width
         if block.channels is self.channels:
+            self.recalibration.remember(block.values)
             return block
         if not isinstance(self.channels, list | int):
             self.channels = list(self.channels)
         if self._last is None or block.channels is None or self._last[0] != block.channels:
             self._last = block.channels, match_channels(width, block.channels, self.channels)
         match = self._last[1]
+        if match.resampling:
+            values, move = self.recalibration.fit(block, match.resampling, self.names)
+        else:
+            values, move = match.values(block.values), None
+        self.recalibration.remember(values)
         return replace(
             block,
-            values=match.values(block.values),
+            values=values,
             channels=None if isinstance(self.channels, int) else self.channels,
             units=block.units and match.texts(block.units),
-            shift=match.shift if match.shift and self._is_news(block.channels or []) else None,
+            axis_move=move,
         )
-
-    def _is_news(self, axis: list[str]) -> bool:
-        """An instrument that calibrates itself for every spectrum is told of once, like one that was serviced."""
-        mark, before = zlib.crc32(" ".join(axis).encode()), self.moved_axis
-        is_same = before is not None and before[0] == mark
-        self.moved_axis = mark, is_same
-        return before is None or (before[1] and not is_same)
 
 
 def with_batches(block: Block, options: ReadOptions, file_name: str) -> Block:

@@ -8,10 +8,11 @@ from pathlib import Path
 from rpstream.errors import InputError
 from rpstream.formats.cells.channels import OtherChannels
 from rpstream.formats.following import file
-from rpstream.formats.following.consensus import usual_channels, usual_date_order
+from rpstream.formats.following.consensus import first_blocks, usual_channels, usual_date_order
 from rpstream.formats.following.expected import Expected
 from rpstream.formats.following.file import FileReader, Signature, signature_of
 from rpstream.formats.following.listing import Arrival, Listing
+from rpstream.formats.following.recalibration import ROWS_COMPARED
 from rpstream.formats.job import Findings
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.positions import VERSION
@@ -40,6 +41,7 @@ class FolderReader:
         self._files_taken = 0
         self._counted: FileReader | None = None
         expected.look_ahead = lambda: usual_date_order(path, [later.name for later in self._listing.waiting], options)
+        expected.recalibration.look_back = lambda: first_blocks(path, self._listing.last_read(ROWS_COMPARED), options)
 
     @property
     def held_line(self) -> int | None:

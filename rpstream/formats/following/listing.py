@@ -83,6 +83,9 @@ class Listing:
         except OSError:
             return None
 
+    def last_read(self, count: int) -> list[str]:
+        return list(islice(reversed(self._read), count))
+
     def refresh(self, watched: Collection[str]) -> None:
         """Look for new and rewritten files, other than those `watched` by the caller.
 

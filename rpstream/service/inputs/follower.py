@@ -90,6 +90,8 @@ class Follower(Input):
             line = {} if item.line is None else {"line": item.line}
             stream.announce([make_event("invalid", stream.name, time.time(), file=item.file, **line, cause=item.cause)])
         else:
+            if move := item.axis_move:
+                stream.announce([make_event("axis", stream.name, time.time(), file=item.file, **move._asdict())])
             stream.ingest(Batch(stream.name, item.values, item.channels, item.times, labels=item.labels))
         stream.change.followed = self._key, item.position, str(item) if isinstance(item, BadLine) else None
         self._monitor = stream.restore()

@@ -35,19 +35,38 @@ def stored(position):
 def test_a_moved_axis_is_resampled_and_told_once(write, tmp_path):
     scans(write, 0, [0, 0, 0, 0.6, 0.6])
     blocks = list(Source(tmp_path))
-    assert [block.shift for block in blocks] == [None, None, None, pytest.approx(0.3), None]
+    assert [block.axis_move for block in blocks] == [None, None, None, (0.3, True), None]
     assert all(np.allclose(block.values, band(AXIS), atol=1e-4) for block in blocks)
     assert "from 'scan3.csv' on, the axis has moved by up to 30% of a step" in rpstream.read(tmp_path).description
 
     scans(write, 5, [0.6, -0.2, -0.2, 3])
     *later, bad = Source(tmp_path, position=stored(blocks[-1].position), channels=blocks[0].channels)
-    assert [block.shift for block in later] == [None, pytest.approx(0.1), None]
+    assert [block.axis_move for block in later] == [None, (0.1, True), None]
     assert isinstance(bad, BadLine) and "it has 1103 where 1100 was" in bad.cause
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("light_moves", [False, True])
+def test_the_spectra_say_whether_more_than_the_labels_moved(write, tmp_path, rng, restarts, light_moves):
+    def scan(number, shift):
+        counts = rng.normal(1, 0.05) * band(AXIS + shift * light_moves) + rng.normal(0, 0.002, 60)
+        write("nm,counts\n" + "".join(f"{x},{y}\n" for x, y in zip(AXIS + shift, counts, strict=True)), f"{number}.csv")
+        return counts
+
+    for number in range(10):
+        scan(number, 0)
+    *_, last = Source(tmp_path)
+    position = stored(last.position) if restarts else None
+    for number, shift, move in ((10, 0.2, (0.1, light_moves)), (11, 0.2, None), (12, 0.5, (0.25, light_moves))):
+        counts = scan(number, shift)
+        *_, last = Source(tmp_path, position=position, channels=last.channels)
+        assert last.axis_move == move and np.array_equal(last.values[0], counts) != light_moves
+        position = stored(last.position) if restarts else None
 
 
 def test_an_axis_that_moves_with_every_spectrum_is_told_once(write, tmp_path, rng):
     scans(write, 0, [0, *rng.uniform(0.1, 0.5, 8)])
-    assert sum(block.shift is not None for block in Source(tmp_path)) == 1
+    assert sum(block.axis_move is not None for block in Source(tmp_path)) == 1
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)
