@@ -53,6 +53,9 @@ class LongRead(TypedDict):
     late: Count
     due: float | None
     readings: list[tuple[float, Count, float | None]]  # a time, a channel and a value
+    ahead: NotRequired[list[tuple[float, Count, float | None]]]  # a last line's, whose time is still in doubt
+    batches: NotRequired[list[tuple[float, str]]]  # the start and name of the present one, and of any to come
+    units: NotRequired[list[str]]
 
 
 class RowsRead(TypedDict):

@@ -1,6 +1,7 @@
 """The first rows of a table, with each cell sorted into number, missing, time or text."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from rpstream.formats.cells.times import looks_like_time
 from rpstream.formats.records import Floats
 
 NUMBER, TIME, TEXT, MISSING, BLANK = "number", "time", "text", "missing", "blank"
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x1f]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,13 @@ class Row:
     @property
     def width(self) -> int:
         return len(self.cells)
+
+    @property
+    def is_garbled(self) -> bool:
+        """Noise on a serial line can look like names, but for its control characters and bare punctuation."""
+        cells = [self.cells[column] for column in self.texts]
+        worded = sum(any(map(str.isalnum, cell)) for cell in cells)
+        return 2 * worded < len(cells) or sum(len(_CONTROL.findall(cell)) for cell in cells) > 1
 
     @cached_property
     def filled_width(self) -> int:

@@ -5,6 +5,7 @@ import numpy as np
 from rpstream.formats.records import Floats
 
 LONG = 16  # noise is monotonic over this many values once in 10**13 tries
+SMOOTH = 0.15  # the roughness of an axis that was rounded
 _MOST_DETECTORS = 4
 
 
@@ -63,7 +64,7 @@ def roughness(values: Floats) -> float:
 
 
 def is_smooth(values: Floats) -> bool:
-    return is_monotonic(values) and is_regular(values) and roughness(values) < 0.15
+    return is_monotonic(values) and is_regular(values) and roughness(values) < SMOOTH
 
 
 def is_whole(values: Floats) -> bool:

@@ -54,7 +54,8 @@ DEVICE = _words(
     r"(?:[ _]?(?:name|id|no))?"
 )
 ANY_NAME = _words(r"name|id|key|source|series|measurement|quantity|type|nom|nombre|bezeichnung")
-ABOUT_A_TAG = _words(r"(?:eng(?:ineering)?[ _]?)?units?(?:_of_measurement)?|uom|einheit|descript\w*|comments?|remarks?")
+UNITS = _words(r"(?:eng(?:ineering)?[ _]?)?units?(?:_of_measurement)?|uom|einheit")
+ABOUT_A_TAG = _words(rf"{UNITS.pattern}|descript\w*|comments?|remarks?")
 TYPED_VALUE = _words(r"(?:int(?:eger)?|long|float|real|double|dbl|bool(?:ean)?|num(?:eric)?)[ _]?v(?:al(?:ue)?)?")
 VALUE = [  # the likeliest first
     _words(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rpstream.errors import InputError
+from rpstream.formats.cells import series
 from rpstream.formats.cells.preview import TEXT, Preview
 from rpstream.formats.columns.selection import call
 from rpstream.formats.columns.tags import (
@@ -32,6 +33,20 @@ def has_turns(preview: Preview, time: list[int], kind: str, label: int) -> bool:
     tags = preview.cells(label)
     lines = TimedLines(preview, dict.fromkeys(time, kind))
     return len(set(tags)) <= len(tags) / 4 and lines.is_fine and lines.share_times(tags)
+
+
+def refuse_rounds(preview: Preview, time: list[int], kind: str, columns: list[int]) -> None:
+    """Whole numbers that come round at each time may be devices, or count the parts of a second."""
+    lines = TimedLines(preview, dict.fromkeys(time, kind))
+    if len(set(lines.stamps)) > len(preview.rows) / 1.5:
+        return
+    for column in columns:
+        cells = preview.cells(column)
+        if series.is_whole(preview.numbers(column)) and all(cells) and lines.come_in_rounds(cells):
+            raise InputError(
+                f"each time has a line for each of {len(set(cells)):,} values of {call(preview, column)}; say "
+                f"--tag-column {column + 1} if those are devices, or --tag-column none if every line is a row"
+            )
 
 
 class TagByTag(InputError):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from rpstream.errors import InputError
-from rpstream.formats.cells import times, vocabulary
+from rpstream.formats.cells import series, times, vocabulary
 from rpstream.formats.cells.preview import BLANK, MISSING, NUMBER, TEXT, TIME, Preview
 from rpstream.formats.columns.bookkeeping import find_counters, find_times, number_clock
 from rpstream.formats.columns.selection import (
@@ -26,7 +26,7 @@ from rpstream.formats.columns.tags import (
     name_rank,
     named_values,
 )
-from rpstream.formats.options import ReadOptions
+from rpstream.formats.options import EACH_FILE, ReadOptions
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,14 @@ class LongColumns:
     quality_name: str = ""
     wanted: tuple[str, ...] = ()  # patterns of tags, from --columns and --exclude
     unwanted: tuple[str, ...] = ()
+    batch: int | None = None
+    batch_tag: str = ""  # in place of a column: the tag whose values name the batches
+    unit: int | None = None
 
     @property
     def columns(self) -> list[int]:
-        return [*self.tags, *self.values, *self.own_times, *([] if self.quality is None else [self.quality])]
+        others = [column for column in (self.quality, self.batch, self.unit) if column is not None]
+        return [*self.tags, *self.values, *self.own_times, *others]
 
     def note(self, preview: Preview) -> str:
         if self.own_times:
@@ -65,11 +69,14 @@ def find_long(preview: Preview, options: ReadOptions) -> LongColumns | None:
         for items in (options.columns, options.exclude)
     )
     taken = {*tags, *values, *excluded, select_column(preview, options.label_column, "--label-column")}
-    taken.add(select_batch_column(preview, options))
+    is_batch_a_column = is_a_column(preview, options.batch_column or "")
+    taken.add(batch := select_batch_column(preview, options) if is_batch_a_column else None)
     free = [column for column in range(preview.width) if column not in taken]
     clocks = _find_clocks(preview, free, options) or _steps_for_times(preview, free)
     free = [column for column in free if column not in clocks]
     if not is_told and (pairs := _find_pairs(preview, clocks, free)):
+        if options.batch_column not in (None, EACH_FILE):
+            raise InputError(f"its columns have their own times, so only --batch-column {EACH_FILE} can apply")
         return _with_patterns(preview, pairs, options)
     mark = find_quality(preview, free, options)
     free = [column for column in free if column != mark]
@@ -81,7 +88,10 @@ def find_long(preview: Preview, options: ReadOptions) -> LongColumns | None:
         _refuse_unusable(preview, free, values, bool(clocks))
         return None
     found = replace(found, quality=mark, quality_name="" if mark is None else preview.names[mark])
-    return _with_patterns(preview, found, options)
+    batch_tag = "" if is_batch_a_column or options.batch_column == EACH_FILE else options.batch_column or ""
+    units = (column for column in free if vocabulary.UNITS.fullmatch(preview.names[column]))
+    unit = next((column for column in units if column not in found.columns and len(found.values) == 1), None)
+    return _with_patterns(preview, replace(found, batch=batch, batch_tag=batch_tag, unit=unit), options)
 
 
 def _named_tags(preview: Preview, columns: list[int]) -> list[int]:
@@ -197,7 +207,17 @@ def _tags_and_values(
         if (tag := next(fits, None)) is None:
             return None
         tags = [tag, *further_tags(lines, tag, candidates)]
+        values = values if is_lone or name_rank(preview, tag) or not lines.come_in_rounds(preview.cells(tag)) else []
+        measured = [column for column in measured if not _numbers_the_tags(preview, column, tag)] or measured
     values = values or measured
     are_one = len(values) == 1 or all(vocabulary.TYPED_VALUE.fullmatch(preview.names[column]) for column in values)
     names = [] if are_one else [preview.names[column] or call(preview, column) for column in values]
     return LongColumns(clocks, tags, values, names, [])
+
+
+def _numbers_the_tags(preview: Preview, column: int, tag: int) -> bool:
+    """Whether it is a device's number, before its name."""
+    if column > tag or not series.is_whole(preview.numbers(column)):
+        return False
+    numbers, tags = preview.cells(column), preview.cells(tag)
+    return 1 < len(set(numbers)) == len(set(tags)) == len(set(zip(numbers, tags, strict=True))) <= len(tags) / 2

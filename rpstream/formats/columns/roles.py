@@ -25,15 +25,16 @@ from rpstream.formats.columns.bookkeeping import (
     number_clock,
     runs_backwards,
 )
-from rpstream.formats.columns.late_tags import FirstTag, find_first_tag, has_turns
+from rpstream.formats.columns.late_tags import FirstTag, find_first_tag, has_turns, refuse_rounds
 from rpstream.formats.columns.long_table import LongColumns, find_long
 from rpstream.formats.columns.selection import call, call_all, select_batch_column, select_column, select_columns
 from rpstream.formats.columns.spectra import Upright, find_upright
 from rpstream.formats.columns.split_times import find_parts
 from rpstream.formats.columns.stacks import find_stack
+from rpstream.formats.columns.tags import MOST_COLUMNS
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import Block, Floats, NoRows
-from rpstream.formats.wording import counted, listed
+from rpstream.formats.wording import counted, listed, quoted
 
 _POINT_ZERO = re.compile(r"^(\d+)\.0$")
 
@@ -138,8 +139,6 @@ def assign_roles(preview: Preview, options: ReadOptions, expected: Sequence[str]
     is_read_by_columns = bool(expected) and set(expected) <= set(preview.names)
     may_be_long = not is_read_by_columns or options.tag_column is not None
     if may_be_long and (long := find_long(preview, options)):
-        if select_batch_column(preview, options) is not None:
-            raise InputError("a long table cannot name its batches; export it with a column for each tag")
         return _long_roles(preview, options, long)
     excluded = set(select_columns(preview, options.exclude, "--exclude"))
     chosen = [column for column in select_columns(preview, options.columns, "--columns") if column not in excluded]
@@ -227,6 +226,11 @@ def _long_roles(preview: Preview, options: ReadOptions, long: LongColumns) -> Ro
     _take_time(preview, options, roles, long.clocks, find_parts(preview, split, set(long.clocks) - set(split)))
     if long.quality is not None:
         roles.notes.append(f"quality from {call(preview, long.quality)}")
+    if long.batch is not None or long.batch_tag:
+        if roles.clock.kind == times.ELAPSED:
+            raise InputError("a long table of batches needs dates and times; or save each batch as a file")
+        source = f"the tag {quoted(long.batch_tag)}" if long.batch is None else call(preview, long.batch)
+        roles.notes.append(f"batches from {source}")
     return _with_rest_left_out(preview, roles)
 
 
@@ -234,6 +238,9 @@ def _look_out_for_tags(preview: Preview, options: ReadOptions, roles: Roles) -> 
     """In a table that is taken as wide, but has a column that may yet prove to hold tags."""
     if not roles.time or roles.clock.kind == times.ELAPSED:
         return
+    if options.label_column is None:
+        spare = [column for column in (roles.label, *roles.numbers[:MOST_COLUMNS]) if column is not None]
+        refuse_rounds(preview, roles.time, roles.clock.kind, spare)
     if roles.label is not None and has_turns(preview, roles.time, roles.clock.kind, roles.label):
         roles.notes.append(f"rows of each {call(preview, roles.label)} are mixed (--tag-column parts them)")
     elif options.label_column is None and options.batch_column is None:

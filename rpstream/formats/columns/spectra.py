@@ -90,11 +90,11 @@ def _find_axes(preview: Preview, numeric: list[int], options: ReadOptions) -> li
         return []
     named = [column for column in numeric if preview.is_named and is_spectral(preview, column)]
     axes = [column for column in named if series.share_one_way(preview.numbers(column)) >= 0.9]
-    axes = [column for column in axes if series.is_regular(preview.numbers(column))]
+    axes = [column for column in axes if series.has_like_steps(preview.numbers(column))]
     if len(axes) == len(numeric):  # channels called "450 nm", all drifting
         axes = []
     first = preview.numbers(numeric[0])
-    if series.is_monotonic(first) and (len(first) >= 3 or options.orient != "auto"):
+    if series.runs_one_way(first) and (len(first) >= 3 or options.orient != "auto"):
         same = (preview.values[:, numeric] == preview.values[:, numeric[:1]]).mean(axis=0) > 0.9
         axes += [numeric[0], *(column for column, is_copy in zip(numeric, same, strict=True) if is_copy)]
         second = preview.numbers(numeric[1])
@@ -122,12 +122,15 @@ def _is_axis(preview: Preview, axes: list[int], others: list[int]) -> bool:
         return False
     if not preview.is_named and len(others) == 1:
         return True
-    if not could_be_wavelengths(values) or not (series.is_smooth(values) if name else series.is_regular(values)):
+    is_even = series.has_like_steps(values) and (not name or series.roughness(values) < series.SMOOTH)
+    if not could_be_wavelengths(values) or not is_even:
         return False
     if len(others) == 1:
         return True
-    neighbour = preview.numbers(others[0])
-    if series.is_monotonic(neighbour) and series.roughness(neighbour) <= 3 * series.roughness(values) + 1e-6:
+    # A lamp's spectrum rises as steadily as its axis, so with no names one neighbour that drifts shows nothing.
+    neighbours = map(preview.numbers, others[:1] if name else others)
+    roughest = 3 * series.roughness(values) + 1e-6
+    if all(series.is_monotonic(other) and series.roughness(other) <= roughest for other in neighbours):
         return False  # every channel drifts, and this one is merely the first
     raise InputError(
         f"{call(preview, column)} runs steadily from {values[0]:.10g}, so it could be a spectral axis or a time; "

@@ -37,7 +37,7 @@ def _along(preview: Preview, axis: int, columns: list[int], chosen: list[int]) -
     runs = [slice(*ends) for ends in pairwise([0, *series.restarts(places), len(places)])]
     first, name = places[runs[0]], preview.names[axis]
     is_named = is_spectral(preview, axis) or bool(vocabulary.PIXEL.search(name))
-    if len(first) < (_LEAST_POINTS if is_named else series.LONG) or not series.is_monotonic(first):
+    if len(first) < (_LEAST_POINTS if is_named else series.LONG) or not series.runs_one_way(first):
         if is_spectral(preview, axis):
             _refuse_interleaved(preview, axis, others)
         return None

@@ -13,6 +13,7 @@ from rpstream.formats.options import ReadOptions
 MOST_COLUMNS = 64  # with more it is a wide table, unless an option says otherwise
 A_NAME, A_DEVICE, A_TAG = 1, 2, 3  # what a column's name says that it holds, in rising order of evidence
 _OFTEN = 0.3  # of the lines
+_NEARLY_ALL, _MOSTLY, _LEAST_ROUNDS = 0.95, 0.6, 3
 _WIDE_SCAN = 16  # tags, each seen once, that share a time: more than the samples that a lab stamps alike
 
 
@@ -76,6 +77,13 @@ class TimedLines:
         is_keyed = len(pairs) >= _OFTEN * len(tags) if self.is_fine else len(pairs) == len(tags)
         return is_keyed and sum(count for count in crowds.values() if count > 1) >= len(pairs) / 2
 
+    def come_in_rounds(self, tags: list[str]) -> bool:
+        """Whether the same few tags have one line each at time after time, whatever anything is called."""
+        count, rounds = len(set(tags)), len(set(self.stamps))
+        is_keyed = len(set(zip(self.stamps, tags, strict=True))) >= _NEARLY_ALL * len(tags)
+        is_full = len(tags) > _MOSTLY * count * (rounds - 1) and len(tags) >= 1.5 * rounds
+        return self.is_fine and not self.is_elapsed and count > 1 and rounds >= _LEAST_ROUNDS and is_keyed and is_full
+
     def start_over(self, tags: list[str]) -> bool:
         """Whether the time turns round where the tag changes, as it does in a table that goes tag by tag."""
         steps = np.array([(after > before) - (after < before) for before, after in pairwise(self.moments)])  # type: ignore[operator]
@@ -96,7 +104,7 @@ def is_tag(lines: TimedLines, column: int, values: list[int], measured: list[int
         return len(measured) == 1 and lines.is_fine and lines.share_times(tags) and distinct <= len(tags) / 4
     has_one_value = (bool(values) and (is_lone or rank > 0)) or (not values and len(measured) == 1)
     if not has_one_value and rank < A_DEVICE:
-        return False
+        return is_text and lines.come_in_rounds(tags)
     repeats = distinct <= len(tags) / 2
     take_turns = repeats and sum(before != after for before, after in pairwise(tags)) >= _OFTEN * len(tags)
     if lines.is_elapsed and not rank and not take_turns:

@@ -28,7 +28,7 @@ class CellParser:
         self._dialect, self._headers, self.roles = dialect, outline.header_lines, roles
         self._width, self._columns = outline.preview.width, roles.texts
         # Cells may be absent from the end of a line only where their tags have simply ended.
-        self._least_width = 2 if roles.long.own_times else max(self._columns) + 1
+        self._least_width = 2 if roles.long.own_times else max({*self._columns} - {roles.long.unit}) + 1
         self._times = roles.long.own_times or roles.time[:1]
         self._usual_width = outline.preview.rows[len(outline.preview.rows) // 2].width
         self._room = {column: max(map(len, outline.preview.cells(column))) // 8 * 8 + 8 for column in self._columns}

@@ -39,7 +39,7 @@ def refuse_table_above(survey: Survey, start: int, preview: Preview) -> None:
 
 
 def _are_names(row: Row) -> bool:
-    return len(row.texts) >= 2 and not row.count and not row.times
+    return len(row.texts) >= 2 and not row.count and not row.times and not row.is_garbled
 
 
 class TableBelow:

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
-from rpstream.formats.cells.preview import Preview
+from rpstream.formats.cells.preview import Preview, Row
 from rpstream.formats.delimited.axis_header import is_axis_header
 from rpstream.formats.delimited.dialect import Dialect
 from rpstream.formats.delimited.other_tables import refuse_table_above
 from rpstream.formats.delimited.survey import MOST_HEADER_LINES, Survey
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import NoRows
+
+_ROWS_TO_OUTVOTE = 8
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Ou
         start += 1
     rows = [survey.rows[index] for index in body]
     names = None if header is None else survey.names(header, rows)
+    rows = _without_overflow(rows, len(names or ()))
     below_names = [survey.rows[index].cells for index in group if header is not None and index > header]
     units = [cell.strip() for cell in below_names[0]] if below_names else None
     preview = Preview(rows, max(survey.width, len(names or ())), names, units)
@@ -59,3 +62,11 @@ def find_outline(lines: list[str], dialect: Dialect, options: ReadOptions) -> Ou
     above = sum(bool(survey.rows[index].filled_width) and index != header for index in range(start))
     header_lines = frozenset(lines[index] for index in [*group, header] if index is not None)
     return Outline(preview, start, body[-1], header, header_lines, above, numbers)
+
+
+def _without_overflow(rows: list[Row], named: int) -> list[Row]:
+    """A garbled line may run on past the others, into the empty cell after a last separator. That is no column."""
+    widths = sorted(row.filled_width for row in rows)
+    rare = (len(rows) >= _ROWS_TO_OUTVOTE) + len(rows) // 100
+    usual = max(named, widths[-1 - rare])
+    return [row for row in rows if row.filled_width <= usual]

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from functools import cached_property
 from itertools import pairwise
+from statistics import median_high
 
 import numpy as np
 
@@ -165,7 +166,25 @@ class Survey:
         is_title = row.width == 1 < model.filled_width or (
             self.lines[index].lstrip()[:3] in ("```", "sep") and words < 2
         )
-        return fits and words > row.count and not is_title and not (is_remark and row.width < self.width)
+        is_passed_over = is_title or (is_remark and row.width < self.width) or (row.is_garbled and not _are_units(row))
+        return fits and words > row.count and not is_passed_over and not self._is_setting(index)
+
+    def _is_setting(self, index: int) -> bool:
+        """Whether the line is one of a list, as with a line for each trace of a plot. A header has no such twins."""
+        row = self._header_row(index)
+
+        def shape(line: Row) -> tuple[int, frozenset[int], str]:
+            return line.filled_width, line.texts, re.sub(r"\d+", "", next(filter(str.strip, line.cells), ""))
+
+        def is_twin(other: int) -> bool:
+            is_there = 0 <= other < len(self.rows) and self.lines[other] != self.lines[index]
+            return is_there and shape(self._header_row(other)) == shape(row)
+
+        twins = sum(map(is_twin, (index - 2, index - 1, index + 1, index + 2)))
+        if not row.count:
+            return self.is_comment[index] and twins >= 2
+        is_set_off = index + 1 < len(self.rows) and self.is_comment[index + 1] and self._header_row(index + 1).count > 0
+        return twins > 0 or (self.is_comment[index] and is_set_off)
 
     def name_lines_above(self, start: int) -> list[int]:
         """The run of header lines that is nearest above the data."""
@@ -174,7 +193,10 @@ class Survey:
         for index in range(start - 1, -1, -1):
             row = self.rows[index]
             if self._is_names(index) and not (group and self.is_comment[index] and not self.is_comment[group[0]]):
-                if damaged and self._header_row(index).width != self.width:
+                if damaged and self._header_row(index).width not in (
+                    self.width,
+                    self.rows[self.model or 0].filled_width,
+                ):
                     break
                 group.insert(0, index)
                 if len(group) == MOST_HEADER_LINES:
@@ -183,7 +205,7 @@ class Survey:
                 if any(character.isalnum() for character in self.lines[index]) or not self.lines[index].strip():
                     break
             elif not self.is_filler(index):
-                is_sure = not row.texts or (self.width > 2 and self.dialect.delimiter != " ")
+                is_sure = not row.texts or row.is_garbled or (self.width > 2 and self.dialect.delimiter != " ")
                 if not is_sure or (damaged := damaged + 1) > _MOST_DAMAGED_FIRST_LINES:
                     break
         names = self._header_row(self.choose_names(group)) if group else None
@@ -214,7 +236,7 @@ class Survey:
         names = [_plainly(cell.strip(), value) for cell, value in zip(row.cells, row.values.tolist(), strict=True)]
         while len(names) > self.width and not names[-1]:
             names.pop()
-        lacking = max(below.filled_width for below in rows[:3]) - len(names)
+        lacking = median_high(below.filled_width for below in rows[:7]) - len(names)
         if 0 < lacking <= _MOST_UNNAMED_COLUMNS and row.count == len(names) >= LONG:  # an axis with no corner cell
             return [""] * lacking + names
         if lacking == 1:  # R writes no name over its row names

@@ -142,5 +142,5 @@ def _as_names(archive: zipfile.ZipFile, key: str) -> list[str] | None:
         vector = _read_whole(stream, _read_header(stream))
     if vector.dtype.kind == "U":
         return vector.tolist()
-    is_axis = vector.dtype.kind in "fiu" and np.isfinite(vector).all() and series.is_monotonic(vector.astype(float))
+    is_axis = vector.dtype.kind in "fiu" and np.isfinite(vector).all() and series.runs_one_way(vector.astype(float))
     return axis_names(vector) if is_axis else None

@@ -10,6 +10,7 @@ from rpstream.formats.bytes.sizes import check_packing
 from rpstream.formats.job import Job
 from rpstream.formats.positions import Replaced
 from rpstream.formats.readers.arrays import read_npy, read_npz
+from rpstream.formats.readers.instruments import hdf5
 from rpstream.formats.readers.instruments.catalogue import find_format, read_instrument
 from rpstream.formats.readers.parquet import read_parquet
 from rpstream.formats.readers.sheets import check_extent, read_workbook
@@ -22,8 +23,7 @@ _NOT_READ = {
     b"Andor Technology": "an Andor SIF file",
     b"PEPE": "a PerkinElmer file",
     b"Spectral Exte File": "an OMNIC series",
-    b"CDF\x01": "a netCDF-3 file",
-    b"CDF\x02": "a netCDF-3 file",
+    b"CDF\x05": "a netCDF file of the kind CDF-5",
 }
 
 
@@ -39,7 +39,8 @@ def read_stream(stream: ByteStream, job: Job) -> Iterator[Item | None]:
         return read_text(stream, job)
     if job.done:
         raise Replaced
-    job.need_whole_file()
+    if not hdf5.is_shared(head):
+        job.need_whole_file()
     if instrument:
         return read_instrument(instrument, stream, job)
     if head.startswith(_NPY):

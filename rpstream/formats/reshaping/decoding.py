@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from rpstream.errors import InputError
 from rpstream.formats.bytes.sizes import check_channels
+from rpstream.formats.cells.channels import as_seen, loosely
 from rpstream.formats.cells.in_bulk import characters, distinct_cells, is_bytes, plain_numbers, texts_of
 from rpstream.formats.cells.numbers import NumberStyle, has_two_readings
 from rpstream.formats.cells.seconds import DAY, Timeline
-from rpstream.formats.columns.roles import Cells, Roles
+from rpstream.formats.columns.roles import Cells, Roles, batch_names
 from rpstream.formats.records import BadLine, Floats, Position
 from rpstream.formats.wording import quoted
 
@@ -38,6 +39,7 @@ class Batch:
     marks: NDArray[np.int32]
     position: Position = field(default_factory=dict)
     set_backs: Sequence[int] = ()  # where the clock was put back an hour
+    batch_starts: Sequence[tuple[float, str]] = ()  # of the plant's batches
 
     def only(self, which: Any) -> "Batch":
         if isinstance(which, np.ndarray) and which.all():
@@ -46,7 +48,7 @@ class Batch:
 
 
 class _Numbering(dict[Hashable, int]):
-    """Gives each distinct cell, or tuple of cells, a number. Blanks around a cell make no difference."""
+    """Gives each distinct cell, or tuple of cells, a number. Cells that look the same are the same."""
 
     def __init__(self) -> None:
         self.texts: list[tuple[str, ...]] = []
@@ -54,11 +56,14 @@ class _Numbering(dict[Hashable, int]):
 
     def __missing__(self, cells: Hashable) -> int:
         text = tuple(map(_as_text, cells if isinstance(cells, tuple) else (cells,)))
-        if text not in self._numbers:
-            self._numbers[text] = len(self.texts)
-            self.texts.append(text)
+        look = tuple(map(as_seen, text))
+        if look not in self._numbers:
+            self._numbers[look] = len(self.texts)
+            self.texts.append(text if any(look) else look)
+        elif text == look:
+            self.texts[self._numbers[look]] = text
         check_channels(len(self), "; if it is no long table, say --tag-column none")
-        self[cells] = self._numbers[text]
+        self[cells] = self._numbers[look]
         return self[cells]
 
     def of(self, columns: list[Any], count: int) -> NDArray[np.int32]:
@@ -85,7 +90,8 @@ class Decoder:
     def __init__(self, roles: Roles, timeline: Timeline) -> None:
         assert roles.long is not None
         self._roles, self._long, self.timeline = roles, roles.long, timeline
-        self._tags, self._marks = _Numbering(), _Numbering()
+        self._tags, self._marks, self._batch_names = _Numbering(), _Numbering(), _Numbering()
+        self.units: dict[int, str] = {}  # by key
         self._quantities = self._long.value_names or [""]
         self.words = Counter[str]()
         self.worded: set[int] = set()  # keys that have had a word for a value
@@ -107,8 +113,12 @@ class Decoder:
         tag, quantity = divmod(key, len(self._quantities))
         return self._tags.texts[tag], self._quantities[quantity]
 
-    def is_runtime_mark(self, key: int) -> bool:
-        return any(map(_RUNTIME_MARK.fullmatch, self.parts(key)[0]))
+    def is_bookkeeping(self, key: int) -> bool:
+        return any(map(_RUNTIME_MARK.fullmatch, self.parts(key)[0])) or self.names_batches(key)
+
+    def names_batches(self, key: int) -> bool:
+        wanted = self._long.batch_tag
+        return bool(wanted) and loosely(self.parts(key)[0][0]) == loosely(wanted)
 
     @property
     def marks(self) -> list[str]:
@@ -121,6 +131,9 @@ class Decoder:
         marks = self._marks.of([] if long.quality is None else [columns[long.quality]], count)
         if len(self._marks.texts) > _MOST_MARKS:
             raise InputError(f"{quoted(long.quality_name)} holds no marks of quality; say --quality-column none")
+        if long.unit is not None and len(self.units) < self.key_count:
+            for tag, row in np.transpose(np.unique(tags, return_index=True)).tolist():
+                self.units.setdefault(tag, _as_text(columns[long.unit][row]))
         keys: NDArray[Any] = tags[:, None] * len(self._quantities) + np.arange(len(self._quantities), dtype=np.int32)
         values = np.column_stack(
             [
@@ -135,17 +148,34 @@ class Decoder:
         usable = ~np.isnan(times)
         for row, place in [] if usable.all() else np.argwhere(~usable).tolist():
             text = _as_text(stamps[place % len(stamps)][row])
-            if (text or not np.isnan(values[row, place])) and not self.is_runtime_mark(keys[row, place]):
+            if (text or not np.isnan(values[row, place])) and not self.is_bookkeeping(keys[row, place]):
                 faults[row] = f"{quoted(text)} is not a time"
         untagged = [number for number, tag in enumerate(self._tags.texts) if tag and not tag[0]]
         faults |= dict.fromkeys(np.flatnonzero(np.isin(tags, untagged)).tolist(), "it has no tag")
         usable[list(faults)] = False
         batch = Batch(times.ravel(), keys.ravel(), values.ravel(), marks.repeat(keys.shape[1])).only(usable.ravel())
-        yield replace(batch, position=cells.position, set_backs=self._set_backs(batch))
+        starts = self._batch_starts(cells, tags, np.where(usable[:, 0], times[:, 0], np.nan))
+        yield replace(batch, position=cells.position, set_backs=self._set_backs(batch), batch_starts=starts)
         for row, cause in sorted(faults.items()):
             line = cells.place(row)[1]
             yield BadLine(line, cause if line else f"row {self._count + row + 1:,}: {cause}", position=cells.position)
         self._count += count
+
+    def _batch_starts(self, cells: Cells, tags: NDArray[np.int32], times: Floats) -> list[tuple[float, str]]:
+        long, is_timed = self._long, ~np.isnan(times)
+        if long.batch is not None and is_timed.any():
+            numbers = self._batch_names.of([cells.columns[long.batch]], len(cells))[is_timed]
+            firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
+            column, rows = long.batch, np.flatnonzero(is_timed)[firsts]
+            starts = np.minimum.reduceat(times[is_timed], firsts)
+        elif long.batch_tag:
+            naming = [tag for tag in np.unique(tags).tolist() if self.names_batches(tag * len(self._quantities))]
+            column, rows = long.values[0], np.flatnonzero(np.isin(tags, naming) & is_timed)
+            starts = times[rows]
+        else:
+            return []
+        names = batch_names([_as_text(cells.columns[column][row]) for row in rows.tolist()])
+        return list(zip(starts.tolist(), names, strict=True))
 
     def _stamps(self, cells: Cells) -> Any:
         parts = [cells.columns[column] for column in self._roles.time]

@@ -14,16 +14,19 @@ from rpstream.formats.cells.channels import loosely
 from rpstream.formats.columns.long_table import LongColumns
 from rpstream.formats.positions import LongRead
 from rpstream.formats.records import BadLine, Block, Floats, Item, Position
+from rpstream.formats.reshaping.batch_starts import BatchStarts
 from rpstream.formats.reshaping.census import channel_name, channel_places, is_wanted
 from rpstream.formats.reshaping.decoding import Batch, Decoder
 from rpstream.formats.reshaping.pace import Pace, by_column
 from rpstream.formats.reshaping.row_takers import AtAnInterval, AtSharedTimes
+from rpstream.formats.reshaping.strays import LEAP, count_in_doubt, find_strays
 from rpstream.formats.wording import counted, listed
 
 _BYTES_FOR_A_READING = 64  # while it waits, and is sorted
 _MOST_BLOCK_BYTES = 8 * BLOCK_BYTES
 _MOST_LEFT_OUT = 1000  # tags that are remembered as reported
 _LATE_ROUNDS = 2  # when this many are all late, it was the clock that was wrong
+_ROWS_IN_A_LEAP = 3
 
 
 def check_waiting(count: int) -> None:
@@ -42,6 +45,9 @@ class Pivot:
         self._taker.restore({"due": plan["due"], "readings": plan["readings"]})
         self._latest, self._late = -math.inf if plan["latest"] is None else plan["latest"], plan["late"]
         self._columns = np.empty(0, dtype=int)  # of each key, or -1
+        self._leap = plan["lateness"] + max(LEAP, _ROWS_IN_A_LEAP * (plan["every"] or 0))
+        self._ahead = np.array(plan.get("ahead", []), dtype=float).reshape(-1, 3).T
+        self._batches = BatchStarts(plan.get("batches", []))
         self._waiting = 0
         self.counts = Counter[str]()  # of readings: "all", "bad", "replaced"
         self.bad_marks: dict[str, None] = {}
@@ -53,7 +59,13 @@ class Pivot:
     def position(self) -> Position:
         if not self._lines:
             return {}
-        now = {"latest": self._latest if math.isfinite(self._latest) else None, "late": self._late}
+        ahead = [[time, int(at), value if math.isfinite(value) else None] for time, at, value in self._ahead.T.tolist()]
+        now: Position = {
+            "latest": self._latest if math.isfinite(self._latest) else None,
+            "late": self._late,
+            "ahead": ahead,
+        }
+        now["batches"] = self._batches.state()
         return {
             **self._lines,
             "long": {**self._plan, "owners": self._owners, "left_out": self._left_out, **now, **self._taker.state()},
@@ -66,13 +78,21 @@ class Pivot:
 
     def feed(self, batch: Batch) -> Iterator[Item]:
         strangers = self._meet_new_keys()
+        self._batches.add(batch.batch_starts)
         rows: list[tuple[Floats, Floats]] = []
-        late = 0
+        late, strays = 0, list[float]()
         for start, stop in pairwise([0, *batch.set_backs, len(batch.times)]):
-            if start in batch.set_backs or self._late > _LATE_ROUNDS * len(self._channels):
+            if start in batch.set_backs:
                 rows += self._last_rows()
                 self._start_over()
-            late += self._put(batch.only(slice(start, stop)))
+            readings = self._believed(self._readings(batch.only(slice(start, stop))), strays)
+            for number, part in enumerate(np.split(readings, self._clock_changes(readings[0]), axis=1)):
+                if number or self._late > _LATE_ROUNDS * len(self._channels):
+                    ahead, self._ahead = self._ahead, np.empty((3, 0))
+                    rows += self._last_rows()
+                    self._start_over()
+                    self._ahead = ahead
+                late += self._put(part)
         if self._lines is not None:
             self._lines = batch.position
         settled = self._latest - self._plan["lateness"]
@@ -80,6 +100,10 @@ class Pivot:
         if strangers:
             cause = f"{listed(strangers)} came after the channels were fixed, and will not be tested"
             yield BadLine(None, f"{cause} (--exclude leaves a tag out)", position=self.position())
+        if strays:
+            (when,) = self._decoder.timeline.texts(np.array(strays[:1]))
+            cause = f"left out {counted(len(strays), 'reading')} at {when}, far ahead of the lines before and after"
+            yield BadLine(None, cause, position=self.position())
         if late:
             cause = f"{counted(late, 'reading')} came after later ones, and too late to be used"
             yield BadLine(None, cause, position=self.position())
@@ -88,7 +112,30 @@ class Pivot:
         return self._blocks([], self._last_rows())
 
     def _last_rows(self) -> Iterable[tuple[Floats, Floats]]:
+        ahead, self._ahead = self._ahead, np.empty((3, 0))
+        self._put(ahead)
         return self._taker.finish(self._latest) if math.isfinite(self._latest) else ()
+
+    def _believed(self, readings: Floats, strays: list[float]) -> Floats:
+        """One wrong time must not settle every row up to it. A last line that leaps ahead waits for the next."""
+        if self._lines is None:
+            return readings
+        readings = np.hstack([self._ahead, readings]) if self._ahead.size else readings
+        if (is_stray := find_strays(readings[0], self._latest, self._leap)).any():
+            strays += readings[0, is_stray].tolist()
+            readings = readings[:, ~is_stray]
+        doubted = count_in_doubt(readings[0], self._latest, self._leap)
+        sure = readings.shape[1] - (doubted if doubted < len(self._channels) else 0)
+        self._ahead = readings[:, sure:]
+        return readings[:, :sure]
+
+    def _clock_changes(self, times: Floats) -> list[int]:
+        """Where the time falls back for several rounds, so that it was the clock before that was wrong."""
+        if self._lines is None:
+            return []
+        enough, steps = _LATE_ROUNDS * len(self._channels) + 1, np.diff(times, prepend=self._latest)
+        falls = np.flatnonzero(steps < -self._leap).tolist()
+        return [at for at in falls if (times[at : at + enough] < times[at] - steps[at] - self._leap).sum() == enough]
 
     def _meet_new_keys(self) -> list[str]:
         """Finds their columns. Returns the tags that have none, and have not been reported."""
@@ -96,7 +143,7 @@ class Pivot:
         for key in range(len(self._columns), self._decoder.key_count):
             name, tag = channel_name(self._decoder, key, self._plan["parts"]), list(self._decoder.parts(key)[0])
             column = self._places.get(name, self._places.get(loosely(name), -1))
-            if not name or self._decoder.is_runtime_mark(key) or not is_wanted(name, self._long):
+            if not name or self._decoder.is_bookkeeping(key) or not is_wanted(name, self._long):
                 columns.append(-1)
                 continue
             if column >= 0 and len(tag) > 1 and owners.setdefault(name, tag) != tag:  # another device's tag
@@ -108,23 +155,31 @@ class Pivot:
         self._owners, self._left_out = owners, self._left_out + strangers
         return strangers
 
-    def _put(self, batch: Batch) -> int:
-        """Returns how many of the readings are too late."""
+    def _readings(self, batch: Batch) -> Floats:
+        """The times, columns and values of those that have a channel."""
         batch = batch.only(self._columns[batch.keys] >= 0)
-        if not len(batch.times):
-            return 0
-        columns, marks = self._columns[batch.keys], self._decoder.marks
+        marks = self._decoder.marks
         is_bad = np.zeros(len(marks), dtype=bool)
         for mark in np.flatnonzero(np.bincount(batch.marks)).tolist():
             if not quality.is_good(marks[mark], self._long.quality_name, self._plan["good"]):
                 is_bad[mark], self.bad_marks[marks[mark]] = True, None
-        late = self._taker.put(batch.times, columns, np.where(is_bad[batch.marks], np.nan, batch.values))
-        rows = self._taker.row_numbers(batch.times)
+        if len(batch.times):
+            self.counts.update(all=len(batch.times), bad=int(is_bad[batch.marks].sum()))
+        return np.array([batch.times, self._columns[batch.keys], np.where(is_bad[batch.marks], np.nan, batch.values)])
+
+    def _put(self, readings: Floats) -> int:
+        """Returns how many of them are too late."""
+        times, columns = readings[0], readings[1].astype(int)
+        if not len(times):
+            return 0
+        late = self._taker.put(times, columns, readings[2])
+        if self._lines is not None:
+            late = max(late, int((times < self._latest - self._leap).sum()))
+        rows = self._taker.row_numbers(times)
         order = by_column(columns, len(self._channels))  # one tag's readings are mostly in order, either way
-        replaced = int(((np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)).sum())
-        self.counts.update(all=len(rows), bad=int(is_bad[batch.marks].sum()), replaced=replaced)
+        self.counts["replaced"] += int(((np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)).sum())
         self._late = self._late + late if late == len(rows) else 0
-        self._latest, self._waiting = max(self._latest, float(batch.times.max())), self._waiting + len(rows)
+        self._latest, self._waiting = max(self._latest, float(times.max())), self._waiting + len(rows)
         check_waiting(self._waiting)
         return late
 
@@ -141,4 +196,6 @@ class Pivot:
         times, values = map(np.concatenate, zip(*rows, strict=True))
         rows.clear()
         self._waiting = 0
-        return Block(values, self._channels, self._decoder.timeline.texts(times), position=self.position())
+        batches = self._batches.names(times) if self._long.batch is not None or self._long.batch_tag else None
+        moments, units = self._decoder.timeline.texts(times), self._plan.get("units") or None
+        return Block(values, self._channels, moments, position=self.position(), batches=batches, units=units)

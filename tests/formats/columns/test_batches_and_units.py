@@ -62,3 +62,27 @@ def test_units(write, noise, as_text, header, units):
 def test_units_follow_their_channels(write, noise, as_text):
     source = Source(write("flow,heat,head\nl/s,K,m\n" + as_text(noise)), channels=["head", "flow", "heat"])
     assert [block.units for block in source if isinstance(block, Block)] == [["m", "l/s", "K"]]
+
+
+@pytest.mark.parametrize("by_tag", [False, True])
+@pytest.mark.parametrize("is_a_tag", [False, True])
+def test_a_long_table_names_its_batches_in_a_column_or_a_tag(write, by_tag, is_a_tag):
+    batches = ["L1"] * 12 + ["L2"] * 9 + ["L3"] * 9
+    lines = []
+    for minute, batch in enumerate(batches):
+        time = f"2026-03-02 10:{minute:02}"
+        if is_a_tag and batch not in batches[:minute]:
+            lines.append((time, "lot", batch, ""))
+        for tag, unit in (("flow", "l/s"), ("heat", "K")):
+            lines.append((time, tag, f"{minute}.5", unit) + (batch,) * (not is_a_tag))
+    header = "time,tag,value,unit" + ",lot" * (not is_a_tag) + "\n"
+    text = [",".join(line) + "\n" for line in (sorted(lines, key=lambda line: line[1]) if by_tag else lines)]
+    table = rpstream.read(path := write(header + "".join(text)), batch_column="lot")
+    assert (table.batches, table.channels, table.units) == (batches, ["flow", "heat"], ["l/s", "K"])
+    with pytest.raises(rpstream.InputError, match="matches no column and no tag"):
+        rpstream.read(path, batch_column="run")
+    if not by_tag:
+        options = ReadOptions(batch_column="lot")
+        (first,) = Source(write(header + "".join(text[: 32 + 2 * is_a_tag])), options)
+        (rest,) = Source(write(header + "".join(text)), options, position=first.position)
+        assert (first.batches + rest.batches, rest.units) == (batches, table.units)

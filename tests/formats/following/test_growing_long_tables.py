@@ -121,3 +121,37 @@ def test_stored_positions_in_a_long_table_still_resume(write):
     path = write(HEADER + rounds(0, 12, 1))
     assert rows_of(Source(path, position=positions["1"], channels=["value"])) == [10, 10, 10, 11, 11, 11]
     assert rows_of(Source(path, position=positions["2"], channels=["a", "b", "c"])) == [9, 10, 11]
+    assert rows_of(Source(path, position=positions["3"], channels=["a", "b", "c"])) == [9, 10, 11]
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+@pytest.mark.parametrize("ahead", [7200, 86400, 36 * 365 * 86400])
+@pytest.mark.parametrize("way", ["whole", "followed", "restarted", "there from the start"])
+def test_one_line_from_the_future_costs_only_itself(write, poll, spread, ahead, way):
+    start, rest = HEADER + rounds(0, 10, spread), rounds(10, 20, spread).splitlines(keepends=True)
+    clean = read(write(start + "".join(rest)))
+    rest.insert(4, line(ahead, "b", 77))
+    first = {"whole": len(rest), "there from the start": 12}.get(way, 0)
+    source = Source(path := write(start + "".join(rest[:first])), follow=True)
+    items = poll(source)
+    for count in range(first, len(rest) + 1):
+        write(start + "".join(rest[:count]))
+        items += poll(Source(path, follow=True, position=saved(items)) if way == "restarted" else source)
+    items += Source(path, position=saved(items))
+    assert_array_equal(np.vstack([item.values for item in items if isinstance(item, Block)]), clean.values)
+    (cause,) = causes_of(items)
+    assert cause.startswith("left out 1 reading at 20")
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+@pytest.mark.parametrize("lines_at_once", [1, 1000])
+def test_rows_go_on_after_a_clock_that_was_wrong_for_a_while(write, poll, spread, lines_at_once):
+    start = HEADER + rounds(0, 10, spread)
+    rest = (rounds(10**8, 10**8 + 4, spread) + rounds(14, 30, spread)).splitlines(keepends=True)
+    source = Source(write(start), follow=True)
+    items = poll(source)
+    for count in range(0, len(rest) + lines_at_once, lines_at_once):
+        write(start + "".join(rest[:count]))
+        items += poll(source)
+    values = np.vstack([item.values for item in items if isinstance(item, Block)])
+    assert values[values[:, 0] < 29][-10:].tolist() == [[row + 0.5] * 3 for row in range(19, 29)]

@@ -11,7 +11,7 @@ from pathlib import Path
 from rpstream.errors import InputError, missing_extra
 from rpstream.formats.bytes.byte_stream import ByteStream
 from rpstream.formats.job import Job
-from rpstream.formats.readers.instruments import hdf5, matlab, omnic, opus, spc, spe, tdms, wdf
+from rpstream.formats.readers.instruments import hdf5, matlab, netcdf, omnic, opus, spc, spe, tdms, wdf
 from rpstream.formats.readers.instruments.apart import read_apart
 from rpstream.formats.records import Item
 from rpstream.formats.wording import quoted
@@ -31,6 +31,7 @@ FORMATS = [
     Format("NI TDMS", tdms.recognises, tdms.read),
     Format("HDF5", hdf5.recognises, partial(read_apart, hdf5.__name__)),
     Format("MATLAB", matlab.recognises, partial(read_apart, matlab.__name__)),
+    Format("netCDF", netcdf.recognises, partial(read_apart, netcdf.__name__)),
     Format("Princeton SPE", spe.recognises, spe.read),  # these two have no mark at their start, so they come last
     Format("Galactic SPC", spc.recognises, spc.read),
 ]

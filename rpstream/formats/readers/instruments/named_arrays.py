@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rpstream.errors import InputError
-from rpstream.formats.bytes.sizes import check_channels, check_whole_size, rows_per_block
+from rpstream.formats.bytes.sizes import MAX_CHANNELS, check_channels, check_whole_size, rows_per_block
 from rpstream.formats.cells import series, vocabulary
 from rpstream.formats.cells.channels import axis_names
 from rpstream.formats.job import Job, Writing
@@ -20,6 +20,7 @@ from rpstream.formats.records import BadLine, Item, NoRows
 from rpstream.formats.wording import listed, quoted
 
 _CLEARLY_LARGER = 4  # times the next, for an array to be the table with no word from the user
+_MOST_ARRAYS = MAX_CHANNELS // 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,12 @@ class Array:
 
     def whole(self) -> NDArray[Any]:
         check_whole_size(self.size * max(8, self.dtype.itemsize))
-        return self.part(slice(None))
+        return self.part(slice(self.shape[0]))
+
+
+def check_count(arrays: int) -> None:
+    if arrays > _MOST_ARRAYS:
+        raise InputError(f"it has over {_MOST_ARRAYS:,} arrays; save the observations as the rows of one")
 
 
 def read_arrays(arrays: list[Array], job: Job) -> Iterator[Item | None]:
@@ -138,7 +144,8 @@ def _is_axis(vector: Array) -> bool:
 
 
 def _is_time(vector: Array) -> bool:
-    return bool(vocabulary.TIME.fullmatch(vector.title) or vocabulary.TIME_WORD.search(vector.title))
+    is_named = vocabulary.TIME.fullmatch(vector.title) or vocabulary.TIME_WORD.search(vector.title)
+    return bool(is_named) or vector.dtype.kind == "M"
 
 
 def _matrix(table: Array, vectors: list[Array], job: Job) -> tuple[list[Array], Iterator[Item | None]]:
@@ -199,6 +206,6 @@ def _names(vectors: list[Array], length: int) -> tuple[Array, list[str]] | None:
             return vector, [
                 cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell).strip() for cell in cells
             ]
-        if (np.abs(cells) < 1e150).all() and series.is_monotonic(cells.astype(float)):
+        if (np.abs(cells) < 1e150).all() and series.runs_one_way(cells.astype(float)):
             return vector, axis_names(cells)
     return None
