@@ -18,10 +18,15 @@ Kind = Literal["webhook", "alertmanager", "mqtt", "apprise"]
 PAGED = ("incident", "shift", "flat", "silence", "dull", "clipped")
 ALERTS_PATH = "/api/v2/alerts"
 DEFAULT_TOPIC = "rpstream/{kind}/{stream}"
-# People paste these as their chat service shows them, and an event's JSON would only be refused there.
+# People paste these as their chat service shows them. An event's JSON would be refused there or, by the workflows of
+# Slack and Teams, be taken and then fail unseen.
 CHAT_WEBHOOK = re.compile(
-    r"https://(hooks\.slack\.com/services|discord(app)?\.com/api/webhooks|chat\.googleapis\.com)/"
+    r"https://(hooks\.slack(-gov)?\.com/(services|workflows|triggers)|discord(app)?\.com/api/webhooks"
+    r"|chat\.googleapis\.com"
+    r"|[\w.-]+\.(logic\.azure\.\w+|(power|apps)platform\.[\w.]+)(:\d+)?(/[\w/]+)?/workflows/[\w-]+/triggers/manual)/",
+    re.IGNORECASE,
 )
+OLDEST_APPRISE = (2, 4)  # 1.9 gives a mail password to a server whose certificate it has not checked
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,8 @@ def _check_for_apprise(url: str, table: Notify) -> None:
     need("apprise", "Chat and mail", "notify")
     import apprise
 
+    if tuple(map(int, re.findall(r"\d+", apprise.__version__)[:2])) < OLDEST_APPRISE:
+        raise InputError(f"Apprise {apprise.__version__} is too old to be safe; run `pip install --upgrade apprise`")
     for key in (*Access.__struct_fields__, "token_env", "token_file", "ca_file"):
         if getattr(table, key):
             raise InputError(f"{key} is not for chat and mail, where the url holds it all; use url_env or url_file")

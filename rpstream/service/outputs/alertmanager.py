@@ -1,7 +1,8 @@
 """Events as alerts for Prometheus Alertmanager, by version 2 of its API.
 
-Alertmanager stores no alert across a restart, and ends each at its `endsAt`. So those that still hold are sent again
-and again, and are stored with the position.
+Alertmanager knows an alert by its labels alone, tells nobody of one that ends before its group is next looked at, and
+forgets them all when it restarts. So each alert has its event's id as a label, fires for some minutes at least, and is
+stored with the position and sent again and again.
 """
 
 import json
@@ -15,54 +16,80 @@ from rpstream.service.outputs.webhook import Webhook
 
 REFRESH_SECONDS = 15.0
 LEASE_SECONDS = 3600.0  # how long an alert outlives a dead daemon, and how long one with no end of its own lasts
-TEST_SECONDS = 300.0  # outlasts the usual group_wait of 30 s
+SHORTEST_SECONDS = 360.0  # outlasts the default group_wait of 30 s and group_interval of 5 min
+MOST_PASSING = 1000  # alerts with no end of their own that are remembered; older ones fire on, but are not sent again
 LASTING = {"incident": "incident", "silence": "silent"}  # the kinds that hold while their stream is in this state
 
 Alert = dict[str, Any]
+# An `alert`; the time `until` which it fires in any case; and the `condition` that keeps it firing after that, or None.
+Entry = dict[str, Any]
 
 
 class Alertmanager(Webhook):
     def __init__(self, target: Target, surroundings: Surroundings, memory: dict[str, Any]) -> None:
         super().__init__(target, surroundings, memory)
         self.url = self.url._replace(path=self.url.path.rstrip("/").removesuffix(ALERTS_PATH) + ALERTS_PATH)
-        self._refresh_at = 0.0
+        self._refresh_at, self._was_away = 0.0, False
+        for key, entry in memory.items():
+            if "alert" not in entry:  # version 1 had the bare alert under its condition
+                memory[key] = {"alert": entry, "until": 0.0, "condition": key}
 
     def send(self, events: list[Event]) -> None:
         [event] = events
-        kind, stream = event["kind"], event["stream"]
-        key = f"{kind}/{stream}"
-        alert: Alert = {
-            "labels": {
-                "alertname": f"Rpstream{kind.title()}",
-                "stream": stream,
-                "severity": "critical" if kind == "incident" else "warning",
-            },
-            "annotations": {"summary": f"{stream}: {self.surroundings.wording(event)}", "id": str(event.get("id", ""))},
-            "startsAt": event["time"],
-        }
-        if event.get("state") == "closed":
-            started = self.memory.get(key, alert)["startsAt"]
-            self._post([alert | {"startsAt": started, "endsAt": max(event["time"], started)}])
-            self.memory.pop(key, None)
-            return
-        self._post([alert | {"endsAt": iso_time(time.time() + (TEST_SECONDS if kind == TEST else LEASE_SECONDS))}])
-        if kind in LASTING:
-            self.memory[key] = alert
+        kind = event["kind"]
+        condition = f"{kind}/{event['stream']}" if kind in LASTING else None
+        earlier = {key: entry for key, entry in self.memory.items() if condition and entry["condition"] == condition}
+        changed = {key: entry | {"condition": None} for key, entry in earlier.items()}
+        if event.get("state") != "closed":
+            seconds = SHORTEST_SECONDS if condition or kind == TEST else LEASE_SECONDS
+            entry = {"alert": self._alert(event), "until": time.time() + seconds, "condition": condition}
+            changed[str(event.get("id", kind))] = entry
+        self._update(changed)
 
     def tend(self) -> bool:
         if not self.memory or time.monotonic() < self._refresh_at:
             return False
-        now, alerts, over = time.time(), [], []
-        for key, alert in self.memory.items():
-            kind, _, stream = key.partition("/")
-            holds = self.surroundings.state_of(stream) == LASTING[kind]
-            alerts.append(alert | {"endsAt": max(iso_time(now + LEASE_SECONDS * holds), alert["startsAt"])})
-            over += [] if holds else [key]
-        self._post(alerts)
-        self._refresh_at = time.monotonic() + REFRESH_SECONDS
-        for key in over:
-            del self.memory[key]
+        self._update({})
         return True
 
-    def _post(self, alerts: list[Alert]) -> None:
-        self.post(json.dumps(alerts), {})
+    def _alert(self, event: Event) -> Alert:
+        kind, stream, number = event["kind"], event["stream"], str(event.get("id", event["time"]))
+        severity = "critical" if kind == "incident" else "warning"
+        return {
+            "labels": {"alertname": f"Rpstream{kind.title()}", "stream": stream, "severity": severity, "id": number},
+            "annotations": {"summary": f"{stream}: {self.surroundings.wording(event)}", "id": number},
+            "startsAt": event["time"],
+        }
+
+    def _update(self, changed: dict[str, Entry]) -> None:
+        """Send these, and all the others if they are due. The memory changes only once they are taken."""
+        now, is_due = time.time(), self._was_away or time.monotonic() >= self._refresh_at
+        entries = {key: self._checked(entry) for key, entry in self.memory.items() if is_due} | changed
+        if self._was_away:  # it may have gone down before it told anybody
+            entries = {key: _renewed(entry, now) for key, entry in entries.items()}
+        self._was_away = True
+        if entries:
+            self.post(json.dumps([_as_sent(entry, now) for entry in entries.values()]), {})
+        self._was_away = False
+        if is_due:
+            self._refresh_at = time.monotonic() + REFRESH_SECONDS
+        self.memory.update(entries)
+        passing = [key for key, entry in self.memory.items() if not entry["condition"]]
+        for index, key in enumerate(reversed(passing)):
+            if index >= MOST_PASSING or self.memory[key]["until"] <= now:
+                del self.memory[key]
+
+    def _checked(self, entry: Entry) -> Entry:
+        """A silence has no closing event, and an incident's may have left the journal."""
+        kind, _, stream = (entry["condition"] or "").partition("/")
+        is_over = kind in LASTING and self.surroundings.state_of(stream) != LASTING[kind]
+        return entry | {"condition": None} if is_over else entry
+
+
+def _renewed(entry: Entry, now: float) -> Entry:
+    return entry | {"until": max(entry["until"], now + SHORTEST_SECONDS)}
+
+
+def _as_sent(entry: Entry, now: float) -> Alert:
+    end = iso_time(now + LEASE_SECONDS if entry["condition"] else max(entry["until"], now))
+    return dict(entry["alert"], endsAt=max(end, entry["alert"]["startsAt"]))

@@ -16,7 +16,7 @@ from rpstream.service import log
 from rpstream.service.config.destinations import Target
 
 FILE_NAME = "connections/outputs.json"
-VERSION = 1  # a change needs an upgrade here and a new fixture
+VERSION = 2  # a change, even to a memory, needs an upgrade and a new fixture
 
 
 class Position(msgspec.Struct, eq=False):

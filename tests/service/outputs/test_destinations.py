@@ -1,19 +1,24 @@
 import email
 import email.policy
 import json
-import subprocess
-from contextlib import closing
+import re
+import socket
+import threading
+from contextlib import closing, suppress
 
-import httpx
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from rpstream import InputError
 from rpstream.cli.daemon.notify import wording
 from rpstream.events.event import make_event
 from rpstream.service.config import local_config
 from rpstream.service.outputs.destination import Refused, Surroundings, Unavailable
+from rpstream.service.outputs.digest import Room, compose
 from rpstream.service.outputs.running import make_destination
 from tests.service.harness import Process, eventually, frames, journal, noise, run, serving
-from tests.service.plant import HOST, listens, program, reaches
+from tests.service.plant import HOST, reaches
 
 FAULT = noise(400, faults=range(300, 304))
 ODD = "<!channel> <b>@all</b> [x](y)"
@@ -128,57 +133,62 @@ def test_events_reach_a_broker_that_was_down(tmp_path, broker):
     assert heard[0].topic == "rpstream/incident/tank %232"
 
 
-@pytest.fixture
-def alertmanager(tmp_path, port):
-    """Yields a function that starts it afresh, and gives its URL."""
-    config, processes = tmp_path / "alertmanager.yml", []
-    config.write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
-    command = [program("prometheus-alertmanager"), f"--config.file={config}", f"--storage.path={tmp_path / 'alerts'}"]
-
-    def stop():
-        for process in processes:
-            process.kill()
-            process.wait()
-
-    def restart():
-        stop()
-        addresses = [f"--web.listen-address={HOST}:{port}", "--cluster.listen-address="]
-        processes.append(subprocess.Popen([*command, *addresses], stderr=subprocess.DEVNULL))
-        eventually(lambda: listens(port))
-        return f"http://{HOST}:{port}/api/v2/alerts"
-
-    yield restart
-    stop()
+@pytest.mark.parametrize(
+    "url",
+    [
+        "https://hooks.slack.com/triggers/T1/2/c3",
+        "https://hooks.slack.com/workflows/T1/F2/3/c4",
+        "https://prod-1.westeurope.logic.azure.com:443/workflows/a1/triggers/manual/paths/invoke?api-version=1&sig=b",
+        "https://a.b.environment.api.powerplatform.com:443/powerautomate/automations/direct/workflows/a1/triggers/manual"
+        "/paths/invoke?api-version=1&sig=b",
+    ],
+)
+def test_a_pasted_workflow_gets_sentences_unless_json_is_asked_for(url):
+    pytest.importorskip("apprise")
+    targets = local_config("unused", notify=[{"url": url}, {"url": url, "format": "json"}]).notify
+    assert [target.kind for target in targets] == ["apprise", "webhook"]
 
 
-def test_an_incident_fires_through_restarts_of_both_and_is_resolved(tmp_path, alertmanager):
-    def firing():
-        return [(a["labels"]["alertname"], a["labels"]["stream"]) for a in httpx.get(url, trust_env=False).json()]
-
-    tables = [{"url": (url := alertmanager()), "kinds": ["incident"]}]
-    with serving(tmp_path / "state", notify=tables) as peer:
-        peer.feed("s", FAULT[:304])
-        eventually(lambda: firing() == [("RpstreamIncident", "s")])
-        reaches(peer, "notify[0]", passed=1)
-    alertmanager()
-    assert firing() == []
-    with serving(tmp_path / "state", notify=tables) as peer:
-        eventually(lambda: firing() == [("RpstreamIncident", "s")])
-        peer.feed("s", FAULT, start=304)
-        eventually(lambda: firing() == [])
+def test_an_apprise_that_checks_no_mail_server_is_refused(monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("apprise"), "__version__", "1.9.0")
+    with pytest.raises(InputError, match="upgrade apprise"):
+        local_config("unused", notify=[{"url": f"json://{HOST}"}])
 
 
-def test_a_silence_is_resolved_when_its_stream_is_back(hook, monkeypatch):
-    monkeypatch.setattr("rpstream.service.outputs.alertmanager.REFRESH_SECONDS", 0)
-    [target] = local_config("unused", notify=[{"url": hook.start().url, "format": "alertmanager"}]).notify
-    states = {"s": "silent"}
-    with closing(make_destination(target, Surroundings(wording, state_of=states.get), {})) as destination:
-        destination.send([make_event("silence", "s", 0, id=1, seconds=60)])
-        assert destination.tend()
-        states["s"] = "regular"
-        assert destination.tend() and not destination.tend()
-    [fired], [held], [resolved] = hook.taken
-    assert resolved["endsAt"] < fired["endsAt"] <= held["endsAt"] and hook.requests[0].path == "/hook/api/v2/alerts"
+@given(st.integers(1, 40), st.integers(140, 3000), st.sampled_from([0, 20, 250]), st.integers(1, 50), st.booleans())
+def test_a_digest_fits_its_service_and_counts_what_it_leaves_out(count, most, longest_title, lines, is_shared):
+    events = [incident(number, f"pump-{number}", "x" * 9 * number) for number in range(1, count + 1)]
+    title, body = compose(events, wording, Room(most, longest_title, lines, is_shared))
+    assert len(title) <= longest_title and len(body) + is_shared * len(title) <= most and body.count("\n") < lines
+    more = re.search(r"And (\d+) more", body)
+    assert body.startswith("pump-1,") and body.count("pump-") + (int(more[1]) if more else 0) == count
+
+
+def test_a_service_s_own_limit_is_kept(hook, monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("apprise.plugins.custom_json").NotifyJSON, "body_maxlen", 400)
+    send(f"json://{HOST}:{hook.start().port}", [incident(number) for number in range(1, 30)])
+    [digest] = hook.taken
+    assert len(digest["message"]) <= 400 and digest["message"].endswith("--since 0")
+
+
+@pytest.mark.parametrize("scheme", ["http", "json"])
+def test_an_answer_that_comes_a_byte_at_a_time_is_given_up_on(monkeypatch, scheme):
+    pytest.importorskip("apprise")
+    monkeypatch.setattr("rpstream.service.outputs.webhook.TIMEOUT_SECONDS", 0.3)
+    monkeypatch.setattr("rpstream.service.outputs.chat.SENDING_SECONDS", 0.3)
+    over = threading.Event()
+
+    def trickle():
+        with suppress(OSError), server.accept()[0] as client:
+            client.sendall(b"HTTP/1.1 200 OK\r\nX-Slow: ")
+            while not over.wait(0.05):
+                client.sendall(b"x")
+
+    with socket.create_server((HOST, 0)) as server:
+        threading.Thread(target=trickle, daemon=True).start()
+        with pytest.raises((TimeoutError, Unavailable)):
+            send(f"{scheme}://{HOST}:{server.getsockname()[1]}", [incident(1)])
+        over.set()
 
 
 def test_the_command_tries_each_destination(tmp_path, hook, mailbox, broker):

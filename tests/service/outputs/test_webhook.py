@@ -30,6 +30,7 @@ def test_events_wait_out_an_outage_and_a_kill_in_order(tmp_path, hook):
         daemon.feed("other", ROWS)
         wanted = journal(daemon.state_dir, "outlier", "s")
         eventually(lambda: daemon.control("status")["connections"][0]["backlog"] == len(wanted))
+        eventually(lambda: daemon.control("status")["connections"][0]["error"] == "Connection refused")
         daemon.kill()
         hook.answer = lambda _: 200 if len(hook.requests) % 3 else 503
         hook.start()
@@ -145,7 +146,7 @@ def test_a_version_1_position_follows_its_table(tmp_path, paths, expected):
     assert [position.id for position in Positions(tmp_path, "another").assign(targets, 3)] == [3] * len(paths)
 
 
-@pytest.mark.parametrize(("content", "message"), [(b'{"version": 2}', "newer rpstream"), (b"\xff{", "delete it")])
+@pytest.mark.parametrize(("content", "message"), [(b'{"version": 99}', "newer rpstream"), (b"\xff{", "delete it")])
 def test_positions_that_cannot_be_read_are_not_guessed(tmp_path, content, message):
     (tmp_path / FILE_NAME).parent.mkdir()
     (tmp_path / FILE_NAME).write_bytes(content)
