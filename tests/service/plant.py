@@ -10,6 +10,7 @@ import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import numpy as np
 import pytest
 
 from tests.service.harness import PATIENCE, eventually
@@ -152,3 +153,20 @@ class Hook:
     @property
     def ids(self):
         return [event["id"] for event in self.taken]
+
+
+class Rows:
+    """An observer that keeps the rows, and the names of their channels."""
+
+    def __init__(self):
+        self.rows = []
+
+    def on_batch(self, batch):
+        self.channels = batch.monitor.channels
+        self.rows += list(batch.rows)
+
+    def __getattr__(self, _):
+        return lambda *_: None
+
+    def end_with(self, row):
+        eventually(lambda: self.rows and np.array_equal(self.rows[-1], row, equal_nan=True))

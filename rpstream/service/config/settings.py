@@ -87,6 +87,7 @@ class Mqtt(Access, frozen=True, kw_only=True):
     stream: str
     every: Interval | None = None
     hold: Interval | None = None
+    good_quality: int | None = None
     client_id: Text | None = None
     ca_file: Text | None = None
 

@@ -5,33 +5,26 @@ however much it brings, every other stream has its turn between two calls.
 """
 
 import threading
-import time
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
-import numpy as np
-
 from rpstream.errors import InputError
-from rpstream.events.event import make_event
-from rpstream.formats.wording import counted, listed
+from rpstream.formats.wording import listed
 from rpstream.monitor.inside import Inside
-from rpstream.monitor.intake.rows import find_channels
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.connection import Connection
+from rpstream.service.inputs.complaints import Complaints, tell
 from rpstream.service.inputs.inlet import Inlet
-from rpstream.service.inputs.payloads import Row
+from rpstream.service.inputs.roster import Roster
+from rpstream.service.inputs.rows import Layout, Row, fit, width_of
 from rpstream.service.replies import Refusal, Reply
-from rpstream.service.streams.batch import Batch
 from rpstream.service.streams.stream import Stream
 
 RETRY_SECONDS = 1.0
-COMPLAINTS_AT_ONCE = 10  # `invalid` events; after them one is allowed each COMPLAINT_SECONDS
-COMPLAINT_SECONDS = 10.0
 MOST_CELLS = 2**20  # in one batch, so that none holds a worker for long
+WARMING_ROWS = 16  # in one batch during the warm-up, between two looks at the channels
 MOST_LEFT_OUT = 50_000  # names remembered, so that each is told of once
-
-Layout = tuple[str, ...] | int
 
 
 class Stopped(Exception):
@@ -42,25 +35,29 @@ class Intake:
     def __init__(self, inlet: Inlet, connection: Connection, stopping: threading.Event, key: str = "") -> None:
         """`key` tells this source's note from that of another which once fed the stream."""
         self._inlet, self._connection, self._stopping, self._key = inlet, connection, stopping, key
-        self._stream = connection.stream or ""
-        self._complaints: list[str] = []
-        self._allowance, self._allowed_at, self._untold = float(COMPLAINTS_AT_ONCE), time.monotonic(), 0
+        self._stream, self._complaints = connection.stream or "", Complaints(connection.name)
         self._left_out: set[str] = set()
+        self.roster = Roster()
+        self.layout: Layout | None = None  # the stream's, as last seen
+        self.units: dict[str, str] = {}  # by channel, as the source gives them
         self.is_waiting = False  # for the disk, or for a failed stream's reset
 
     @property
     def has_complaints(self) -> bool:
-        return bool(self._complaints)
+        return bool(self._complaints.due())
 
     def recall(self) -> dict[str, Any]:
         """The note that was last stored."""
 
-        def read(_: Stream) -> Reply:
+        def read(stream: Stream) -> Reply:
             streams = self._inlet.streams
             streams.writer.flush()  # the input from before a reload may have a commit under way
-            return {"note": streams.shared.store.followed(self._stream, self._key)[0] or {}}
+            note = streams.shared.store.followed(self._stream, self._key)[0] or {}
+            return {"note": note, "layout": _layout_of(stream)}
 
-        return dict(self._ask(read)["note"])
+        reply = self._ask(read)
+        self.layout = reply["layout"]
+        return dict(reply["note"])
 
     def refuse(self, error: InputError, place: str = "", count: int = 1) -> None:
         """Count what cannot be used. The next `store` makes an event of it, unless there have been too many."""
@@ -70,37 +67,42 @@ class Intake:
         self.complain(cause)
 
     def complain(self, cause: str) -> None:
-        now = time.monotonic()
-        earned, self._allowed_at = (now - self._allowed_at) / COMPLAINT_SECONDS, now
-        self._allowance = min(self._allowance + earned, COMPLAINTS_AT_ONCE)
-        if self._allowance < 1:
-            self._untold += 1
-            return
-        more = f" (and {self._untold:,} more since the last such event)" if self._untold else ""
-        self._complaints.append(f"{self._connection.name}: {cause}{more}")
-        self._allowance, self._untold = self._allowance - 1, 0
+        self._complaints.add(cause)
 
     def store(self, rows: Sequence[Row], note: dict[str, Any] | None = None) -> None:
         """Waits out a full disk or a failed stream. `note` is committed with the last of the rows."""
-        while rows or note is not None or self._complaints:
-            layout, told = None, len(self._complaints)
+        while (causes := self._complaints.due()) or rows or note is not None:
+            layout = None
             try:
-                while "taken" not in (reply := self._ask(partial(self._take, rows, note, layout))):
-                    layout = reply["layout"]
+                while "taken" not in (reply := self._ask(partial(self._take, rows, note, layout, causes))):
+                    self._tell_of_change(layout := reply["layout"], reply["before"])
             except Refusal as refusal:  # by a limit, or an error that these rows would cause again
                 if not rows:
                     return
                 self.refuse(refusal, count=len(rows))
                 rows = ()
                 continue
-            del self._complaints[:told]
-            for misfit in reply["misfits"]:
-                self.refuse(InputError(misfit))
-            if left_out := [name for name in reply["left_out"] if name not in self._left_out]:
-                self._left_out.update(left_out[: MOST_LEFT_OUT - len(self._left_out)])
-                self.complain(f"the stream has no channel {listed(left_out)}; `rpstream ctl reset` takes in new ones")
-            if not (rows := rows[reply["taken"] :]):
+            self._complaints.told(causes)
+            if taken := reply["taken"]:
+                self.layout = reply["layout"]
+                self.roster.note(rows[:taken], reply["is_ready"], has_changed=layout is not None)
+                self._tell_of_losses(reply)
+            if not (rows := rows[taken:]):
                 note = None
+
+    def _tell_of_change(self, layout: Layout, before: Layout) -> None:
+        if isinstance(layout, int) or isinstance(before, int):
+            self.complain(f"most rows do not have {width_of(before):,} channels, so the warm-up starts again")
+        elif gone := sorted(set(before) - set(layout)):
+            self.complain(f"the warm-up starts again without {listed(gone)}, which did not keep coming")
+
+    def _tell_of_losses(self, reply: Reply) -> None:
+        for misfit in reply["misfits"]:
+            self.refuse(InputError(misfit))
+        may_yet_join = self.roster.is_patient and not reply["is_ready"]
+        if not may_yet_join and (left_out := [name for name in reply["left_out"] if name not in self._left_out]):
+            self._left_out.update(left_out[: MOST_LEFT_OUT - len(self._left_out)])
+            self.complain(f"the stream has no channel {listed(left_out)}; `rpstream ctl reset` takes in new ones")
 
     def _ask(self, action: Any) -> Reply:
         def unless_stopped(stream: Stream) -> Reply:
@@ -123,30 +125,32 @@ class Intake:
                 return reply
         raise Stopped
 
-    def _take(self, rows: Sequence[Row], note: Any, layout: Layout | None, stream: Stream) -> Reply:
-        """On a worker. It changes nothing of this object's, since its commit may fail."""
-        reply: Reply = {"taken": 0, "misfits": [], "left_out": []}
+    def _take(self, rows: Sequence[Row], note: Any, layout: Layout | None, causes: list[str], stream: Stream) -> Reply:
+        """On a worker. It changes nothing of this object's, since its commit may fail.
+
+        Where the channels must change, it only resets the stream, and is called again with the new `layout`.
+        """
+        reply: Reply = {"taken": 0}
         if rows:
-            durable = stream.restore()
-            if stream.record.failure:
-                raise Refusal(f"the stream has failed: {stream.record.failure}", "stream", retry=True)
-            known = stream.layout()
-            layout = tuple(known) if isinstance(known, list) else known or layout or rows[0].names
-            layout = layout or len(rows[0].values)
-            part = rows[: max(MOST_CELLS // _width(layout), 1)]
-            batch, misfits, new = _fit(stream.name, part, layout)
-            if new and self._are_channels_given():
-                new = []
-            has_room = _width(layout) + len(new) <= self._inlet.config.settings.limits.channels
-            if new and has_room and not (durable and durable.monitor.ready):
-                if durable:  # nothing has been tested yet, so a channel that comes late costs only a new warm-up
+            present, durable = _layout_of(stream), stream.restore()
+            is_ready, is_given = bool(durable and durable.monitor.ready), self._are_channels_given()
+            part = rows if is_ready or stream.record.paused_until is not None else rows[:WARMING_ROWS]
+            if present and is_given:
+                layout = present
+            elif present or not layout:
+                layout = self.roster.choose(present, part, is_ready, durable.monitor.rows_seen if durable else 0)
+            if present and layout != present:
+                if width_of(layout) <= self._inlet.config.settings.limits.channels:
                     stream.reset()
-                return {"layout": (*(batch.channels or ()), *new)}
+                    return {"layout": layout, "before": present}
+                layout = present
+            part = part[: max(MOST_CELLS // width_of(layout), 1)]
+            batch, misfits, new = fit(stream.name, part, layout)
             if len(batch.values):
                 stream.ingest(batch)
-            reply = {"taken": len(part), "misfits": misfits, "left_out": new}
-        if self._complaints:
-            stream.announce([make_event("invalid", stream.name, time.time(), cause=c) for c in self._complaints])
+            reply = {"taken": len(part), "layout": layout, "is_ready": is_ready, "misfits": misfits}
+            reply["left_out"] = [] if is_given else new
+        tell(causes, stream)
         if note is not None and reply["taken"] == len(rows):
             stream.change.followed = self._key, note, None
         return reply
@@ -156,44 +160,13 @@ class Intake:
         return _names_channels(self._inlet.config.profile(self._stream).template)
 
 
+def _layout_of(stream: Stream) -> Layout | None:
+    stream.restore()
+    if stream.record.failure:
+        raise Refusal(f"the stream has failed: {stream.record.failure}", "stream", retry=True)
+    return tuple(known) if isinstance(known := stream.layout(), list) else known
+
+
 @lru_cache(maxsize=16)
 def _names_channels(template: bytes) -> bool:
     return Inside(Monitor.from_bytes(template)).layout is not None
-
-
-def _width(layout: Layout) -> int:
-    return layout if isinstance(layout, int) else len(layout)
-
-
-def _fit(stream: str, rows: Sequence[Row], layout: Layout) -> tuple[Batch, list[str], list[str]]:
-    """The rows that fit, why each other does not, and the names that the stream lacks."""
-    width, times, misfits = _width(layout), list[Any](), []
-    values, new = np.full((len(rows), width), np.nan), dict[str, None]()
-    for names, cells, row_time in rows:
-        if names is None or isinstance(layout, int) or names == layout:
-            if len(cells) != width:
-                misfits.append(f"a row has {counted(len(cells), 'channel')}, and the stream {width:,}")
-                continue
-            values[len(times)] = cells
-        else:
-            sources, places, unknown = _places(names, layout)
-            if not places:
-                misfits.append(f"a row has {listed(list(names))}, and none of the stream's channels")
-                continue
-            values[len(times), places] = np.take(cells, sources)
-            new |= dict.fromkeys(unknown)
-        times.append(row_time)
-    channels = None if isinstance(layout, int) else list(layout)
-    has_times = any(row_time is not None for row_time in times)
-    return Batch(stream, values[: len(times)], channels, times if has_times else None), misfits, list(new)
-
-
-@lru_cache(maxsize=16)
-def _places(names: tuple[str, ...], layout: tuple[str, ...]) -> tuple[list[int], list[int], list[str]]:
-    """Which of `names` the layout has, where it has them, and the others."""
-    try:
-        return list(range(len(names))), find_channels(names, layout), []
-    except InputError:
-        known = {name: place for place, name in enumerate(layout)}
-        sources = [index for index, name in enumerate(names) if name in known]
-        return sources, [known[names[index]] for index in sources], [name for name in names if name not in known]

@@ -10,19 +10,22 @@ import queue
 import re
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.events.event import iso_time
+from rpstream.formats.wording import counted
 from rpstream.service import log
 from rpstream.service.config import Config
 from rpstream.service.config.sources import NODE_ID, OpcuaSource
 from rpstream.service.connection import TIMEOUT_SECONDS, explain
 from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.intake import Stopped
-from rpstream.service.inputs.payloads import Row, row_of
 from rpstream.service.inputs.reaching import Reaching
+from rpstream.service.inputs.rows import Row, checked_row, is_unit
 
 POLL_SECONDS = 0.1
 SESSION_MILLISECONDS = 30_000  # a controller has few sessions, and a kill leaves one open for this long
@@ -42,7 +45,9 @@ class OpcuaInput(Reaching):
         self._source = source
         self._waiting: queue.SimpleQueue[Row | str] = queue.SimpleQueue()  # rows, and complaints
         self._faults: dict[str, str] = {}  # by channel
-        self._lengths: dict[str, int] = {}  # of the nodes that hold arrays
+        self._cells: dict[str, list[str]] = {}  # the channels that each node gives, as far as that is known
+        self._units: dict[str, str] = {}  # by node
+        self._overflowed = 0  # rows since the last that there was room for
         super().__init__(source, inlet, "opcua")
         threading.Thread(target=self._store, name="opcua-store", daemon=True).start()
 
@@ -60,6 +65,7 @@ class OpcuaInput(Reaching):
         try:
             await _connect(client, self._source)
             nodes, most = await _nodes(client, self._source), await _nodes_a_read(client)
+            await self._describe(client, nodes[:-1], most)
             every = self._source.table.every
             due = time.monotonic()
             while not self._stopping.is_set():
@@ -67,38 +73,56 @@ class OpcuaInput(Reaching):
                     await asyncio.sleep(min(left, POLL_SECONDS))
                     await client.check_connection()
                     continue
-                results = []
-                for first in range(0, len(nodes), most):
-                    results += await client.read_attributes(nodes[first : first + most])
-                self._take(results)
+                self._take(await _read(client, nodes, most))
                 self._backoff.reset()
                 due += every * (1 + (time.monotonic() - due) // every)  # a turn that was missed is not made up
         finally:
             with suppress(Exception):
                 await client.disconnect()
 
+    async def _describe(self, client: Any, nodes: list[Any], most: int) -> None:
+        """An array has its dimensions before it has a value."""
+        from asyncua import ua
+
+        channels, limit = self._source.table.nodes, self._inlet.config.settings.limits.channels
+        ranks = await _read(client, nodes, most, ua.AttributeIds.ValueRank)
+        shapes = await _read(client, nodes, most, ua.AttributeIds.ArrayDimensions)
+        for channel, rank, shape in zip(channels, map(_content, ranks), map(_content, shapes), strict=True):
+            if isinstance(shape, list) and shape and 0 < math.prod(shape) <= limit:
+                cells = [".".join(map(str, [channel, *place])) for place in product(*map(range, shape))]
+            else:
+                cells = [] if isinstance(rank, int) and rank >= 0 else [channel]
+            self._cells.setdefault(channel, cells)
+        with suppress(ua.UaStatusCodeError):  # a small server may not offer this
+            self._units = {c: unit for c, unit in zip(channels, await _units(client, nodes, most), strict=True) if unit}
+
     def _take(self, results: list[Any]) -> None:
         *results, state = results
         if _fault(state) is None and state.Value.Value != 0:
             self.connection.down("the server says that it is not running")
             return
-        cells: dict[str, Any] = {}
+        cells: dict[str, float] = {}
         for channel, result in zip(self._source.table.nodes, results, strict=True):
             if (fault := _fault(result)) is None:
-                cells[channel] = result.Value.Value
-                if isinstance(cells[channel], list):
-                    self._lengths[channel] = len(cells[channel])
+                found = dict(_elements(channel, result.Value.Value))
+                self._cells[channel] = list(found)
                 self._faults.pop(channel, None)
-                continue
-            cells[channel] = [None] * self._lengths[channel] if channel in self._lengths else None
-            if self._faults.get(channel) != fault:
-                self._faults[channel] = fault
-                self._hand_over(f"{channel!r} is missing: its node {fault}", 1)
-        if len(self._faults) == len(cells):
+            else:
+                found = dict.fromkeys(self._cells[channel], math.nan)
+                if self._faults.get(channel) != fault:
+                    self._faults[channel] = fault
+                    self._hand_over(f"{channel!r} is missing: its node {fault}", 1)
+            cells |= found
+            if channel in self._units:
+                self._intake.units.update(dict.fromkeys(found, self._units[channel]))
+        if len(self._faults) == len(results):
             self.connection.down(f"no node has a good value; the first {next(iter(self._faults.values()))}")
             return
+        only = results[0].Value.Value if len(results) == 1 else None
+        is_spectrum = isinstance(only, list) and not isinstance(only[0], list)
+        names, limits = None if is_spectrum else tuple(cells), self._inlet.config.settings.limits
         try:
-            row = row_of(cells, iso_time(time.time()), self._inlet.config.settings.limits)
+            row = checked_row(names, list(cells.values()), iso_time(time.time()), limits)
         except InputError as error:
             self.connection.down(str(error))
             return
@@ -106,26 +130,34 @@ class OpcuaInput(Reaching):
         self._hand_over(row, len(row.values))
 
     def _hand_over(self, item: Row | str, cells: int) -> None:
-        if self._waiting.qsize() * cells < WAITING_CELLS:
-            self._waiting.put(item)
+        if self._waiting.qsize() * cells >= WAITING_CELLS:
+            self.connection.dropped, self._overflowed = self.connection.dropped + 1, self._overflowed + 1
         else:
-            self.connection.dropped += 1
+            if self._overflowed and isinstance(item, Row):
+                self._waiting.put(f"{counted(self._overflowed, 'row')} could not be stored in time, and went untested")
+                self._overflowed = 0
+            self._waiting.put(item)
         self.connection.backlog = self._waiting.qsize()
         if isinstance(item, Row) and not self._intake.is_waiting:
             self.connection.up()
 
     def _store(self) -> None:
-        with suppress(Stopped):
-            while not self._stopping.is_set():
-                items = []
-                with suppress(queue.Empty):
-                    items.append(self._waiting.get(timeout=POLL_SECONDS))
-                    items += [self._waiting.get() for _ in range(self._waiting.qsize())]
-                for item in items:
-                    if isinstance(item, str):
-                        self._intake.complain(item)
+        while not self._stopping.is_set():
+            items = []
+            with suppress(queue.Empty):
+                items.append(self._waiting.get(timeout=POLL_SECONDS))
+                items += [self._waiting.get() for _ in range(self._waiting.qsize())]
+            for item in items:
+                if isinstance(item, str):
+                    self._intake.complain(item)
+            try:
                 self._intake.store([item for item in items if isinstance(item, Row)])
-                self.connection.backlog = self._waiting.qsize()
+            except Stopped:
+                return
+            except Exception as error:  # or reads would go on, and look well, with nobody to store them
+                log.seldom("exception", "internal error in an input", connection=self.connection.name)
+                self._intake.complain(f"rows went untested after an internal error: {explain(error, self._secrets)}")
+            self.connection.backlog = self._waiting.qsize()
 
 
 async def _client(source: OpcuaSource) -> Any:
@@ -192,12 +224,52 @@ async def _nodes_a_read(client: Any) -> int:
     return NODES_A_READ if _fault(limit) else min(limit.Value.Value or NODES_A_READ, NODES_A_READ)
 
 
+async def _read(client: Any, nodes: list[Any], most: int, *attribute: Any) -> list[Any]:
+    results = []
+    for first in range(0, len(nodes), most):
+        results += await client.read_attributes(nodes[first : first + most], *attribute)
+    return results
+
+
+async def _units(client: Any, nodes: list[Any], most: int) -> list[str | None]:
+    """From each node's property `EngineeringUnits`."""
+    from asyncua import ua
+
+    step = ua.RelativePathElement(
+        ReferenceTypeId=ua.NodeId(ua.ObjectIds.HasProperty),
+        IsInverse=False,
+        IncludeSubtypes=True,
+        TargetName=ua.QualifiedName("EngineeringUnits", 0),
+    )
+    paths, found = [ua.BrowsePath(node.nodeid, ua.RelativePath([step])) for node in nodes], []
+    for first in range(0, len(paths), most):
+        found += await client.uaclient.translate_browsepaths_to_nodeids(paths[first : first + most])
+    properties = {at: client.get_node(path.Targets[0].TargetId) for at, path in enumerate(found) if path.Targets}
+    units: list[str | None] = [None] * len(nodes)
+    for at, result in zip(properties, await _read(client, list(properties.values()), most), strict=True):
+        text: Any = getattr(getattr(_content(result), "DisplayName", None), "Text", None)
+        units[at] = text.strip() if is_unit(text) else None
+    return units
+
+
+def _content(result: Any) -> Any:
+    return result.Value.Value if result.Value else None
+
+
+def _elements(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Those of an array or a matrix are `name.0` or `name.0.0`, and on."""
+    if isinstance(value, list) and value:
+        for index, member in enumerate(value):
+            yield from _elements(f"{name}.{index}", member)
+    else:
+        yield name, value
+
+
 def _fault(result: Any) -> str | None:
     """Why a node's value cannot be used."""
     if result.StatusCode and result.StatusCode.value & SEVERITY:
         return f"has the status {result.StatusCode.name}"
-    value = result.Value.Value if result.Value else None
-    numbers: list[Any] = value if isinstance(value, list) and value else [value]
+    numbers = [number for _, number in _elements("", _content(result))]
     if not all(isinstance(number, int | float) for number in numbers):
         return "holds no number"
     return "holds no number" if all(math.isnan(number) for number in numbers) else None

@@ -5,8 +5,9 @@ from typing import Any
 
 from rpstream.service.inputs.follower import Follower
 from rpstream.service.inputs.inlet import Inlet, Input
-from rpstream.service.inputs.mqtt import MqttInput
+from rpstream.service.inputs.mqtt.subscriber import MqttInput
 from rpstream.service.inputs.opcua import OpcuaInput
+from rpstream.service.inputs.unheard import Unheard
 from rpstream.service.inputs.zeromq import FeedSocket, IngestSocket
 
 # Those that may fail to bind come first.
@@ -16,7 +17,8 @@ STOPPING_SECONDS = 5.0  # for all together; a read from a dead network share may
 
 class Inputs:
     def __init__(self, inlet: Inlet) -> None:
-        self._inlet = inlet
+        self._inlet, self._unheard = inlet, Unheard(inlet.streams)
+        inlet.loop.each_tick(self._unheard.pass_time)
         self._running: list[tuple[Any, Input]] = []
 
     def match_config(self) -> None:
@@ -29,6 +31,7 @@ class Inputs:
         self._stop_all_but(kept)
         for kind, table in wanted:
             self._running.append((table, kind(table, self._inlet)))
+        self._unheard.match(self._inlet.config)
 
     def statuses(self) -> list[dict[str, Any]]:
         """From any thread."""

@@ -11,6 +11,7 @@ import zmq
 from rpstream.errors import InputError
 from rpstream.service.config import Config
 from rpstream.service.config.settings import Feed
+from rpstream.service.inputs.complaints import Complaints, tell
 from rpstream.service.inputs.inlet import Inlet, Input
 from rpstream.service.inputs.wire import parse_input, parse_message
 from rpstream.service.replies import Refusal, Reply
@@ -47,6 +48,8 @@ class IngestSocket(Input):
 
 
 class FeedSocket(Input):
+    """Its source hears no refusal, so each is an event of the table's stream, or of the last that a message named."""
+
     @staticmethod
     def tables(config: Config) -> list[tuple[int, Feed]]:
         return list(enumerate(config.settings.input))
@@ -54,6 +57,8 @@ class FeedSocket(Input):
     def __init__(self, table: tuple[int, Feed], inlet: Inlet) -> None:
         index, feed = table
         self._feed, self._inlet, name = feed, inlet, f"input[{index}]"
+        self._complaints, self._stream = Complaints(name), feed.stream or name
+        inlet.loop.each_tick(self._tell)
         socket = _row_socket(inlet, zmq.SUB if feed.socket == "sub" else zmq.PULL, QUEUED_FEED, self._take)
         if feed.bind:
             inlet.loop.sockets.bind(socket, name, f"{name}.bind", "producers")
@@ -69,9 +74,19 @@ class FeedSocket(Input):
                 inlet.loop.sockets.check_still_allowed(frames[0], "producers")
             batch = parse_input([frame.buffer for frame in frames], self._feed, inlet.config.settings.limits)
         except InputError as error:
-            inlet.refuse(error)
+            self._hear(self._stream, inlet.refuse(error))
         else:
-            inlet.offer(batch, sum(map(len, frames)))
+            inlet.offer(batch, sum(map(len, frames)), partial(self._hear, batch.stream))
+
+    def _hear(self, stream: str, result: Reply | Refusal) -> None:
+        if isinstance(result, Refusal):
+            self._stream = self._feed.stream or stream
+            self._complaints.add(f"a message is dropped: {result}")
+
+    def _tell(self) -> None:
+        if not self._inlet.streams.writer.error and (causes := self._complaints.due()):
+            self._complaints.told(causes)
+            self._inlet.streams.submit(self._stream, partial(tell, causes))
 
 
 def _row_socket(inlet: Inlet, kind: int, queued: int, take: Callable[[list[zmq.Frame]], None]) -> zmq.Socket:

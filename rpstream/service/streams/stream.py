@@ -154,6 +154,13 @@ class Stream:
         self._touched = True
         return reply
 
+    def begin_unheard(self, seconds: float) -> None:
+        """Exist without a row, after being waited for this long."""
+        self._claim(0, 0)
+        self.exists, self._touched, self.record.last_row_time = True, True, time.time() - seconds
+        self.last_row_at = self.quiet_since = self._now() - seconds
+        self.pass_time()
+
     def pass_time(self) -> None:
         now, (pause_ends, falls_silent, _) = self._now(), self._deadlines()
         if now >= pause_ends:

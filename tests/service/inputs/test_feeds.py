@@ -6,7 +6,7 @@ import zmq
 from structlog.testing import capture_logs
 
 from rpstream.service.sockets import link
-from tests.service.harness import PATIENCE, eventually, flagged, has_rows, noise, serving
+from tests.service.harness import PATIENCE, eventually, flagged, has_rows, journal, noise, serving
 
 
 def test_a_pull_input_skips_what_it_cannot_read(tmp_path):
@@ -16,7 +16,8 @@ def test_a_pull_input_skips_what_it_cannot_read(tmp_path):
         for row in noise(100, faults=[90]).astype("<f4"):
             pusher.send(row.tobytes())
         has_rows(peer, 100)
-    assert 90 in dict(flagged(tmp_path))
+        [told] = eventually(lambda: journal(tmp_path, "invalid", "s"))
+    assert 90 in dict(flagged(tmp_path)) and told["cause"].startswith("input[0]: a message is dropped")
 
 
 def test_a_sub_input_takes_only_its_topic(tmp_path):

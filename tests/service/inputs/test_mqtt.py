@@ -1,3 +1,4 @@
+import json
 import socket
 import socketserver
 import subprocess
@@ -10,10 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpstream.service.inputs.repeats import Repeats
+from rpstream.service.inputs.mqtt.repeats import Repeats
+from rpstream.service.store.change import Change
 from rpstream.service.store.store import Store
 from tests.service.harness import eventually, flagged, has_rows, journal, noise, serving
-from tests.service.plant import HOST, certificate, connection, listens, program, reaches
+from tests.service.plant import HOST, Rows, certificate, connection, listens, program, reaches
 
 
 def table(broker, **more):
@@ -93,7 +95,7 @@ def test_a_retained_message_is_no_row_and_bad_ones_are_events_within_bounds(tmp_
         broker.publish("plant/s", [1, 2], [0.5] * 999)
         broker.publish("plant/s", [1, 2, 3])
         eventually(lambda: len(causes(peer.state_dir)) == 2)
-        with patch("rpstream.service.inputs.intake.COMPLAINT_SECONDS", 1e9):
+        with patch("rpstream.service.inputs.complaints.COMPLAINT_SECONDS", 1e9):
             broker.publish("plant/s", *[b"\xff"] * 200)
             broker.publish("plant/s", [3, 4], retain=True)  # which is news to a subscriber that is already there
             has_rows(peer, 2)
@@ -116,6 +118,83 @@ def test_a_channel_joins_during_the_warm_up_and_is_told_of_after_it(tmp_path, br
         has_rows(peer, 401)
         [cause] = eventually(lambda: causes(peer.state_dir))
         assert peer.status("s")["channels"] == 8 and "'late'" in cause and 391 in dict(flagged(peer.state_dir))
+
+
+@pytest.mark.parametrize("stray", [{"rssi": -60, "uptime": 1, "heap": 2}, [1, 2]], ids=["object", "list"])
+def test_one_stray_message_decides_no_channels(tmp_path, broker, stray):
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", stray)
+        has_rows(peer, 1)
+        broker.publish("plant/s", *named(noise(150, faults=[140])))
+        eventually(lambda: any(e["channels"][0]["channel"] == "b" for e in journal(peer.state_dir, "outlier")))
+        assert peer.status("s")["channels"] == 8 and "warm-up starts again" in " ".join(causes(peer.state_dir))
+
+
+def test_topics_that_keep_appearing_are_told_of_and_the_warm_up_ends(tmp_path, broker):
+    from paho.mqtt.publish import multiple
+
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker, topic="plant/#", every=0.1, hold=1e4)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        start, messages = time.time() - 400, []
+        for step, row in enumerate(named(noise(300))):
+            for name, value in (row | {f"job-{step // 4}": 1}).items():
+                messages.append((f"plant/{name}", json.dumps({"value": value, "time": start + step / 10}), 1))
+        multiple(messages[:9], HOST, broker.port)
+        has_rows(peer, 1)
+        multiple(messages[9:], HOST, broker.port)
+        eventually(lambda: (peer.status("s") or {}).get("tested"))
+        eventually(lambda: any("has no channel 'job-" in cause for cause in causes(peer.state_dir)))
+
+
+def test_a_retained_value_is_a_first_reading_and_a_gateway_s_tags_are_known_by_name(tmp_path, broker):
+    broker.start().publish("plant/setpoint", 70, retain=True)
+    broker.publish("plant/status", b"online", retain=True)
+    with serving(tmp_path / "state", seen := Rows(), mqtt=table(broker, topic="plant/#", every=0.02)) as peer:
+        reaches(peer, "mqtt[0]", state="up", passed=1)
+        broker.publish("plant/gw", {"values": [{"id": "heat", "v": 80, "q": True}, {"id": "flow", "v": 3, "q": True}]})
+        seen.end_with([80, 3, 70])
+        broker.publish("plant/gw", {"values": [{"id": "flow", "v": 4, "q": True}, {"id": "heat", "v": 0, "q": False}]})
+        seen.end_with([float("nan"), 4, 70])
+        [cause] = eventually(lambda: causes(peer.state_dir))
+    assert list(seen.channels) == ["gw.heat", "gw.flow", "setpoint"] and "'gw.heat' is missing" in cause
+
+
+def test_a_broker_that_keeps_few_messages_in_flight_is_not_kept_waiting(tmp_path, broker, monkeypatch):
+    """mosquitto obeys the window that it is asked for, and the daemon is left believing in the usual one."""
+    monkeypatch.setattr("rpstream.service.inputs.mqtt.subscriber.UNSTORED_SECONDS", 1e9)
+    monkeypatch.setattr("rpstream.service.broker.WINDOW", 8)
+    monkeypatch.setattr(
+        "rpstream.service.broker.Broker.window", property(lambda _: 512, lambda *_: None), raising=False
+    )
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker, topic="plant/#", every=1e6)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/a", *range(300))
+        reaches(peer, "mqtt[0]", passed=300)
+
+
+def test_a_subscription_that_the_access_list_denies_becomes_a_silence(tmp_path, broker):
+    (tmp_path / "access").write_text("topic readwrite other\n")
+    broker.start(f"allow_anonymous true\nacl_file {tmp_path / 'access'}")
+    with serving(tmp_path / "state", mqtt=table(broker), defaults={"silence_seconds": 0.2}) as peer:
+        eventually(lambda: (peer.status("s") or {}).get("state") == "silent")
+    assert len(journal(peer.state_dir, "silence")) == 1 and "access list" in causes(peer.state_dir)[0]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_note_is_understood(tmp_path, broker, version):
+    reading = {"channels": ["b"], "due": (taken := time.time() - 5) + 0.02, "readings": [[taken, 0, 7.0]]}
+    note = {"version": version, "stored": [], "run": 0, "sampler": {"readings": reading, "news": [], "taken": taken}}
+    (tmp_path / "state").mkdir()
+    with Store(tmp_path / "state") as store:
+        store.settle([Change("s", followed=("mqtt:plant/#", note | ({"series": {}} if version > 1 else {}), None))])
+    with serving(tmp_path / "state", seen := Rows(), mqtt=table(broker.start(), topic="plant/#", every=0.02)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/a", 1)
+        seen.end_with([7, 1])
 
 
 def test_a_stream_past_the_limit_is_refused_and_blocks_nothing(tmp_path, broker):

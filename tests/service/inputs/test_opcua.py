@@ -2,26 +2,9 @@ import numpy as np
 import pytest
 
 from tests.service.harness import eventually, journal, serving
-from tests.service.plant import HOST, certificate, controller, reaches
+from tests.service.plant import HOST, Rows, certificate, controller, reaches
 
 ua = pytest.importorskip("asyncua").ua
-
-
-class Rows:
-    """An observer that keeps the rows, and the names of their channels."""
-
-    def __init__(self):
-        self.rows = []
-
-    def on_batch(self, batch):
-        self.channels = batch.monitor.channels
-        self.rows += list(batch.rows)
-
-    def __getattr__(self, _):
-        return lambda *_: None
-
-    def end_with(self, row):
-        eventually(lambda: self.rows and np.array_equal(self.rows[-1], row, equal_nan=True))
 
 
 def table(port, nodes, stream="s", **more):
@@ -49,6 +32,27 @@ def test_a_server_that_comes_late_has_a_bad_node_dies_and_comes_back(tmp_path, p
     causes = " ".join(event["cause"] for event in journal(tmp_path, "invalid"))
     assert causes.count("'typo' is missing: its node has the status BadNodeIdUnknown") == 1
     assert "'flow' is missing: its node has the status BadSensorFailure" in causes
+
+
+def test_a_matrix_and_arrays_that_have_no_value_yet(tmp_path, port):
+    def prepare(server):
+        for name, shape in (("Zones", [2]), ("Free", [0])):
+            node = server.get_node(f"ns=2;s={name}")
+            node.write_value_rank(1)
+            node.write_array_dimensions(shape)
+            node.write_value(ua.DataValue(ua.Variant(), ua.StatusCode(ua.StatusCodes.BadWaitingForInitialData)))
+        unit = ua.EUInformation(DisplayName=ua.LocalizedText("°C"))
+        server.get_node("ns=2;s=Grid").add_property("ns=2;s=Unit", "0:EngineeringUnits", unit)
+
+    nodes, seen = {name.lower(): f"ns=2;s={name}" for name in ("Grid", "Zones", "Free")}, Rows()
+    values = {"Grid": [[1.0, 2.0], [3.0, 4.0]], "Zones": [0.0, 0.0], "Free": [0.0]}
+    with controller(port, values, prepare) as tags, serving(tmp_path, seen, opcua=[table(port, nodes)]) as peer:
+        seen.end_with([1, 2, 3, 4, np.nan, np.nan])
+        tags["Zones"].write_value([5.0, 6.0])
+        tags["Free"].write_value([7.0])
+        seen.end_with([1, 2, 3, 4, 5, 6, 7])
+        assert peer.daemon._inputs._running[-1][1]._intake.units["grid.1.0"] == "°C"
+    assert list(seen.channels) == ["grid.0.0", "grid.0.1", "grid.1.0", "grid.1.1", "zones.0", "zones.1", "free.0"]
 
 
 def test_certificates_and_a_login(tmp_path, port, monkeypatch):

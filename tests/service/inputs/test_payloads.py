@@ -8,18 +8,34 @@ from hypothesis import strategies as st
 
 from rpstream import InputError
 from rpstream.service.config.settings import Limits
-from rpstream.service.inputs.payloads import Row, epoch_seconds, parse_readings, parse_row
-from rpstream.service.inputs.sampling import Sampler
+from rpstream.service.inputs.mqtt.cells import epoch_seconds
+from rpstream.service.inputs.mqtt.payloads import Payloads
 
 LIMITS = Limits(channels=4, name_length=32)
 NAN = math.nan
+KEYS = ["time", "value", "a", "", "\ud800", "id", "v", "q", "quality", "StatusCode", "unit", "name", "tags", "fields"]
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
-    lambda inner: (
-        st.lists(inner, max_size=3)
-        | st.dictionaries(st.sampled_from(["time", "value", "a", "", "\ud800"]), inner, max_size=3)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(KEYS), inner, max_size=3),
 )
+
+
+def parse_row(payload, limits):
+    [row] = Payloads(limits).rows(payload)
+    return row
+
+
+def parse_readings(channel, payload, limits):
+    [row] = Payloads(limits).readings(channel, payload)
+    return row
+
+
+def by_name(rows):
+    return [(dict(zip(row.names, row.values, strict=True)), row.time) for row in rows]
+
+
+def metric(time, fields, **tags):
+    return {"name": "pump", "tags": tags, "fields": fields, "timestamp": time}
 
 
 @pytest.mark.parametrize(
@@ -47,6 +63,7 @@ def test_rows(payload, expected):
         (b'{"status": "online"}', "no number"),
         (b'[1, "x"]', "entry 1"),
         (b"[[1, 2], [3, 4]]", "entry 0"),
+        (b'[{"site": "a", "sensor": "b", "x": 1}]', "cannot tell which"),
         (b"[1, 2, 3, 4, 5]", "limits.channels"),
         (b'{"%s": 1}' % (b"x" * 33), "limits.name_length"),
         (b'{"a\\nb": 1}', "printable"),
@@ -69,6 +86,14 @@ def test_what_is_no_row(payload, message):
         (b'{"value": 3, "quality": 192, "unit": "K"}', {"t": 3}),
         (b'{"value": 3, "quality": "Bad"}', {"t": NAN}),
         (b'{"x": 1, "y": 2, "time": 5}', {"t.x": 1, "t.y": 2}),
+        (b'{"value": 3, "quality": 0}', {"t": NAN}),
+        (b'{"value": 3, "quality": false, "setpoint": 4}', {"t": NAN, "t.setpoint": 4}),
+        (b'{"Value": 3, "StatusCode": 0}', {"t": 3}),
+        (b'{"Value": 3, "StatusCode": {"Code": 2147483648}}', {"t": NAN}),
+        (b'{"x": {"value": 1, "quality": 24}, "y": {"value": 2}}', {"t.x.value": NAN, "t.y.value": 2}),
+        (b'{"co2": 400, "quality": 0}', {"t.co2": 400, "t.quality": 0}),
+        (b'{"v": 230, "q": 0, "t": 21}', {"t.v": 230, "t.q": 0, "t.t": 21}),
+        (b'{"x": "1.5e3", "chip": "12e4567", "deviceId": "1234", "valid": "1"}', {"t.x": 1500, "t.valid": 1}),
     ],
 )
 def test_readings(payload, expected):
@@ -82,59 +107,59 @@ def test_a_doubtful_reading_is_not_guessed(payload):
         parse_readings("t", payload, LIMITS)
 
 
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        (
+            {"values": [{"id": "b", "v": 2, "q": True, "t": 8}, {"id": "a", "v": 1, "q": False, "t": 9}]},
+            [({"b": 2, "a": NAN}, 9)],
+        ),
+        ([{"sensor": "b", "value": 2}, {"sensor": "a", "value": 1}], [({"b": 2, "a": 1}, None)]),
+        ({"inputs": [{"id": 7, "value": 2}], "ts": 5}, [({"inputs.7": 2}, 5)]),
+        ([{"id": "m", "v": 230, "q": 0, "p": 3}], [({"m.v": 230, "m.q": 0, "m.p": 3}, None)]),
+        ([{"id": "a", "v": 2, "t": 9}, {"id": "a", "v": 1, "t": 8}], [({"a": 1}, 8), ({"a": 2}, 9)]),
+        ([{"ts": 8, "a": 1}, {"ts": 9, "a": 2}], [({"a": 1}, 8), ({"a": 2}, 9)]),
+        ({"zones": [{"x": 1}, {"x": 2}]}, [({"zones.0.x": 1, "zones.1.x": 2}, None)]),
+        (metric(8, {"rpm": 1, "Quality": "StatusBad (0x80000000)"}, unit="2"), [({"pump.2.rpm": NAN}, 8)]),
+        (
+            {"metrics": [metric(time, {"rpm": time}, side=side) for side in "ew" for time in (8, 9)]},
+            [({"pump.e.rpm": time, "pump.w.rpm": time}, time) for time in (8, 9)],
+        ),
+    ],
+)
+def test_lists_of_tags_samples_and_series(message, expected):
+    np.testing.assert_equal(by_name(Payloads(LIMITS).rows(json.dumps(message).encode())), expected)
+
+
+def test_a_channel_that_an_earlier_release_named_keeps_its_name_for_one_series():
+    payloads = Payloads(LIMITS)
+    payloads.known = {"t.fields.rpm", "t.x.quality"}
+    messages = [*(metric(8, {"rpm": 1}, side=side) for side in "ewe"), {"x": {"value": 1, "quality": 192}}]
+    names = [payloads.readings("t", json.dumps(message).encode())[0].names for message in messages]
+    assert names == [("t.fields.rpm",), ("t.pump.w.rpm",), ("t.fields.rpm",), ("t.x.value", "t.x.quality")]
+
+
+def test_units_and_a_source_s_own_code_for_good():
+    payloads = Payloads(LIMITS, good_quality=0)
+    assert payloads.readings("t", b'{"value": 3, "quality": 0, "unit": "K", "rssi": 1}')[0].values == [3, 1]
+    payloads.rows(b'{"flow": 1, "level": 2, "units": {"flow": "m3/h", "level": "a\\nb"}}')
+    assert payloads.units == {"t": "K", "flow": "m3/h"}
+
+
 @given(JSON.map(lambda content: json.dumps(content).encode()) | st.binary(max_size=8))
 def test_any_payload_is_numbers_within_the_limits_or_a_refusal(payload):
-    for parse in (parse_row, lambda *given: parse_readings("t", *given)):
+    for parse in (Payloads(LIMITS).rows, lambda payload: Payloads(LIMITS).readings("t", payload)):
         try:
-            names, values, time = parse(payload, LIMITS)
+            rows = parse(payload)
         except InputError as error:
             assert str(error).encode()
-        else:
+            continue
+        for names, values, time in rows:
             assert 0 < len(values) <= 4 and {type(value) for value in values} == {float}
             assert names is None or len(set(names)) == len(values)
             json.dumps([names, time, epoch_seconds(time)], allow_nan=False, ensure_ascii=False).encode()
 
 
 def test_only_a_plain_time_places_a_reading():
-    times = [1.7e9, 1.7e12, "2023-11-14T22:13:20Z", "2023-11-14T22:13:20", "noon"]
-    assert list(map(epoch_seconds, times)) == [1.7e9, 1.7e9, 1.7e9, None, None]
-
-
-def sample(sampler, readings, until):
-    """`readings` are (now, tag, value), and perhaps its own time. Gives the rows by the second at which they stand."""
-    rows = []
-    for now, tag, value, *own in readings:
-        sampler.put(Row((tag,), [value], *own), now, LIMITS)
-        rows += sampler.take(now)
-    return {epoch_seconds(row.time): list(row.values) for row in rows + sampler.take(until)}
-
-
-def test_a_reading_stands_for_a_while_and_no_row_is_made_of_old_ones_alone():
-    readings = [(1, "a", 1), (12, "b", 2), (25, "a", 3), (61, "a", 4)]
-    rows = sample(Sampler(10, 30, None, 0), readings, 500)
-    assert rows == {30: [3, 2], 70: [4]}
-
-
-def test_a_restart_keeps_the_readings_and_rebuilds_rows_from_those_that_waited():
-    before = Sampler(10, 100, None, 0)
-    assert sample(before, [(1, "a", 1), (2, "b", 2)], 22) == {10: [1, 2]}
-    after = Sampler(10, 100, json.loads(json.dumps(before.state())), 70)
-    waited = [(70.1, "a", 3, 35), (70.2, "a", 4, 45), (70.3, "a", 5, 1e9), (75, "b", 6, 50)]
-    assert sample(after, waited, 81) == {40: [3, 2], 50: [4, 2], 80: [5, 6]}
-
-
-def test_a_restart_forgets_topics_that_have_gone():
-    before = Sampler(1, 5, None, 0)
-    sample(before, [*((0, tag, 1) for tag in "abcd"), (3, "d", 2), (20, "d", 3)], 21)
-    assert sample(Sampler(1, 5, before.state(), 22), [(23.5, "e", 4)], 24) == {24: [3, 4]}
-
-
-def test_rows_go_on_when_the_clock_is_set_back():
-    sampler = Sampler(10, None, None, 9000)
-    assert sample(sampler, [(9001, "a", 1)], 9030) == {9010: [1]}
-    assert sample(sampler, [(101, "a", 2), (111, "a", 3)], 120).items() >= {120: [3]}.items()
-
-
-def test_topics_past_the_limit_are_refused():
-    with pytest.raises(InputError, match=r"limits\.channels"):
-        sample(Sampler(1, None, None, 0), [(0, tag, 1) for tag in "abcde"], 9)
+    times = [1.7e9, 1.7e12, 17 * 10**17, "1700000000", "2023-11-14T22:13:20Z", "2023-11-14T22:13:20", "noon"]
+    assert list(map(epoch_seconds, times)) == [1.7e9] * 5 + [None] * 2
