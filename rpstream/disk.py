@@ -1,7 +1,12 @@
 """Writing a file so that a crash leaves either the old one or the new one."""
 
 import os
+import time
+from contextlib import suppress
 from pathlib import Path
+
+# Windows refuses a rename while a virus scanner or an indexer has either file open.
+RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0) if os.name == "nt" else ()
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -13,11 +18,11 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        aside.replace(target)
+        _replace(aside, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
-        if aside.exists():
+        with suppress(OSError):
             aside.unlink()
     if os.name == "posix":  # Windows cannot open a folder, and journals the rename itself
         folder = os.open(target.parent, os.O_RDONLY)
@@ -25,3 +30,12 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _replace(aside: Path, target: Path) -> None:
+    for seconds in RETRY_SECONDS:
+        with suppress(PermissionError):
+            aside.replace(target)
+            return
+        time.sleep(seconds)
+    aside.replace(target)

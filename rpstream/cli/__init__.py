@@ -48,7 +48,7 @@ def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = app(prog_name="rpstream", standalone_mode=False)
+        status = app(prog_name="rpstream", standalone_mode=False, windows_expand_args=False)
     except InputError as error:
         _refuse(str(error))
     except OSError as error:

@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -203,3 +204,33 @@ def test_a_recalibrated_axis_is_told_once_and_a_new_one_is_invalid(tmp_path, rng
     assert (told["shift"], told["resampled"], told["file"]) == (0.25, True, str(folder / "5.csv"))
     lines = save([0.25, 7], 6).stdout.splitlines()
     assert [json.loads(line).get("cause", "")[:20] for line in lines] == ["the axis has changed"]
+
+
+def test_a_pattern_is_not_expanded_in_the_working_folder(table, tmp_path):
+    (tmp_path / "other.csv").write_text("a,b\n1,2\n")
+    (folder := tmp_path / "logs").mkdir()
+    shutil.copy(table, folder / "day.csv")
+    assert len(events(watch(folder, "--pattern", "*.csv", "--json", cwd=tmp_path))) >= 2
+
+
+def test_following_outlasts_a_state_that_cannot_be_saved_and_keeps_it_at_the_end(table, tmp_path):
+    """The end is Ctrl-Break on Windows."""
+    program = """if True:
+        import os, signal, sys
+        from rpstream.cli import main
+        from rpstream.cli.files import resume, watch
+        watch.SAVE_SECONDS, save, calls = 0, resume.Progress.save, []
+        def refused_twice(place, path):
+            calls.append(path)
+            if len(calls) == 2:
+                signal.raise_signal(signal.SIGBREAK if os.name == "nt" else signal.SIGTERM)
+            if len(calls) <= 2:
+                raise PermissionError(13, "Access is denied")
+            save(place, path)
+        resume.Progress.save = refused_twice
+        main()
+    """
+    command = [sys.executable, "-c", program, "watch", table, "--follow", "--state", tmp_path / "state"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    assert result.returncode == 0 and result.stderr.count("Access is denied; trying again") == 1
+    assert Monitor.load(tmp_path / "state").rows_seen == 400

@@ -48,7 +48,7 @@ class Run:
     def feed(self, block: Block) -> None:
         events, tested, warming = [], self.tracker.tested, 0
         if move := block.axis_move:
-            self._emit([make_event("axis", self.tracker.stream, time.time(), file=block.file, **move._asdict())])
+            events.append(make_event("axis", self.tracker.stream, time.time(), file=block.file, **move._asdict()))
         if self.hints:
             self.hints.add(block)
         for start in range(0, len(block), BATCH):

@@ -1,6 +1,7 @@
 """`rpstream watch`."""
 
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -195,8 +196,12 @@ def _pump(
                     and place.position is not saved_position
                     and time.monotonic() > saved_at + SAVE_SECONDS
                 ):
-                    place.save(state)
-                    saved_at, saved_position = time.monotonic(), place.position
+                    saved_at = time.monotonic()
+                    try:
+                        place.save(state)
+                        saved_position = place.position
+                    except OSError as error:  # a locked file or a full disk is no reason to stop watching
+                        warnings.warn(f"cannot save {state}: {error.strerror}; trying again", stacklevel=1)
             advance(source.progress)
     if source.description not in (described, ""):  # the count of rows, and any footer, are known only now
         tell(source.description)

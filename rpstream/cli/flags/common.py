@@ -1,5 +1,6 @@
 """Options and set-up that several commands share."""
 
+import errno
 import os
 import signal
 import sys
@@ -66,17 +67,21 @@ def ending_at_closed_pipe() -> Iterator[None]:
     """Leave the block quietly when the reader of standard output has gone, as `head` does."""
     try:
         yield
-    except BrokenPipeError:
+    except OSError as error:
+        is_closed_on_windows = os.name == "nt" and error.errno == errno.EINVAL and error.filename is None
+        if not isinstance(error, BrokenPipeError) and not is_closed_on_windows:
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
 
 
 class Interrupts:
-    """Turns Ctrl-C and SIGTERM into KeyboardInterrupt, but never inside `deferred`, where state is half changed."""
+    """Turns Ctrl-C, Ctrl-Break and SIGTERM into KeyboardInterrupt, but never while `deferred` changes the state."""
 
     def __init__(self) -> None:
         self._deferring = self._pending = False
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._handle)
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+            if hasattr(signal, name):
+                signal.signal(getattr(signal, name), self._handle)
 
     def _handle(self, *_: object) -> None:
         self._pending = True

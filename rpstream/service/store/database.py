@@ -1,11 +1,13 @@
 """The state folder's SQLite file: its layout, its version and its lock."""
 
 import json
+import os
 import sqlite3
 import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from urllib.parse import quote
 
 from rpstream.errors import InputError
 
@@ -129,12 +131,14 @@ def open_for_reading(folder: Path) -> sqlite3.Connection:
     path = (folder / FILE_NAME).absolute()
     if not path.is_file():
         raise InputError(f"{folder}: not a daemon's state folder; it has no {FILE_NAME}")
+    # SQLite would take the server of a UNC path for the URI's host, so the whole path is spelled out in escapes.
+    uri = "file:" + quote(os.fsencode(path), safe="")
     try:
-        return _read_only(f"{path.as_uri()}?mode=ro", folder)
+        return _read_only(f"{uri}?mode=ro", folder)
     except sqlite3.OperationalError:
         if Path(f"{path}-wal").exists():
             raise
-        return _read_only(f"{path.as_uri()}?immutable=1", folder)  # a stopped daemon's folder that we may not write
+        return _read_only(f"{uri}?immutable=1", folder)  # a stopped daemon's folder that we may not write
 
 
 def _read_only(uri: str, folder: Path) -> sqlite3.Connection:
