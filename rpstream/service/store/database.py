@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sqlite3
 import uuid
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ FILE_NAME = "store.sqlite"
 APPLICATION_ID = int.from_bytes(b"rpst")
 VERSION = 3  # of the tables, the JSON in them and the spool; a change needs an upgrade here and a new fixture
 PAGE_BYTES = 32768  # rows and snapshots are large, and small pages cost a system call each
-WAL_BYTES = 2**24
+WAL_BYTES, SMALLEST_WAL = 2**24, 2**20
 
 # A new store is made as version 1 and upgraded, so there is one layout however a store came by it.
 _VERSION_1 = """
@@ -60,6 +61,16 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"state_dir: cannot make {folder}: {error.strerror}") from None
+    # SQLite would open such a file for reading without a word, hold no lock by it, and never look at it again.
+    for path in (
+        folder,
+        folder / "lock",
+        *folder.glob(f"{FILE_NAME}*"),
+        *folder.glob("spool"),
+        *folder.glob("spool/*"),
+    ):
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"state_dir: {path} is read-only to this user, and the daemon must write it")
     with explained(folder):
         connection = sqlite3.connect(folder / "lock", timeout=0, isolation_level=None, check_same_thread=False)
     with closing(connection):
@@ -85,6 +96,7 @@ def open_for_writing(folder: Path) -> sqlite3.Connection:
     try:
         if not (new := connection.execute("SELECT 1 FROM sqlite_master").fetchone() is None):
             _check_version(connection, folder)
+        wal_bytes = min(WAL_BYTES, max(shutil.disk_usage(folder).free // 16, SMALLEST_WAL))  # it is written twice
         connection.executescript(
             f"""
             PRAGMA page_size = {PAGE_BYTES};
@@ -92,8 +104,8 @@ def open_for_writing(folder: Path) -> sqlite3.Connection:
             PRAGMA synchronous = FULL;
             PRAGMA fullfsync = ON;
             PRAGMA secure_delete = OFF;
-            PRAGMA wal_autocheckpoint = {WAL_BYTES // PAGE_BYTES};
-            PRAGMA journal_size_limit = {2 * WAL_BYTES};
+            PRAGMA wal_autocheckpoint = {wal_bytes // PAGE_BYTES};
+            PRAGMA journal_size_limit = {2 * wal_bytes};
             """
         )
         if new:

@@ -42,16 +42,19 @@ class Durable:
     logged: int = 0  # bytes since the snapshot
     seconds: float = 0.0  # of processor time that replaying them would take, judged by what testing them took
     last_row: F64 | None = None  # kept only for counters, whose steps start from it
+    has_lost_rows: bool = False  # its log was damaged, and it was restored without those batches
 
     @classmethod
     def restore(cls, store: Store, stream: str) -> Self:
-        """Raises `InputError` for damage, after copying the snapshot to where no reset will replace it."""
+        """Raises `InputError` for a damaged snapshot, after copying it to where no reset will replace it."""
         content = store.snapshot(stream)
         try:
             durable = cls(restore(content, "the stored monitor"))
             if last_row := Inside(durable.monitor).attachment.get("last_row"):
                 durable.last_row = np.array(last_row)
-            for rows, cuts, times in store.log(stream, Inside(durable.monitor).width):
+            batches = list(store.log(stream, Inside(durable.monitor).width))
+            durable.has_lost_rows = None in batches
+            for rows, cuts, times in filter(None, batches):
                 durable.update(Batch(as_float64(rows), None, Times.from_bytes(times) if times else None, cuts))
                 durable.monitor.notices()  # journalled when the rows first came
                 durable.logged += rows.nbytes + len(times) + BATCH_COST

@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rpstream.errors import InputError
+from rpstream.events.event import make_event, to_json
 from rpstream.formats import Position
 from rpstream.monitor.arrays import F64
 from rpstream.service import log
@@ -30,6 +30,7 @@ UNSETTLED_SECONDS = 10.0
 LARGE_BATCH = 2**14  # bytes; SQLite only notes where in the spool a larger one lies
 WORTH_A_SYNC = 2**17  # bytes of rows, which go to the spool even where a transaction must follow
 LARGEST_VALUE = 2**29  # bytes; SQLite takes up to 1 GB, which a monitor with several regimes may pass
+ROWS_LOST = "the stored copy of some acknowledged rows is damaged or gone; they were tested, but are no longer learned"
 
 _SNAPSHOT_TABLES = ("snapshots", "overflow")
 
@@ -63,6 +64,11 @@ class Store:
     @property
     def settled(self) -> bool:
         return not self._unsettled
+
+    @property
+    def log_room(self) -> int:
+        """The bytes of logged rows that the disk can bear."""
+        return self._spool.allowance
 
     def running_time(self) -> float:
         """Seconds that daemons have run on this store. Pauses and expiry count in it, so no clock can upset them."""
@@ -142,8 +148,8 @@ class Store:
         query = "SELECT CAST(content AS BLOB) FROM {} WHERE stream = ? ORDER BY rowid"
         return b"".join(part for table in _SNAPSHOT_TABLES for (part,) in self._read(query.format(table), stream))
 
-    def log(self, stream: str, width: int) -> Iterator[tuple[np.ndarray, list[int], bytes]]:
-        """The batches since the snapshot, as they came, each with its cuts and its times."""
+    def log(self, stream: str, width: int) -> Iterator[tuple[np.ndarray, list[int], bytes] | None]:
+        """The batches since the snapshot, as they came, each with its cuts and its times. None for a damaged one."""
         columns = "dtype, checksum, cuts, CAST(times AS BLOB), CAST(content AS BLOB), segment, start, size"
         with self._read_lock:
             found = self._reading.execute(f"SELECT {columns} FROM log WHERE stream = ? ORDER BY id", (stream,))
@@ -152,9 +158,8 @@ class Store:
                 for dtype, expected, cuts, times, content, segment, start, size in found.fetchall()
             ]
         for dtype, expected, cuts, times, content in batches:
-            if checksum(dtype, content, times) != expected:
-                raise InputError("the row log is damaged: a checksum does not match")
-            yield np.frombuffer(content, dtype).reshape(-1, width), json.loads(cuts), times
+            is_sound = checksum(dtype, content, times) == expected
+            yield (np.frombuffer(content, dtype).reshape(-1, width), json.loads(cuts), times) if is_sound else None
 
     def incident(self, number: int) -> Incident:
         with self._read_lock:
@@ -174,15 +179,18 @@ class Store:
             return self._reading.execute(query, parameters).fetchall()
 
     def _recover(self) -> None:
-        for ran, pieces in self._spool.unsettled():
+        frames, lost = self._spool.unsettled()
+        for ran, pieces in frames:
             self._origin = time.monotonic() - ran
             self._unsettled += map(_without_large_rows, pieces)
         for segment in self._segments_in_use().difference(self._spool.segments):
-            lost = self._writing.execute("DELETE FROM log WHERE segment = ?", (segment,)).rowcount
-            cause = "a file of the spool is missing, as in a backup; monitors go on without having learned its rows"
-            log.write("warning", cause, batches=lost)
-        if self._unsettled:
-            self.settle()
+            lost |= {stream for (stream,) in self._read("SELECT stream FROM log WHERE segment = ?", segment)}
+            self._writing.execute("DELETE FROM log WHERE segment = ?", (segment,))
+        if lost:
+            log.write("warning", "the spool is damaged, or missing as in a backup", streams=sorted(lost)[:10])
+        if self._unsettled or lost:
+            told = [make_event("invalid", stream, time.time(), cause=ROWS_LOST) for stream in sorted(lost)]
+            self.settle([Change(event["stream"], events=[event], bodies=[to_json(event)]) for event in told])
 
     def _segments_in_use(self) -> set[int]:
         after, found = "SELECT min(segment) FROM log WHERE segment > ?", [0]

@@ -1,6 +1,7 @@
 """The thread that commits. Whatever is waiting goes into one commit, so many messages share a sync."""
 
 import queue
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ TRANSACTION_BYTES = 2**23
 PROBE_SECONDS = 1.0
 PROBE_BYTES = 2**20
 IDLE_SECONDS = 60.0  # between commits that only store the running time and prune
+FULL, READ_ONLY = "is the disk full?", "has the state folder become read-only?"
 
 
 @dataclass(eq=False)
@@ -41,6 +43,7 @@ class Writer:
         self._waiting_bytes, self._room = 0, threading.Condition()
         self._probe_at, self._probe_bytes = 0.0, 0
         self.error: str | None = None
+        self.advice = FULL
         self.busy_since: float | None = None
         self._thread = threading.Thread(target=self._run, name="writer", daemon=True)
         self._thread.start()
@@ -106,6 +109,7 @@ class Writer:
             write(changes, self._kept_events())
         except Exception as error:
             self.error = str(error) or type(error).__name__
+            self.advice = READ_ONLY if re.search("read-?only|denied|permitted", self.error, re.IGNORECASE) else FULL
             self._probe_at = time.monotonic() + PROBE_SECONDS
             self._probe_bytes = PROBE_BYTES + sum(change.size for change in changes)
             log.write("error", "the store cannot be written; rows are refused until it can", cause=self.error)

@@ -176,7 +176,7 @@ class Streams:
 
     def _unwritable(self) -> Refusal:
         cause = self.writer.error or "a commit failed"
-        return Refusal(f"the store cannot be written ({cause}); is the disk full?", "store", retry=True)
+        return Refusal(f"the store cannot be written ({cause}); {self.writer.advice}", "store", retry=True)
 
     def _finish(self, job: _Job, change: Change, stored: bool) -> None:
         if not stored:

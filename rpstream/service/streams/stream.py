@@ -28,7 +28,7 @@ from rpstream.service.observer import TestedBatch
 from rpstream.service.replies import Refusal, Reply
 from rpstream.service.store.change import Change
 from rpstream.service.store.durable import Durable, Share, as_float64
-from rpstream.service.store.store import Store
+from rpstream.service.store.store import ROWS_LOST, Store
 from rpstream.service.store.writer import Lineage
 from rpstream.service.streams.batch import Batch, aligned, check_channels
 from rpstream.service.streams.budget import MEGABYTE, Budget, monitor_bytes
@@ -48,7 +48,9 @@ class Shared:
     @property
     def share(self) -> Share:
         retention, streams = self.config.settings.retention, max(self.budget.streams, 1)
-        return Share(retention.log_megabytes * MEGABYTE // streams, retention.replay_seconds / streams)
+        return Share(
+            min(retention.log_megabytes * MEGABYTE, self.store.log_room) // streams, retention.replay_seconds / streams
+        )
 
 
 class Stream:
@@ -110,6 +112,9 @@ class Stream:
                 self.record.failure = failure
                 told = make_event("invalid", self.name, time.time(), cause=failure, failed=True)
                 self.announce([told] if failure else [])
+            if self._durable and self._durable.has_lost_rows:
+                self.announce([make_event("invalid", self.name, time.time(), cause=ROWS_LOST)])
+                self._durable.save(self.change)
             self._hold_budget()
         self._restored = True
         if self._durable and self.record.tracker.hand_over_gaps(self._durable.monitor):

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import sqlite3
 import sys
@@ -150,7 +151,6 @@ def test_a_full_disk_refuses_rows_and_recovers(tmp_path):
     [
         "UPDATE snapshots SET content = substr(content, 1, 5000) WHERE stream = 'hurt'",
         "DELETE FROM snapshots WHERE stream = 'hurt'",
-        "INSERT INTO log (stream, dtype, checksum, content) VALUES ('hurt', '<f8', 1, zeroblob(64))",
     ],
 )
 def test_damage_is_reported_once_set_aside_and_kept_until_a_reset(tmp_path, damage):
@@ -169,6 +169,28 @@ def test_damage_is_reported_once_set_aside_and_kept_until_a_reset(tmp_path, dama
         assert peer.ask(frames("hurt", 100, noise(1)))["next"] == 101
     [event], [copy] = journal(tmp_path, "invalid"), (tmp_path / "damaged").iterdir()
     assert event["failed"] and copy.name in event["cause"] and copy.read_bytes() == stored[0][0]
+
+
+def test_a_damaged_row_log_is_told_of_once_and_costs_no_model(tmp_path):
+    with serving(tmp_path) as peer:
+        peer.feed("s", noise(100))
+    alter(tmp_path, "INSERT INTO log (stream, dtype, checksum, content) VALUES ('s', '<f8', 1, zeroblob(64))")
+    for count in (101, 102):
+        with serving(tmp_path) as peer:
+            peer.feed("s", noise(count, faults=[101] * (count > 101)), count - 1)
+    [event] = journal(tmp_path, "invalid")
+    assert "no longer learned" in event["cause"] and 101 in dict(flagged(tmp_path))
+
+
+@posix
+def test_a_read_only_store_is_refused_at_the_start(tmp_path, monkeypatch):
+    with serving(tmp_path):
+        pass
+    (tmp_path / "store.sqlite").chmod(0o400)
+    if os.geteuid() == 0:  # who may write anything
+        monkeypatch.setattr(os, "access", lambda path, _: os.stat(path).st_mode & 0o200)  # noqa: PTH116
+    with pytest.raises(InputError, match=r"store\.sqlite is read-only"), serving(tmp_path):
+        pass
 
 
 def test_a_newer_or_foreign_store_is_refused_untouched(tmp_path):

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rpstream import InputError
-from rpstream.service.store import spool, store
+from rpstream.service.store import spool, store, tally
 from rpstream.service.store.change import Change
 from rpstream.service.store.store import Store
+from tests.service.harness import journal
 
 WIDTH = 64
 SMALL, LARGE, HUGE = 1, 64, 300  # rows; kept in SQLite, left in the spool, and spooled even beside a transaction
@@ -60,6 +60,7 @@ def test_whatever_was_committed_comes_back(tmp_path_factory, steps):
                 for stream, last in latest.items():
                     assert logged(opened, stream) == logs[stream]
                     assert (opened.record(stream), opened.positions(stream)) == (f"record {last}", {"p": (last, 0)})
+                assert opened.last_id == 0  # so no loss was told
             elif step in ("commit", "settle"):
                 getattr(opened, step)(waiting, 10)
                 for change in waiting:
@@ -81,11 +82,49 @@ def test_a_write_that_a_power_cut_tore_is_dropped_whole(tmp_path, size, tear):
     content, rows = segment.read_bytes(), 8 * WIDTH * size
     torn = {"in the rows": content[:-9], "in the header": content[: -rows - 9], "zeros": content[:-rows] + bytes(rows)}
     segment.write_bytes(torn[tear])
+    (tmp_path / tally.FILE_NAME).write_bytes(b"")  # which is written only after the sync
     with Store(tmp_path) as opened:
         assert (logged(opened), opened.record("s")) == ([0, 1, 2], "record 2")
         opened.commit([batch(7)], 10)
     with Store(tmp_path) as opened:
-        assert logged(opened) == [0, 1, 2, 7]
+        assert logged(opened) == [0, 1, 2, 7] and not journal(tmp_path)
+
+
+@pytest.mark.parametrize("damage", ["emptied", "deleted", "cut"])
+def test_acknowledged_rows_that_are_gone_are_told_of_once(tmp_path, damage):
+    segment = killed_after(tmp_path, 4)
+    segment.unlink() if damage == "deleted" else segment.write_bytes(segment.read_bytes()[: -9 * (damage == "cut")])
+    for _ in range(2):
+        with Store(tmp_path) as opened:
+            assert logged(opened) == ([0, 1, 2] if damage == "cut" else [0])
+    assert [(event["stream"], event["cause"]) for event in journal(tmp_path)] == [("s", store.ROWS_LOST)]
+
+
+@pytest.mark.parametrize("has_tally", [True, False])
+@pytest.mark.parametrize("place", [1, 5, 8, 20, 1000], ids=["checksum", "length", "start", "header", "rows"])
+def test_a_flipped_bit_costs_only_its_own_frame(tmp_path, place, has_tally):
+    content = bytearray((segment := killed_after(tmp_path, 4)).read_bytes())
+    content[place] ^= 4
+    segment.write_bytes(content)
+    if not has_tally:
+        (tmp_path / tally.FILE_NAME).unlink()
+    with Store(tmp_path) as opened:
+        assert (logged(opened), opened.record("s")) == ([0, 2, 3], "record 3")
+    assert [event["stream"] for event in journal(tmp_path, "invalid")] == ["s"]
+
+
+def test_the_spool_leaves_most_of_a_small_disk_free(tmp_path, monkeypatch):
+    def spooled():
+        return sum(path.stat().st_size for path in tmp_path.glob("spool/*"))
+
+    usage, sizes = shutil.disk_usage(tmp_path), []
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=2**24 - spooled()))
+    with Store(tmp_path) as opened:
+        for number in range(60):
+            opened.commit([batch(number, HUGE)], 10)
+            sizes.append(spooled())
+        opened.settle()
+        assert logged(opened) == list(range(60)) and 0 < max(sizes) < 2**22 and opened.log_room == 2**21
 
 
 def test_a_write_that_fails_is_not_found_after_a_kill(tmp_path, monkeypatch):
@@ -109,8 +148,7 @@ def test_damage_to_settled_rows_is_noticed(tmp_path, moved):
     with Store(tmp_path) as opened:
         segment.write_bytes(segment.read_bytes()[:-8])
         opened.settle(ending=moved)
-        with pytest.raises(InputError, match="damaged"):
-            logged(opened)
+        assert [found is None for found in opened.log("s", WIDTH)] == [False, False, True]
 
 
 @pytest.mark.parametrize("ending", [False, True])
