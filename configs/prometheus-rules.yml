@@ -24,6 +24,13 @@ groups:
         annotations:
           summary: "rpstream keeps refusing messages (cause: {{ $labels.cause }})"
 
+      - alert: RpstreamConnectionDown
+        expr: rpstream_connection_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "rpstream cannot use {{ $labels.connection }}; rpstream ctl status says why"
+
       - alert: RpstreamSlow
         expr: histogram_quantile(0.99, rate(rpstream_latency_seconds_bucket[5m])) > 1
         for: 10m

@@ -17,6 +17,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from rpstream.service import log
 from rpstream.service.config.access import Server
 from rpstream.service.connection import TIMEOUT_SECONDS
 
@@ -41,6 +42,7 @@ class Broker:
     """Its methods raise `OSError` once the connection is of no more use."""
 
     def __init__(self, server: Server, client_id: str, lasting: bool) -> None:
+        log.mute("paho")
         self._messages: list[Message] = []
         self._answer: Any = None
         self.resumed = False  # whether the broker had kept our session

@@ -68,7 +68,8 @@ class Daemon:
             self._announcer = Announcer(loop, store.journal, store.last_id)
             if "alerts.replay" in config.binds:
                 serve_replay(loop, journal)
-            self._outputs = Outputs(folder, Surroundings(self._wording, store.journal, self._state_of), store.last_id)
+            surroundings = Surroundings(self._wording, store.journal, self._state_of, self._record)
+            self._outputs = Outputs(folder, surroundings, store.last_id)
             stack.callback(self._outputs.close)
             self._streams = Streams(config, store, self._overview, self._publish, observer)
             loop.each_tick(self._streams.pass_time)
@@ -98,6 +99,9 @@ class Daemon:
     def _state_of(self, stream: str) -> str | None:
         status = self._overview.stream(stream)
         return status.state if status else None
+
+    def _record(self, event: Event) -> None:
+        self._streams.submit(event["stream"], lambda stream: stream.change.events.append(event))
 
     def _stop(self) -> None:
         self._loop.stop()

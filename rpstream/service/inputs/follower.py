@@ -10,7 +10,7 @@ from rpstream.formats import BadLine, Block, Source
 from rpstream.service import log
 from rpstream.service.config import Config
 from rpstream.service.config.settings import Follow
-from rpstream.service.inputs.complaints import tell
+from rpstream.service.inputs.complaints import Complaint, tell
 from rpstream.service.inputs.inlet import Inlet, Input
 from rpstream.service.replies import Reply
 from rpstream.service.store.durable import Durable
@@ -54,7 +54,8 @@ class Follower(Input):
                 if str(error) != self._complaint:
                     level = "warning" if isinstance(error, InputError | OSError) else "exception"
                     log.write(level, "cannot follow; trying again", stream=self._stream, cause=str(error))
-                    self._streams.submit(self._stream, partial(tell, [f"cannot follow {self._key}: {error}"]))
+                    complaint = Complaint(f"cannot follow {self._key}: {error}")
+                    self._streams.submit(self._stream, partial(tell, [complaint]))
                 self._complaint = str(error)
                 self._stopping.wait(RETRY_SECONDS)
 

@@ -14,7 +14,7 @@ from rpstream.formats.wording import listed
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.connection import Connection
-from rpstream.service.inputs.complaints import Complaints, tell
+from rpstream.service.inputs.complaints import Complaint, Complaints, tell
 from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.roster import Roster
 from rpstream.service.inputs.rows import Layout, Row, fit, width_of
@@ -64,7 +64,7 @@ class Intake:
         cause = f"{place}: {error}" if place else str(error)
         self._connection.dropped += count
         self._inlet.refuse(Refusal(cause, getattr(error, "cause", "message"), stream=self._stream))
-        self.complain(cause)
+        self._complaints.add(cause, is_loss=True)
 
     def complain(self, cause: str) -> None:
         self._complaints.add(cause)
@@ -125,7 +125,9 @@ class Intake:
                 return reply
         raise Stopped
 
-    def _take(self, rows: Sequence[Row], note: Any, layout: Layout | None, causes: list[str], stream: Stream) -> Reply:
+    def _take(
+        self, rows: Sequence[Row], note: Any, layout: Layout | None, causes: list[Complaint], stream: Stream
+    ) -> Reply:
         """On a worker. It changes nothing of this object's, since its commit may fail.
 
         Where the channels must change, it only resets the stream, and is called again with the new `layout`.

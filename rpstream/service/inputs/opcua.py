@@ -31,6 +31,7 @@ POLL_SECONDS = 0.1
 SESSION_MILLISECONDS = 30_000  # a controller has few sessions, and a kill leaves one open for this long
 NODES_A_READ = 1000  # where the server names no lower limit
 WAITING_CELLS = 2**20  # read but not yet on disk; beyond this, rows are dropped
+HAS_PROPERTY = "i=46"
 SEVERITY = 0xC000_0000  # the bits of a status that are clear if it is good, and not if it is uncertain or bad
 
 
@@ -235,12 +236,8 @@ async def _units(client: Any, nodes: list[Any], most: int) -> list[str | None]:
     """From each node's property `EngineeringUnits`."""
     from asyncua import ua
 
-    step = ua.RelativePathElement(
-        ReferenceTypeId=ua.NodeId(ua.ObjectIds.HasProperty),
-        IsInverse=False,
-        IncludeSubtypes=True,
-        TargetName=ua.QualifiedName("EngineeringUnits", 0),
-    )
+    step: Any = ua.RelativePathElement(TargetName=ua.QualifiedName("EngineeringUnits", 0))
+    step.ReferenceTypeId, step.IsInverse, step.IncludeSubtypes = ua.NodeId.from_string(HAS_PROPERTY), False, True
     paths, found = [ua.BrowsePath(node.nodeid, ua.RelativePath([step])) for node in nodes], []
     for first in range(0, len(paths), most):
         found += await client.uaclient.translate_browsepaths_to_nodeids(paths[first : first + most])

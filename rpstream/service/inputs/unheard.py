@@ -1,10 +1,12 @@
 """A stream begins with its first row, so one whose source never brings any would never fall silent."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from rpstream.service.config import Config
-from rpstream.service.inputs.complaints import tell
+from rpstream.service.inputs.complaints import Complaint, tell
 from rpstream.service.replies import Refusal, Reply
 from rpstream.service.streams import record
 from rpstream.service.streams.dispatch import Streams
@@ -45,7 +47,7 @@ class Unheard:
 def _expected(config: Config) -> dict[str, tuple[float, str]]:
     """Each stream that the configuration names a source for, with its seconds between rows where they are given."""
     settings = config.settings
-    kinds = (
+    kinds: tuple[tuple[str, Sequence[Any], str], ...] = (
         ("input", settings.input, "check its address and topic"),
         ("follow", settings.follow, "check its path"),
         ("mqtt", settings.mqtt, "check its topic, and that the broker's access list lets it read that"),
@@ -62,4 +64,4 @@ def _expected(config: Config) -> dict[str, tuple[float, str]]:
 def _begin(seconds: float, cause: str, stream: Stream) -> None:
     if not stream.exists:
         stream.begin_unheard(seconds)
-        tell([cause], stream)
+        tell([Complaint(cause)], stream)

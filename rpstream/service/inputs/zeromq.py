@@ -74,7 +74,7 @@ class FeedSocket(Input):
                 inlet.loop.sockets.check_still_allowed(frames[0], "producers")
             batch = parse_input([frame.buffer for frame in frames], self._feed, inlet.config.settings.limits)
         except InputError as error:
-            self._hear(self._stream, inlet.refuse(error))
+            self._complaints.add(f"a message is dropped: {inlet.refuse(error)}", is_loss=bool(self._feed.stream))
         else:
             inlet.offer(batch, sum(map(len, frames)), partial(self._hear, batch.stream))
 

@@ -1,5 +1,6 @@
 """Taking the journal's events to one destination, in order and on a thread of its own, however long that takes."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -11,7 +12,8 @@ from typing import Any
 
 import msgspec
 
-from rpstream.events.event import Event
+from rpstream.events.event import Event, make_event
+from rpstream.formats.wording import counted
 from rpstream.service import log
 from rpstream.service.config.destinations import Target
 from rpstream.service.connection import Backoff, Connection, explain
@@ -24,6 +26,7 @@ POLL_SECONDS = 1.0
 LONGEST_RETRY_SECONDS = 30.0
 SAVING_SECONDS = 0.25  # while events are being sent; a kill repeats those of about this long
 IDLE_SAVING_SECONDS = 30.0  # while events are only being passed over
+TELLING_SECONDS = 60.0  # between two events about retention, each of which pushes another out
 TRIED_AHEAD = 16  # events, to learn whether one is forbidden or all are
 
 Maker = Callable[[Target, Surroundings, dict[str, Any]], Destination]
@@ -54,6 +57,7 @@ class Courier:
         self._waiting: list[Event] = []
         self._scanned, self._saved_at, self._has_sent = position.id, time.monotonic(), False
         self._taken_ahead = 0  # the id of the last event that overtook a forbidden one
+        self._told_of_removal_at = -math.inf
         self._stopping, self._news = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="courier", daemon=True)
         self._thread.start()
@@ -136,6 +140,9 @@ class Courier:
             cause = explain(error, self.target.secrets)
             log.seldom("error", "an event is refused", connection=connection.name, id=events[0]["id"], cause=cause)
             connection.down(f"the last event was refused for good: {cause}")
+            if own := [event for event in events if "destination" not in event]:  # or each would bring another
+                more = f" and {len(own) - 1:,} more" if own[1:] else ""
+                self._record_loss(own[0]["stream"], f"event {own[0]['id']}{more} was refused for good: {cause}")
         else:
             connection.passed += len(events)
             connection.up()
@@ -152,11 +159,21 @@ class Courier:
                 self.connection.dropped += removed
                 message = "events left the journal before they were sent; raise retention.events"
                 log.seldom("error", message, connection=self.connection.name, count=removed)
+                if time.monotonic() >= self._told_of_removal_at + TELLING_SECONDS:
+                    self._told_of_removal_at = time.monotonic()
+                    cause = f"{counted(removed, 'event')} left the journal unsent; raise retention.events"
+                    self._record_loss(self.connection.name, cause)
             events = [event for event in page["events"] if event["id"] <= latest]
             self._waiting += filter(self.target.wants, events)
             self._scanned = events[-1]["id"] if events else latest
             if self._stopping.is_set():
                 return
+
+    def _record_loss(self, stream: str, cause: str) -> None:
+        name = self.connection.name
+        self._depot.surroundings.record(
+            make_event("invalid", stream, time.time(), cause=f"{name}: {cause}", destination=name)
+        )
 
     def _rest(self, seconds: float) -> bool:
         """The backlog stays true meanwhile. Returns False if it was told to stop."""

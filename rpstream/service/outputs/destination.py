@@ -34,6 +34,7 @@ class Surroundings:
     wording: Callable[[Event], str]  # what happened, in words, without the stream or the time
     journal: str = ""  # its name, which with an id tells an event from all others
     state_of: Callable[[str], str | None] = lambda _: None  # a stream's, if it exists
+    record: Callable[[Event], None] = lambda _: None  # puts an event into the journal, soon
 
 
 class Destination(ABC):

@@ -1,6 +1,6 @@
 """Hearing every event once and in order, although a PUB socket drops some."""
 
-import math
+import time
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from rpstream.service.sockets.endpoints import beside
 from rpstream.service.sockets.link import Troubles
 
 BURST = 10_000  # messages taken at a time
+HEARTBEAT_PATIENCE = 10.0  # seconds; a daemon sends one each second
 REPLAY_SECONDS = 5.0
 REPLAY_ATTEMPTS = 3
 
@@ -39,9 +40,16 @@ class Listener:
         self._link.close()
 
     def __iter__(self) -> Iterator[list[Event]]:
+        is_missed = False
         while True:
-            if not self._link.wait(math.inf):
-                continue
+            waiting_since = time.monotonic()
+            while not self._link.wait(HEARTBEAT_PATIENCE):
+                if self._journal and not is_missed and time.monotonic() >= waiting_since + HEARTBEAT_PATIENCE:
+                    is_missed = True
+                    log.write("warning", "the daemon's heartbeat has stopped; waiting for it", endpoint=self._endpoint)
+            if is_missed:
+                is_missed = False
+                log.write("info", "the daemon is back")
             heard = self._burst()
             yield [event for event in heard if "id" not in event]
             self._held += [event for event in heard if "id" in event]

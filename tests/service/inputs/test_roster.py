@@ -58,4 +58,4 @@ def test_complaints_that_were_held_back_are_told_later(monkeypatch):
     complaints.told(complaints.due())
     assert complaints.due() == []
     monkeypatch.setattr("rpstream.service.inputs.complaints.COMPLAINT_SECONDS", 1e-9)
-    assert complaints.due() == ["in: 14 (and 4 more since the last such event)"]
+    assert [cause for cause, _ in complaints.due()] == ["in: 14 (and 4 more since the last such event)"]

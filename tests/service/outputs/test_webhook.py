@@ -64,6 +64,7 @@ def test_events_refused_for_good_block_no_others(tmp_path, hook, status):
     with serving(tmp_path, notify=outliers(hook.start())) as peer:
         peer.feed("s", ROWS)
         reaches(peer, "notify[0]", dropped=2, passed=len(ids(peer)) - 2, backlog=0)
+        eventually(lambda: [event["destination"] for event in journal(tmp_path, "invalid", "s")] == ["notify[0]"] * 2)
     assert hook.ids == [event["id"] for event in journal(tmp_path, "outlier") if event["row"] not in (300, 320)]
 
 
@@ -131,6 +132,7 @@ def test_events_that_retention_took_first_are_counted(tmp_path, hook):
     (tmp_path / FILE_NAME).write_bytes(stored)
     with serving(tmp_path, notify=outliers(hook.start())) as peer:
         reaches(peer, "notify[0]", dropped=journal(tmp_path)[0]["id"] - 1, passed=len(ids(peer)))
+        assert "retention.events" in eventually(lambda: journal(tmp_path, "invalid"))[0]["cause"]
 
 
 @pytest.mark.parametrize(

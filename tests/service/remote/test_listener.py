@@ -1,6 +1,7 @@
 """The listener against a real journal, with a PUB socket of the test's own that drops what the test says."""
 
 import json
+import threading
 from contextlib import contextmanager
 
 import pytest
@@ -11,7 +12,7 @@ from rpstream import InputError
 from rpstream.service.remote import listener as listener_module
 from rpstream.service.remote.listener import Listener
 from rpstream.service.remote.reaching import Remote
-from tests.service.harness import PATIENCE, journal, noise, serving
+from tests.service.harness import PATIENCE, eventually, journal, noise, serving
 
 
 @pytest.fixture(autouse=True)
@@ -37,15 +38,32 @@ def hearing(**options):
             publisher.recv()
             pages = iter(listener)
 
-            def hear(messages, until):
+            def publish(message):
+                publisher.send_multipart([b"topic", json.dumps(message).encode()])
+
+            def hear(messages, until, later=None):
                 for message in messages:
-                    publisher.send_multipart([b"topic", json.dumps(message).encode()])
+                    publish(message)
+                if later:
+                    threading.Thread(target=lambda: publish(later()), daemon=True).start()
                 ids = []
                 while until not in ids:
                     ids += [event["id"] for event in next(pages)]
                 return ids
 
             yield hear
+
+
+def test_a_heartbeat_that_stops_is_told_of(monkeypatch):
+    monkeypatch.setattr(listener_module, "HEARTBEAT_PATIENCE", 0.05)
+    with hearing() as hear, capture_logs() as logs:
+        hear([heartbeat(0), event(1)], 1)
+
+        def is_missed():
+            return any("heartbeat has stopped" in entry["event"] for entry in logs)
+
+        assert hear([], 2, later=lambda: eventually(is_missed) and event(2)) == [2]
+        assert logs[-1]["event"] == "the daemon is back"
 
 
 def test_gaps_are_filled_in_order_and_nothing_comes_twice(peer):

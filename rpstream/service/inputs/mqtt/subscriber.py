@@ -113,6 +113,10 @@ class MqttInput(Reaching):
             if not message.retain:  # which is often a device's "online", and comes again at each connection
                 self._intake.refuse(error, f"topic {topic[: limits.name_length]!r}")
             return []
+        except Exception as error:  # or the broker would send it again and again, and all others would wait behind it
+            log.seldom("exception", "internal error in reading a message", connection=self.connection.name)
+            self._intake.refuse(InputError(f"internal error in reading a message: {type(error).__name__}"))
+            return []
         self.connection.passed += 1
         return rows
 
