@@ -1,6 +1,7 @@
-"""Writing a file so that a crash leaves either the old one or the new one."""
+"""Writing a file so that a crash leaves either the old one or the new one, and locking one."""
 
 import os
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -30,6 +31,22 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def take_lock(descriptor: int) -> bool:
+    """False if another process has it. It lasts until the file is closed."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # some network shares have no locks
+        return not isinstance(error, BlockingIOError | PermissionError)
+    return True
 
 
 def _replace(aside: Path, target: Path) -> None:

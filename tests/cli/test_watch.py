@@ -144,8 +144,9 @@ def test_bad_input_gets_one_line_and_changes_nothing(arguments, cause, table, tm
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@posix_only
-@pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "closed pipe"])
+@pytest.mark.parametrize(
+    "ending", [*(pytest.param(name, marks=posix_only) for name in ("SIGINT", "SIGTERM")), "closed pipe"]
+)
 def test_an_ending_is_clean_and_saves_the_state(ending, rows, tmp_path):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen([*COMMAND, "-", "--state", tmp_path / "state"], text=True, **pipes) as process:

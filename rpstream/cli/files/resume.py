@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from rpstream.disk import take_lock
 from rpstream.errors import InputError
 from rpstream.events.tracker import Tracker
 from rpstream.formats import Position, ReadOptions, read_table
@@ -74,23 +75,17 @@ def name_channels(monitor: Monitor, names: list[str] | None) -> None:
 @contextmanager
 def held(path: Path) -> Iterator[None]:
     """Keep other commands off a state file, or a running `watch` would write over what they had taught it."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
-
     lock = path.with_name(f".{path.name}.lock")  # the state itself is replaced at each save
     with lock.open("a") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{path} is in use by another rpstream command; stop that one first") from None
-        except OSError:  # some network shares have no locks
-            pass
+        if not take_lock(file.fileno()):
+            raise InputError(f"{path} is in use by another rpstream command; stop that one first")
         try:
             yield
         finally:
-            lock.unlink(missing_ok=True)
+            if os.name == "nt":  # where an open file cannot be removed
+                file.close()
+            with suppress(OSError):
+                lock.unlink()
 
 
 def _identity(source: str) -> str:

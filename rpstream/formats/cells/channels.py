@@ -149,4 +149,4 @@ def as_seen(name: str) -> str:
 
 
 def loosely(name: str) -> str:
-    return as_seen(name.replace("_", " ")).casefold()
+    return as_seen(unicodedata.normalize("NFKC", name).replace("_", " ").replace(". ", " ")).casefold().rstrip(".")

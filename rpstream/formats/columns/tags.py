@@ -82,7 +82,8 @@ class TimedLines:
         count, rounds = len(set(tags)), len(set(self.stamps))
         is_keyed = len(set(zip(self.stamps, tags, strict=True))) >= _NEARLY_ALL * len(tags)
         is_full = len(tags) > _MOSTLY * count * (rounds - 1) and len(tags) >= 1.5 * rounds
-        return self.is_fine and not self.is_elapsed and count > 1 and rounds >= _LEAST_ROUNDS and is_keyed and is_full
+        are_runs = self.is_elapsed and sum(a != b for a, b in pairwise(self.stamps)) >= 1.5 * rounds  # each from zero
+        return self.is_fine and not are_runs and count > 1 and rounds >= _LEAST_ROUNDS and is_keyed and is_full
 
     def start_over(self, tags: list[str]) -> bool:
         """Whether the time turns round where the tag changes, as it does in a table that goes tag by tag."""

@@ -27,7 +27,7 @@ _READINGS_FOR_A_PACE = 100
 _MOST_LONE_TAGS = 20
 _LONGEST_SCAN = 60  # seconds, for a file that holds one reading of every tag
 _MOST_ROUNDS_BEHIND = 20  # a table is in time order if no line is further behind than this
-_STRAY_SHARE = 0.001
+_STRAY_SHARE, _MISSPELT_SHARE = 0.001, 0.05
 
 
 class _Order:
@@ -124,7 +124,7 @@ class Census:
         passed_over = set(self.left_out)
         names = {key: name for key, name in names.items() if name not in passed_over and is_wanted(name, self._long)}
         self._check(list(names.values()), expected)
-        channels = list(expected) or list(dict.fromkeys(names.values()))
+        channels = list(expected) or self._without_misspellings(names)
         places, columns = channel_places(channels), np.full(self._decoder.key_count, -1)
         for key, name in names.items():
             columns[key] = places.get(name, places.get(loosely(name), -1))
@@ -152,6 +152,14 @@ class Census:
             "due": None,
             "readings": [],
         }
+
+    def _without_misspellings(self, names: dict[int, str]) -> list[str]:
+        """A rare tag that differs from a common one only in its case, or the like, is that one."""
+        most = Counter[str]()
+        for key, name in names.items():
+            most[loosely(name)] = max(most[loosely(name)], self._counts[key])
+        kept = (name for key, name in names.items() if self._counts[key] > _MISSPELT_SHARE * most[loosely(name)])
+        return list(dict.fromkeys(kept))
 
     def _naming_parts(self, keys: list[int], expected: Sequence[str]) -> list[int]:
         """The tag alone names a channel if it can. Otherwise the columns that differ do, with the tag last."""

@@ -58,13 +58,15 @@ def test_devices_are_parted_in_any_language(write, rng):
     assert len(read(path, tag_column="none").values) == 120
 
 
-@pytest.mark.parametrize("odd", ["débit\u00a01", "débit  1", "dé\u200bbit 1", "de\u0301bit 1", "\u200edébit\u202f1"])
+@pytest.mark.parametrize(
+    "odd", ["Débit 1", "débit 1.", "débit\u00a01", "débit  1", "dé\u200bbit 1", "de\u0301bit 1", "\u200edébit\u202f1"]
+)
 @pytest.mark.parametrize("at", [0, 50])
 def test_tags_that_look_the_same_are_one(write, odd, at):
     lines = [[time, tag, 1.5] for time in TIMES[:40] for tag in ("débit 1", "niveau")]
     lines[at][1] = odd
     table = read(write(joined([("time", "tag", "value"), *lines], ",")))
-    assert table.channels == ["débit 1", "niveau"] and np.isfinite(table.values).all()
+    assert sorted(table.channels) == ["débit 1", "niveau"] and np.isfinite(table.values).all()
 
 
 def test_tags_that_come_once_are_refused(write):
