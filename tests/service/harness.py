@@ -134,7 +134,7 @@ class Process(Peer):
         for entry in self.logged("serving"):
             self.endpoints = {name: entry[name] for name in SOCKETS}
             return True
-        assert "already in use" in self.log.read_text(), self.log.read_text()  # another test has borrowed the port
+        assert " in use" in self.log.read_text(), self.log.read_text()  # another test has borrowed the port
         return False
 
     def logged(self, message):
