@@ -63,7 +63,7 @@ def test_rows(payload, expected):
         (b'{"status": "online"}', "no number"),
         (b'[1, "x"]', "entry 1"),
         (b"[[1, 2], [3, 4]]", "entry 0"),
-        (b'[{"site": "a", "sensor": "b", "x": 1}]', "cannot tell which"),
+        (b'[{"site": "a", "point": "b", "value": 1}]', "cannot tell which"),
         (b"[1, 2, 3, 4, 5]", "limits.channels"),
         (b'{"%s": 1}' % (b"x" * 33), "limits.name_length"),
         (b'{"a\\nb": 1}', "printable"),
@@ -114,12 +114,12 @@ def test_a_doubtful_reading_is_not_guessed(payload):
             {"values": [{"id": "b", "v": 2, "q": True, "t": 8}, {"id": "a", "v": 1, "q": False, "t": 9}]},
             [({"b": 2, "a": NAN}, 9)],
         ),
-        ([{"sensor": "b", "value": 2}, {"sensor": "a", "value": 1}], [({"b": 2, "a": 1}, None)]),
+        ([{"point": "b", "value": 2}, {"point": "a", "value": 1}], [({"b": 2, "a": 1}, None)]),
         ({"inputs": [{"id": 7, "value": 2}], "ts": 5}, [({"inputs.7": 2}, 5)]),
         ([{"id": "m", "v": 230, "q": 0, "p": 3}], [({"m.v": 230, "m.q": 0, "m.p": 3}, None)]),
         ([{"id": "a", "v": 2, "t": 9}, {"id": "a", "v": 1, "t": 8}], [({"a": 1}, 8), ({"a": 2}, 9)]),
         ([{"ts": 8, "a": 1}, {"ts": 9, "a": 2}], [({"a": 1}, 8), ({"a": 2}, 9)]),
-        ({"zones": [{"x": 1}, {"x": 2}]}, [({"zones.0.x": 1, "zones.1.x": 2}, None)]),
+        ({"zones": [{"x": 1, "mode": "auto"}, {"x": 2, "mode": "hand"}]}, [({"zones.0.x": 1, "zones.1.x": 2}, None)]),
         (metric(8, {"rpm": 1, "Quality": "StatusBad (0x80000000)"}, unit="2"), [({"pump.2.rpm": NAN}, 8)]),
         (
             {"metrics": [metric(time, {"rpm": time}, side=side) for side in "ew" for time in (8, 9)]},
@@ -133,10 +133,19 @@ def test_lists_of_tags_samples_and_series(message, expected):
 
 def test_a_channel_that_an_earlier_release_named_keeps_its_name_for_one_series():
     payloads = Payloads(LIMITS)
-    payloads.known = {"t.fields.rpm", "t.x.quality"}
+    payloads.knows({"t.fields.rpm", "t.x.quality"}, {})
     messages = [*(metric(8, {"rpm": 1}, side=side) for side in "ewe"), {"x": {"value": 1, "quality": 192}}]
     names = [payloads.readings("t", json.dumps(message).encode())[0].names for message in messages]
     assert names == [("t.fields.rpm",), ("t.pump.w.rpm",), ("t.fields.rpm",), ("t.x.value", "t.x.quality")]
+
+
+def test_tags_that_an_earlier_release_knew_by_their_places_keep_those_names_in_any_order():
+    payloads, zones = Payloads(LIMITS), [{"name": "north", "x": 1}, {"name": "south", "x": 2}]
+    payloads.knows({"zones.0.x", "zones.1.x"}, {})
+    for order in (zones, zones[::-1]):
+        assert by_name(payloads.rows(json.dumps({"zones": order}).encode())) == [
+            ({"zones.0.x": 1, "zones.1.x": 2}, None)
+        ]
 
 
 def test_units_and_a_source_s_own_code_for_good():

@@ -1,4 +1,5 @@
 import json
+import random
 
 import pytest
 
@@ -56,6 +57,13 @@ def test_topics_that_have_gone_make_room_for_others():
     assert rows[99] == [99]
 
 
+def test_a_flood_of_new_topics_does_not_put_off_the_first_row():
+    sampler, limits = Sampler(1, None, None, 0), Limits()
+    for tenth in range(35):
+        sampler.put(Row((f"job-{tenth}",), [1]), now := tenth / 10 + 0.05, limits)
+    assert len(sampler.take(now)) == 2
+
+
 def run_for(seconds, sources):
     """Each source is the seconds between its flushes, and its clock's error. It reads the true time each second."""
     sampler, rows, start = Sampler(1, None, None, 1.7e9), {}, 1.7e9
@@ -84,6 +92,32 @@ def test_a_source_that_saves_readings_up_gives_every_row(flush, others):
 def test_a_wrong_clock_neither_loses_rows_nor_shifts_its_channel(flush, error):
     rows = run_for(150, {"a": (flush, error), "live": (1, None)})
     assert all(rows[second]["a"] == rows[second]["live"] == second - 1 for second in range(50, 130))
+
+
+@pytest.mark.parametrize("pace", [2, 10], ids=lambda tenths: f"each {tenths} tenths")
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda now: 1.7e9,
+        lambda now: now // 7 * 7,
+        lambda now: 1000 * (now - 1.7e9),
+        lambda now: 1.7e9 + (now - 1.7e9) / 3,
+        lambda now: 3.4e9 - now,
+        lambda now: now - 3600 * (now > 1.7e9 + 40),
+        lambda now: now + random.Random(now).uniform(-100, 100),
+    ],
+    ids=["stuck", "of the last change", "uptime", "slow", "backwards", "set back", "random"],
+)
+def test_no_clock_stops_the_rows_of_another_channel(stamp, pace):
+    sampler, given = Sampler(1, None, None, 1.7e9), {}
+    for tenth in range(3000):
+        now = 1.7e9 + tenth / 10 + 0.05
+        if tenth % pace == 0:
+            sampler.put(Row(("odd",), [1], stamp(now)), now, LIMITS)
+        if tenth % 10 == 0:
+            sampler.put(Row(("live",), [tenth]), now, LIMITS)
+        given |= {epoch_seconds(row.time): now for row in sampler.take(now)}
+    assert len(given) > 250 and max(at - moment for moment, at in given.items()) < 45
 
 
 def test_a_retained_value_stands_until_the_next_reading_and_makes_no_row():

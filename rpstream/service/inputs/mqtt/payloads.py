@@ -25,7 +25,7 @@ TIME_KEYS = frozenset(_spellings("time", "timeStamp", "ts", "dateTime", "sourceT
 VALUE_KEYS = _spellings("value")
 QUALITY_KEYS, STATUS_KEYS = _spellings("quality"), _spellings("statusCode")
 UNIT_KEYS = _spellings("unit", "units", "uom", "engineeringUnits")
-NAME_KEYS = _spellings("tagName", "tag", "name", "id", "tagId", "nodeId", "key", "path")  # of a tag in a list
+NAME_KEYS = _spellings("tagName", "tag", "name", "id", "tagId", "nodeId", "key", "path", "sensor", "channel", "device")
 NO_NAMES = {*VALUE_KEYS, *QUALITY_KEYS, *STATUS_KEYS, *UNIT_KEYS, *TIME_KEYS, *_spellings("type", "dataType", "status")}
 LISTS = _spellings("values", "tags", "metrics", "data", "readings", "items")  # these say nothing of what they hold
 SHORT_KEYS = {"v": "value", "q": "quality", "t": "time"}  # Kepware's; elsewhere they are volts, vars and degrees
@@ -46,16 +46,21 @@ class Payloads:
     """Reads one source's messages.
 
     A stream that an earlier release began may have a channel under a name that would no longer be given. So a name
-    among the `known` ones is kept, and `series` says whose it is where several of Telegraf's series would share it.
+    that it `knows` is kept, and `former_names` says which tag or series has each of those that went by their places.
     """
 
     def __init__(self, limits: Limits, good_quality: int | None = None) -> None:
         self.limits, self._good_quality = limits, good_quality
-        self.known: Collection[str] = ()
-        self.series: dict[str, str] = {}
-        self.units: dict[str, str] = {}  # by channel
+        self._known, self._known_places = frozenset[str](), frozenset[str]()
+        self.former_names: dict[str, str] = {}
+        self.units: dict[str, str] = {}  # by channel, or under no name for a list of numbers
         self.doubts: dict[str, str] = {}  # the marks of the channels that have had a reading that was not good
         self._is_reading = False
+
+    def knows(self, channels: Collection[str], former_names: dict[str, str]) -> None:
+        self._known = frozenset(channels)
+        self._known_places = frozenset(name[: dot.start()] for name in channels for dot in re.finditer(r"\.", name))
+        self.former_names = {own: place for own, place in former_names.items() if place in self._known_places}
 
     def rows(self, payload: bytes) -> list[Row]:
         """A list of numbers, or an object. An object that holds nothing but one such list, text and a time is that."""
@@ -64,8 +69,10 @@ class Payloads:
             time = self._pop_time(content)
             if set(map(type, content.values())) <= _PLAIN and _TELLS_OF_OTHERS.isdisjoint(content):
                 return [checked_row(tuple(content), list(content.values()), time, self.limits)]
-            members = [value for key, value in content.items() if not _is_text(key, value)]
-            content = members[0] if len(members) == 1 and _is_vector(members[0]) else content
+            members = [value for key, value in content.items() if key in self._known or not _is_text(key, value)]
+            if len(members) == 1 and _is_vector(members[0]):
+                self.units |= {"": unit.strip()} if is_unit(unit := _first(content, UNIT_KEYS)) else {}
+                content = members[0]
         elif not isinstance(content, list):
             raise InputError("a row is a JSON list or object; where each topic has one value, set `every`")
         if not _is_vector(content):
@@ -123,29 +130,31 @@ class Payloads:
             if (value := number(content)) is not None:
                 yield Cell(name, value, time)
             return
-        if depth == DEEPEST:
+        if depth >= DEEPEST:
             raise InputError(f"the message is nested over {DEEPEST} deep")
         if isinstance(content, dict):
             check_channels(len(content), self.limits)
             own = self._pop_time(content)
             time = time if own is None else own
-            read = self._of_series if _is_series(content) else self._of_object
+            read = self._of_series if _series_of(content) else self._of_object
             yield from read(name, content, time, depth, is_tag or (self._is_reading and not depth))
         elif _is_vector(content):
             check_channels(len(content), self.limits)
             for index, member in enumerate(content):
                 yield from self._cells(_joined(name, index), member, time, depth + 1)
         else:
-            yield from self._of_list(name, content, time, depth)
+            yield from self._of_list(name, "", content, time, depth)
 
     def _of_object(self, name: str, content: dict[str, Any], time: Time, depth: int, is_tag: bool) -> Iterator[Cell]:
         """The `value` of a tag has the tag's own name."""
         value_key = next((key for key in VALUE_KEYS if key in content), None)
         unit, doubt = _first(content, UNIT_KEYS), self._pop_doubt(name, content, bool(value_key), is_tag)
         for key, member in content.items():
-            is_own = (is_tag and key == value_key) or (key in LISTS and _is_list_of_tags(member))
-            place = name if is_own else _joined(name, key)
-            if _is_text(key, member) and place not in self.known:
+            place = name if is_tag and key == value_key else _joined(name, key)
+            if _is_text(key, member) and place not in self._known:
+                continue
+            if key in LISTS and isinstance(member, list) and not _is_vector(member):
+                yield from self._of_list(name, key, member, time, depth + 1)
                 continue
             is_meant = key == value_key if value_key else key not in _TELLS_OF_OTHERS
             own_unit = unit.get(key) if isinstance(unit, dict) else unit if is_meant else None
@@ -164,33 +173,44 @@ class Payloads:
             if has_value or (is_tag and (isinstance(mark, bool) or number(mark) is None)):
                 if not (is_good(mark, self._good_quality) if key in QUALITY_KEYS else is_good_status(mark)):
                     doubt = f"its {key} is {quoted(str(mark))}"
-                if _joined(name, key) not in self.known:
+                if _joined(name, key) not in self._known:
                     del content[key]
         return doubt
 
-    def _of_list(self, name: str, members: list[dict[str, Any]], time: Time, depth: int) -> Iterator[Cell]:
+    def _of_list(self, name: str, key: str, members: list[dict[str, Any]], time: Time, depth: int) -> Iterator[Cell]:
         """Tags that say which they are, samples that say when they were taken, or else objects in a fixed order."""
+        if depth >= DEEPEST:
+            raise InputError(f"the message is nested over {DEEPEST} deep")
         stamps = {str(_first(member, TIME_KEYS)) for member in members}
         are_samples = "None" not in stamps and len(stamps) == len(members)
+        whole = _joined(name, key) if key else name
         for index, member in enumerate(members):
-            if "v" in member and len(member.keys() - SHORT_KEYS.keys() - NO_NAMES) <= 1 and _name_key(member):
-                member = {SHORT_KEYS.get(key, key): value for key, value in member.items()}
-            if _is_series(member):
-                yield from self._cells(name, member, time, depth + 1)
-            elif key := _name_key(member):
-                yield from self._cells(_joined(name, member.pop(key)), member, time, depth + 1, is_tag=True)
-            elif are_samples and not any(_joined(name, f"{index}.{key}") in self.known for key in member):
-                yield from self._cells(name, member, time, depth + 1, is_tag=bool(name))
+            by_place, name_key = _joined(whole, index), _name_key(member)
+            if name_key:
+                own = _joined(name if key in LISTS else whole, _series_of(member) or member[name_key])
+                if former := self._former(own, by_place):
+                    yield from self._of_object(former, member, self._pop_time(member) or time, depth + 1, False)
+                elif _series_of(member):
+                    yield from self._cells(name if key in LISTS else whole, member, time, depth + 1)
+                else:
+                    is_short = "v" in member and member.keys() <= {name_key, *SHORT_KEYS, *NO_NAMES}
+                    tag = {SHORT_KEYS.get(k, k) if is_short else k: v for k, v in member.items() if k != name_key}
+                    yield from self._cells(own, tag, time, depth + 1, is_tag=True)
+            elif are_samples and by_place not in self._known_places:
+                yield from self._cells(whole, member, time, depth + 1, is_tag=bool(whole))
             else:
-                yield from self._cells(_joined(name, index), member, time, depth + 1)
+                yield from self._cells(by_place, member, time, depth + 1)
+
+    def _former(self, own: str, place: str) -> str | None:
+        """The name that the stream already has for this tag or series. The first to come in its `place` keeps it."""
+        is_nameless = own not in self.former_names and own not in self._known_places and own not in self._known
+        if is_nameless and place in self._known_places and place not in self.former_names.values():
+            self.former_names[own] = place
+        return self.former_names.get(own)
 
     def _of_series(self, name: str, metric: dict[str, Any], time: Time, depth: int, _: bool) -> Iterator[Cell]:
-        """Telegraf's: the measurement, the values of its tags, and the field."""
-        series = ".".join([metric["name"], *(str(value) for _, value in sorted(metric.get("tags", {}).items()))])
-        former = _joined(name, "fields")
-        if any(_joined(former, key) in self.known for key in metric["fields"]):
-            self.series.setdefault(former, series)
-        place = former if self.series.get(former) == series else _joined(name, series)
+        place = _joined(name, _series_of(metric))
+        place = self._former(place, _joined(name, "fields")) or place
         if len(place) > (room := self.limits.name_length * 3 // 4):
             place = f"{place[: room - 9]}~{zlib.crc32(place.encode(errors='replace')):08x}"
         doubt = self._pop_doubt(place, metric["fields"], False, True)
@@ -221,19 +241,20 @@ def _is_vector(content: Any) -> bool:
     return isinstance(content, list) and not (content and all(isinstance(member, dict) for member in content))
 
 
-def _is_series(content: dict[str, Any]) -> bool:
-    kinds = type(content.get("name")), type(content.get("tags", {})), type(content.get("fields"))
-    return kinds == (str, dict, dict)
-
-
-def _is_list_of_tags(content: Any) -> bool:
-    return isinstance(content, list) and not _is_vector(content) and bool(_name_key(content[0]))
+def _series_of(content: dict[str, Any]) -> str | None:
+    """Telegraf's name for it: the measurement, and the values of its tags."""
+    name, tags = content.get("name"), content.get("tags", {})
+    if not (isinstance(name, str) and isinstance(tags, dict) and isinstance(content.get("fields"), dict)):
+        return None
+    return ".".join([name, *(str(tags[key]) for key in sorted(tags))])
 
 
 def _name_key(member: dict[str, Any]) -> str | None:
-    """The key that says which tag this member of a list is."""
+    """The key that says which tag this member of a list is. Only beside a value can any text be taken for that."""
     if key := next((key for key in NAME_KEYS if type(member.get(key)) in (str, int)), None):
         return key
+    if "v" not in member and member.keys().isdisjoint(VALUE_KEYS):
+        return None
     texts = [key for key, value in member.items() if _is_text(key, value) and key not in NO_NAMES | SHORT_KEYS.keys()]
     if len(texts) > 1:
         raise InputError(f"cannot tell which of {listed(texts)} names the tags of a list; call that key id or name")

@@ -62,15 +62,16 @@ class Sampler:
         names = readings.names or ()
         if len(self._heard) + len(names) > min(limits.channels, self._tidy_at):
             self._make_room(names, limits)
+        self._first_at = now if self._first_at is None else self._first_at
+        is_settling = now < self._first_at + SETTLING_ROWS * self._every
         own, moments = epoch_seconds(readings.time), set()
         for name, value in zip(names, readings.values, strict=True):
             moments.add(moment := now if own is None else self._place(name, own, now))
-            if name not in self._heard:
+            if is_settling and name not in self._heard:
                 self._full_from = max(self._full_from, moment)
             self._heard[name] = 1 + (self._retained.pop(name, None) is not None or name in self._heard)
             self._readings.put(moment, name, value)
         self._news.update(map(self._row_time, moments))
-        self._first_at = now if self._first_at is None else self._first_at
 
     def take(self, now: float) -> list[Row]:
         if now < self._taken - CLOCK_STEP_SECONDS:  # or no row would come until the clock is back where it was
@@ -112,19 +113,24 @@ class Sampler:
     def _place(self, name: str, own: float, now: float) -> float:
         """The time that a reading counts for: its own, unless it is fresh, or that time is past use or past belief."""
         clock = self._clocks.get(name) or self._clocks.setdefault(name, Clock())
+        is_repeated, clock.own = own == clock.own, own  # as where a server stamps only changes
         has_waited = self._taken < own < self._resumed_at
-        if not has_waited:
+        if not (has_waited or is_repeated):
             clock.hear(now - own, now)
-        if is_saving_up := clock.spread > self._jitter:
-            self._saving_up.add(clock)
-        moment = own if has_waited else own + clock.offset
-        is_old = has_waited or now - moment > self._jitter
+        moment, is_saving_up = own if has_waited else own + clock.offset, clock.spread > self._jitter
         earliest = self._taken if self._taken > -math.inf else now - self._hold
-        if moment > now + TOLERANCE or not (is_saving_up or (is_old and moment > earliest)):
+        grace = min(clock.spread, self._hold) if is_saving_up else 0.0
+        if is_repeated or not earliest - grace < moment <= now + TOLERANCE:
             moment = now
-        elif is_old:
-            moment = max(moment, earliest + self._every / 2)
+            self._saving_up.discard(clock)
+        elif moment <= earliest:  # too late for its row; the rest of its batch need not be
+            moment = earliest + self._every
+        elif has_waited or now - moment > self._jitter:
             self._old_came_at, self._old_until = now, max(self._old_until, moment)
+        elif not is_saving_up:
+            moment = now
+        if is_saving_up and moment != now:
+            self._saving_up.add(clock)
         clock.placed = max(moment, clock.placed)
         return clock.placed
 

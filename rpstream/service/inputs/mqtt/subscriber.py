@@ -24,7 +24,7 @@ from rpstream.service.inputs.rows import Row
 if TYPE_CHECKING:
     from rpstream.service.broker import Broker, Message
 
-NOTE_VERSION = 2  # version 1 had no `series`
+NOTE_VERSION = 2  # version 1 had no `former_names`
 POLL_SECONDS = 0.1
 UNSTORED_SECONDS = 1.0  # with `every`, the longest that readings wait for a commit of their own
 
@@ -50,8 +50,7 @@ class MqttInput(Reaching):
         note = self._intake.recall()
         note = note if note.get("version") in (1, NOTE_VERSION) else {}
         layout, self._intake.units = self._intake.layout, self._payloads.units
-        self._payloads.known = frozenset(layout if isinstance(layout, tuple) else ())
-        self._payloads.series = note.get("series", {})
+        self._payloads.knows(layout if isinstance(layout, tuple) else (), note.get("former_names", {}))
         with Broker(self._source.server, self._client_id, lasting=True) as broker:
             if note and not broker.resumed:
                 self._intake.complain("the broker has not kept the session, so what was published meanwhile is lost")
@@ -81,7 +80,8 @@ class MqttInput(Reaching):
             is_late = time.monotonic() > stored_at + UNSTORED_SECONDS
             is_due = has_read and (is_late or not sampler or len(unanswered) >= min(ahead, broker.window // 2))
             if rows or is_due or self._intake.has_complaints:
-                note: dict[str, Any] = {"version": NOTE_VERSION, **repeats.state(), "series": self._payloads.series}
+                note: dict[str, Any] = {"version": NOTE_VERSION, **repeats.state()}
+                note["former_names"] = self._payloads.former_names
                 began = time.monotonic()
                 self._intake.store(rows, note | {"sampler": sampler and sampler.state()})
                 self.connection.backlog, stored_at = 0, time.monotonic()
