@@ -8,8 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rpstream.errors import InputError
+from rpstream.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from rpstream.events.watcher import Watcher
     from rpstream.formats import read
     from rpstream.integrations.river import RandomProjectionDetector, RandomProjectionFilter
     from rpstream.method.calibration import calibrate, outlier_radius
@@ -18,13 +20,13 @@ if TYPE_CHECKING:
     from rpstream.service.remote.client import Client
     from rpstream.views.plot import plot_row
 
-__version__ = "0.2.0"
 __all__ = [
     "Client",
     "InputError",
     "Monitor",
     "RandomProjectionDetector",
     "RandomProjectionFilter",
+    "Watcher",
     "calibrate",
     "outlier_radius",
     "plot_row",
@@ -37,6 +39,7 @@ _HOMES = {
     "Monitor": "monitor.monitor",
     "RandomProjectionDetector": "integrations.river",
     "RandomProjectionFilter": "integrations.river",
+    "Watcher": "events.watcher",
     "calibrate": "method.calibration",
     "outlier_radius": "method.calibration",
     "plot_row": "views.plot",

@@ -14,8 +14,8 @@ import typer
 
 from rpstream import Monitor
 from rpstream.cli import app
-from rpstream.cli.files import resume
-from rpstream.events.event import KINDS
+from rpstream.events import watcher
+from rpstream.events.kinds import KINDS
 from rpstream.formats import positions
 from rpstream.integrations import ordering
 from rpstream.method import table
@@ -100,7 +100,7 @@ def test_the_look_up_tables_name_each_thing_once():
     assert names_in("events", "Kind") == sorted(KINDS)
     assert names_in("monitor", "Option") == sorted(inspect.signature(Monitor).parameters)
     assert names_in("monitor", "Rule") == sorted(rules.NAMES)
-    stored = snapshot, resume, positions, ordering, table, database, output_positions
+    stored = snapshot, watcher, positions, ordering, table, database, output_positions
     assert column("reference", "Format", 1) == [str(module.VERSION) for module in stored]
 
 

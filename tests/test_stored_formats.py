@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rpstream import Monitor, calibrate
-from rpstream.cli.files import resume
+from rpstream import Monitor, Watcher, calibrate
+from rpstream.events import watcher
 from rpstream.integrations import ordering
 from rpstream.method import table
 from rpstream.monitor.stored import snapshot
@@ -50,7 +50,7 @@ def command(*arguments):
 def test_each_current_version_has_a_fixture():
     names = [f"snapshot-{snapshot.VERSION}-{kind}.gz" for kind in KINDS]
     names += [f"regimes-{snapshot.VERSION}.gz"]
-    names += [f"watch-{resume.VERSION}.gz", f"spark-{ordering.VERSION}.gz", f"calibration-{table.VERSION}.json"]
+    names += [f"watch-{watcher.VERSION}.gz", f"spark-{ordering.VERSION}.gz", f"calibration-{table.VERSION}.json"]
     assert set(names) <= {path.name for path in FIXTURES.iterdir()}
 
 
@@ -91,12 +91,12 @@ def test_a_state_of_watch_goes_on(tmp_path):
     for path in stored("watch-*"):
         (tmp_path / "state").write_bytes(gzip.decompress(path.read_bytes()))
         events = command("watch", tmp_path / "rows.npy", "--state", tmp_path / "state", "--json").splitlines()
-        assert [(event["kind"], event["row"]) for event in map(json.loads, events)] == [("outlier", 95)]
+        assert [(e["kind"], e["row"]) for e in map(json.loads, events) if e["kind"] != "model"] == [("outlier", 95)]
 
 
 def test_a_state_of_spark_remembers_its_numbers():
     for path in stored("spark-*"):
-        results = ordering.judge_in_order(opened(path), [(seq, [0.5, 0.5, 0.5]) for seq in (2, 3, 179)])
+        results = ordering.judge_in_order(Watcher(opened(path)), [(seq, [0.5, 0.5, 0.5]) for seq in (2, 3, 179)])
         assert [result.status for result in results] == ["repeated", "late", "regular"]
 
 
@@ -118,13 +118,13 @@ def make_fixtures():
         keep(f"snapshot-{snapshot.VERSION}-{kind}.gz", monitor.to_bytes())
     keep(f"regimes-{snapshot.VERSION}.gz", with_regimes().to_bytes())
     monitor = Monitor(32)
-    list(ordering.judge_in_order(monitor, list(zip(range(0, 180, 2), rows(0, 90, 3), strict=True))))
+    list(ordering.judge_in_order(Watcher(monitor), list(zip(range(0, 180, 2), rows(0, 90, 3), strict=True))))
     keep(f"spark-{ordering.VERSION}.gz", monitor.to_bytes())
     with tempfile.TemporaryDirectory() as folder:
         lines = "".join(json.dumps(row) + "\n" for row in rows(0, 90, 3).tolist())
         watch = [sys.executable, "-m", "rpstream", "watch", "-", "--window", "32", "--state", f"{folder}/state"]
         subprocess.run(watch, input=lines, text=True, check=True)
-        keep(f"watch-{resume.VERSION}.gz", Path(folder, "state").read_bytes())
+        keep(f"watch-{watcher.VERSION}.gz", Path(folder, "state").read_bytes())
         command("calibrate", "-n", 64, "-d", 3, "--projections", 20, "--output", f"{folder}/table")
         keep(f"calibration-{table.VERSION}.json", Path(folder, "table").read_bytes())
 

@@ -1,1 +1,1 @@
-"""Verdicts to events and incidents. Time is an argument here, never read from a clock."""
+"""Verdicts to events, incidents and alarms. Time is an argument here: only its default is read from a clock."""

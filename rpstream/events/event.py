@@ -1,4 +1,4 @@
-"""An event is a JSON object with a `kind`, a `stream` and a `time`; docs/events.md lists the rest."""
+"""An event is a JSON object with a `kind`, a `stream` and a `time`; `kinds.py` declares the kinds."""
 
 import json
 from datetime import UTC, datetime
@@ -7,11 +7,6 @@ from typing import Any
 from rpstream.errors import InputError
 
 Event = dict[str, Any]
-
-KINDS = (
-    *("outlier", "incident", "shift", "regime", "drift", "flat", "dull", "clipped"),
-    *("gap", "silence", "invalid", "retuned", "lesson", "recalibrated", "axis", "heartbeat"),
-)
 
 
 def make_event(kind: str, stream: str, now: float, **fields: Any) -> Event:

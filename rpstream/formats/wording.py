@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+from rpstream.events.phrases import axis_moved as axis_moved
+from rpstream.events.phrases import counted as counted
 
 
 def quoted(text: str) -> str:
@@ -15,8 +14,3 @@ def quoted(text: str) -> str:
 def listed(names: Sequence[str], most: int = 4) -> str:
     shown = ", ".join(map(quoted, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
-
-
-def axis_moved(shift: float, is_resampled: bool) -> str:
-    fate = "so the spectra are resampled onto the old one" if is_resampled else "but the peaks are on their old pixels"
-    return f"the axis has moved by up to {shift:.0%} of a step, {fate}; testing goes on"

@@ -1,5 +1,6 @@
 """Putting a stream's numbered rows in order for a monitor, where a framework delivers them in none."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.errors import InputError
+from rpstream.events.event import Event, to_json
+from rpstream.events.watcher import Watcher
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import Options
@@ -25,6 +28,7 @@ class Result(NamedTuple):
     score: float = 0.0
     reasons: Sequence[str] = ()
     regime: int | None = None
+    alarms: Sequence[str] = ()  # the `alarm` events that this row caused, as JSON
 
 
 def follow_options(monitor: Monitor, wanted: Options) -> None:
@@ -35,8 +39,9 @@ def follow_options(monitor: Monitor, wanted: Options) -> None:
                 monitor.retune(**{name: getattr(wanted, name)})
 
 
-def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> Iterator[Result]:
+def judge_in_order(watcher: Watcher, rows: Sequence[tuple[int | None, Any]]) -> Iterator[Result]:
     """One result for each (seq, values). The numbers already used are kept with the monitor, in its snapshot."""
+    monitor = watcher.monitor
     order = Inside(monitor).attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
     if order["version"] > VERSION:
         raise InputError(f"a version {order['version']} stream state needs a newer rpstream")
@@ -46,9 +51,9 @@ def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> 
     fresh = []
     for seq, values in sorted(rows, key=lambda row: row[0] or 0):
         if seq is None or values is None or not len(values):
-            yield Result(seq, "malformed", reasons=["no seq" if seq is None else "no values"])
+            yield _malformed(watcher, seq, "no seq" if seq is None else "no values")
         elif len(values) != width:
-            yield Result(seq, "malformed", reasons=[f"{len(values)} values, where the stream has {width}"])
+            yield _malformed(watcher, seq, f"{len(values)} values, where the stream has {width}")
         elif seq < order["next"]:
             yield Result(seq, "late" if any(low <= seq < high for low, high in order["gaps"]) else "repeated")
         else:
@@ -58,14 +63,27 @@ def judge_in_order(monitor: Monitor, rows: Sequence[tuple[int | None, Any]]) -> 
             fresh.append((seq, values))
     del order["gaps"][:-MOST_GAPS]
     for start in range(0, len(fresh), BATCH):
-        numbers, values = zip(*fresh[start : start + BATCH], strict=True)
-        try:
-            verdicts = monitor.update_many(np.array(values, dtype=np.float64))
-        except InputError as error:  # the options do not fit this stream's width
-            yield from (Result(seq, "malformed", reasons=[str(error)]) for seq in numbers)
-        else:
-            yield from (
-                Result(seq, v.status, v.outlier, v.score, v.reasons, v.regime)
-                for seq, v in zip(numbers, verdicts, strict=True)
-            )
-    monitor.notices()  # the output has no place for them, and they would only swell the state
+        yield from _judged(watcher, *zip(*fresh[start : start + BATCH], strict=True))
+
+
+def _judged(watcher: Watcher, numbers: Sequence[int], values: Sequence[Any]) -> list[Result]:
+    first, alarms = watcher.tracker.rows, dict[int, list[Event]]()
+    try:
+        events = watcher.update(np.array(values, dtype=np.float64))
+    except InputError as error:  # the options do not fit this stream's width
+        return [_malformed(watcher, seq, str(error)) for seq in numbers]
+    for event in events:
+        if event["kind"] == "alarm":
+            alarms.setdefault(max(event["row"] - first, 0), []).append(event)
+    return [
+        Result(seq, v.status, v.outlier, v.score, v.reasons, v.regime, _as_text(alarms.get(at, ()), seq))
+        for at, (seq, v) in enumerate(zip(numbers, watcher.verdicts or (), strict=True))
+    ]
+
+
+def _malformed(watcher: Watcher, seq: int | None, cause: str) -> Result:
+    return Result(seq, "malformed", reasons=[cause], alarms=_as_text(watcher.tracker.lose(time.time(), cause), seq))
+
+
+def _as_text(events: Sequence[Event], seq: int | None) -> list[str]:
+    return [to_json(event | {"seq": seq}) for event in events]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from rpstream.errors import InputError, between, missing_extra
+from rpstream.events.watcher import around, to_bytes
 from rpstream.integrations.arrow_batches import SETTING, SPARKS_DEFAULT, BatchGauge, safe_records
 from rpstream.integrations.ordering import Result, follow_options, judge_in_order
 from rpstream.monitor.inside import Inside
@@ -19,15 +20,19 @@ except ImportError as error:
 
 __all__ = ["monitor_streams"]
 
-_OUTPUT = "stream string, seq long, status string, outlier boolean, score double, reasons array<string>, regime long"
+_OUTPUT = (
+    "stream string, seq long, status string, outlier boolean, score double, reasons array<string>, regime long, "
+    "alarms array<string>"
+)
 
 
 def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **options: Any) -> DataFrame:
     """Judge a streaming data frame of `stream string, seq long, values array<double>`, with `Monitor`'s options.
 
-    It gives one row for each, in append mode: stream, seq, status, outlier, score, reasons and regime. Rows are sorted
-    by `seq` within a micro-batch. One that is repeated, late or malformed gets that word as its status, and is not
-    learned. A stream with no row for `expire_after` seconds is forgotten, and warms up again if it returns.
+    It gives one row for each, in append mode: stream, seq, status, outlier, score, reasons, regime, and alarms, the
+    JSON of each `alarm` event that the row caused. Rows are sorted by `seq` within a micro-batch. One that is
+    repeated, late or malformed gets that word as its status, and is not learned. A stream with no row for
+    `expire_after` seconds is forgotten, and warms up again if it returns.
 
     Unless the session has chosen its own `spark.sql.execution.arrow.maxRecordsPerBatch`, this lowers it, so that one
     Arrow batch cannot hold over 2 GB of monitors.
@@ -80,14 +85,17 @@ def _advance(
         gauge.add(len(rows), 0)
         results = [Result(seq, "malformed", reasons=["no stream"]) for seq, _ in rows]
     else:
-        monitor = Monitor.from_bytes(state.get[0] if state.exists else blank)
-        follow_options(monitor, options)
-        results = list(judge_in_order(monitor, rows))
-        snapshot = monitor.to_bytes()
+        watcher = around(Monitor.from_bytes(state.get[0] if state.exists else blank), f"the state of {stream!r}")
+        watcher.tracker.stream, watcher.tracker.rows = stream, watcher.monitor.rows_seen
+        follow_options(watcher.monitor, options)
+        results = list(judge_in_order(watcher, rows))
+        snapshot = to_bytes(watcher)
         gauge.add(len(results), len(snapshot))
         state.update((snapshot,))
         if expiry_ms is not None:
             state.setTimeoutDuration(expiry_ms)
     output = pandas.DataFrame(results, columns=Result._fields)
     numbers = {name: pandas.array([getattr(r, name) for r in results], dtype="Int64") for name in ("seq", "regime")}
-    yield output.assign(stream=stream, reasons=output["reasons"].map(list), **numbers)
+    yield output.assign(
+        stream=stream, reasons=output["reasons"].map(list), alarms=output["alarms"].map(list), **numbers
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from rpstream.errors import InputError, between, one_of
 
-NAMES = ("valid", "least", "direction", "period", "counter")
+NAMES = ("limits", "valid", "least", "direction", "period", "counter")
 Rule = dict[str, Any]
 
 
@@ -29,8 +29,8 @@ def checked_rule(key: object, given: object) -> Rule:
     for name, value in given.items():
         if name not in NAMES:
             raise InputError(f"{place}: there is no rule {name!r}{nearest(name, NAMES)}")
-        if name == "valid":
-            rule[name] = _checked_bounds(place, value)
+        if name in ("limits", "valid"):
+            rule[name] = _checked_bounds(f"{place}: {name}", value)
         elif name == "direction":
             rule[name] = one_of(f"{place}: direction", value, ("up", "down"))
         elif name != "counter":
@@ -57,5 +57,5 @@ def _checked_bounds(place: str, bounds: Any) -> list[float]:
         or not all(isinstance(x, Real) and not isinstance(x, bool) for x in pair)
         or not pair[0] < pair[1]
     ):
-        raise InputError(f"{place}: valid must be two numbers, the lower first, not {bounds!r}")
+        raise InputError(f"{place} must be two numbers, the lower first, not {bounds!r}")
     return [float(bound) for bound in pair]

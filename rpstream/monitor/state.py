@@ -111,6 +111,7 @@ class State:
         return _with_invalid(Outcome.untested(WARMING_UP, *rows.shape), valid)
 
     def update(self, batch: Batch) -> Outcome:
+        del self.notices[:-MOST_NOTICES]  # first, so that a caller who asks after each batch misses none
         if batch.times is None and not batch.breaks:
             return self._update_unbroken(batch)
         breaks, parts, carried = self._find_breaks(batch), [], copy.deepcopy(self.carried)
@@ -154,8 +155,6 @@ class State:
                 outcome, ready, valid = self._update_with_repeats(rows, kinds, first, watches.repeats)
                 ready[kinds == EXPECTED] = np.nan  # no move, even in a counter's step
             self._watch(watches, rows, ready, valid, first, older)
-        if len(self.notices) > MOST_NOTICES:
-            del self.notices[:-MOST_NOTICES]
         return outcome
 
     def _break_order(self) -> None:

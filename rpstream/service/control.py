@@ -6,6 +6,7 @@ from functools import partial
 
 import zmq
 
+from rpstream.service.config.reloading import Author
 from rpstream.service.observer import DaemonView
 from rpstream.service.replies import Answer, Refusal, Reply
 from rpstream.service.sockets.answering import answer_requests
@@ -14,10 +15,10 @@ from rpstream.service.streams.commands import carry_out, parse_command
 from rpstream.service.streams.dispatch import Streams
 
 
-def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callable[[Answer], None]) -> None:
+def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callable[[Answer, Author], None]) -> None:
     def handle(request: bytes, later: Answer) -> Reply | None:
         command = parse_command(request)
-        name = command.stream if command.incident is None else streams.shared.store.incident(command.incident).stream
+        name = command.stream if command.event_id is None else streams.shared.store.incident(command.event_id).stream
         if name is not None:
             streams.submit(
                 name,
@@ -26,8 +27,10 @@ def serve_control(loop: Loop, streams: Streams, view: DaemonView, reload: Callab
             )
             return None
         if command.command == "reload":
-            reload(later)
+            reload(later, command.author)
             return None
+        if command.command == "alarms":
+            return {"alarms": streams.shared.store.alarms()}
         statuses = [vars(status) for status in view.streams()]
         return {**asdict(view.health()), "streams": statuses, "connections": view.connections()}
 

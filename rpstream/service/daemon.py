@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from rpstream.events.event import Event, to_json
 from rpstream.service import log
 from rpstream.service.config import Config
-from rpstream.service.config.reloading import Reloads
+from rpstream.service.config.reloading import Author, Reloads
 from rpstream.service.control import serve_control
 from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.running import Inputs
@@ -111,10 +111,10 @@ class Daemon:
         self._inbox.run()
         self._streams.close()
 
-    def _apply(self, config: Config) -> Reply:
+    def _apply(self, config: Config, author: Author) -> Reply:
         self.config, self._loop.sockets.allowed = config, config.allowed
         self._outputs.match(config.notify)
-        outcome = self._streams.reconfigure(config)
+        outcome = self._streams.reconfigure(config, author)
         self._inputs.match_config()
         log.write("info", "reloaded the configuration")
         return {"old_options": self._note_old_options(), **outcome}

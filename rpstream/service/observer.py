@@ -7,7 +7,7 @@ with LivePage(config.web, daemon.view) as page, daemon.running(page):
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import msgspec
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from rpstream.monitor.monitor import Monitor
     from rpstream.monitor.verdict import Verdicts
 
-State = Literal["warming_up", "regular", "incident", "silent", "paused", "failed"]
+State = Literal["warming_up", "regular", "incident", "alarm", "silent", "paused", "failed"]
 
 SHORTEST_TOKEN = 16
 
@@ -87,6 +87,9 @@ class StreamStatus:
     failure: str | None
     regime: int | None = None  # None during the warm-up
     old_options: str | None = None  # which of the configuration's options it could not take, and what to do
+    alarms: int = 0  # that stand
+    shelved: dict[str, float] = field(default_factory=dict)  # the seconds left, by channel
+    model: str | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rpstream.events.event import Event, to_json
+from rpstream.events.kinds import KINDS
 from rpstream.views import words
+
+MOST_EVIDENCE = 20  # lines
 
 
 def printable(text: str) -> str:
@@ -24,9 +27,41 @@ def say_events(events: Sequence[Event], as_json: bool, with_origin: bool = False
         print("\n".join(lines), flush=True)
 
 
+def for_a_person(events: Sequence[Event]) -> list[Event]:
+    return [event for event in events if event["kind"] not in KINDS or KINDS[event["kind"]].role != "record"]
+
+
+class AlarmsFirst:
+    """Prints every alarm and all news, and of the evidence only the first lines that no alarm speaks for."""
+
+    def __init__(self, standing: int, every_outlier: bool) -> None:
+        self._standing, self._every_outlier, self._evidence = standing, every_outlier, 0
+
+    def say(self, events: Sequence[Event]) -> None:
+        lines = [line for event in for_a_person(events) if (line := self._line_for(event))]
+        if lines:
+            print("\n".join(map(printable, lines)), flush=True)
+
+    def _line_for(self, event: Event) -> str | None:
+        kind = event["kind"]
+        if kind == "alarm":
+            self._standing += {"raised": 1, "cleared": -1}.get(event["state"], 0)
+        if KINDS[kind].role != "evidence" or (kind == "outlier" and self._every_outlier):
+            return _line(event, with_origin=False)
+        if kind == "incident" or (self._standing and kind in ("outlier", "shift", "flat", "clipped")):
+            return None
+        self._evidence += 1
+        if self._evidence == MOST_EVIDENCE + 1:
+            return "From here on, outliers and notices are only counted. --all prints them."
+        return _line(event, with_origin=False) if self._evidence <= MOST_EVIDENCE else None
+
+
 def _line(event: Event, with_origin: bool) -> str:
     origin = f"{event['time']}  {event['stream']}  " if with_origin else ""
-    return origin + "  ".join(filter(None, [f"{event['kind']:<8}", words.where(event), words.what(event)]))
+    is_page = event["kind"] == "alarm" and event["state"] in ("raised", "escalated")
+    return origin + "  ".join(
+        filter(None, [f"{'ALARM' if is_page else event['kind']:<8}", words.where(event), words.what(event)])
+    )
 
 
 def say_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

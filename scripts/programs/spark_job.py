@@ -4,6 +4,7 @@ Each line is {"stream": "nir-1", "seq": 0, "values": [0.1, 0.2]}. Move a file in
 """
 
 import argparse
+import json
 import os
 import sys
 import time
@@ -30,14 +31,17 @@ def local_session() -> SparkSession:
 def publish(publisher: Publisher, verdicts: DataFrame) -> None:
     """Only the alerts come to the driver. After a crash Spark may run a batch again, and so publish it twice."""
     events = []
-    for row in verdicts.where("status not in ('regular', 'warming_up')").toLocalIterator():
+    for row in verdicts.where("status not in ('regular', 'warming_up', 'idle') or size(alarms) > 0").toLocalIterator():
+        stream = (row.stream or "").replace("/", "_")
         if row.outlier:
             fields = {"score": row.score, "reasons": row.reasons, "regime": row.regime, "channels": []}
-        else:
-            fields = {"cause": ": ".join([row.status, *row.reasons])}
-        stream = (row.stream or "").replace("/", "_")
-        events.append(make_event("outlier" if row.outlier else "invalid", stream, time.time(), row=row.seq, **fields))
-        print(to_json(events[-1]), flush=True)
+            events.append(make_event("outlier", stream, time.time(), row=row.seq, **fields))
+        elif row.status not in ("regular", "warming_up", "idle"):
+            cause = ": ".join([row.status, *row.reasons])
+            events.append(make_event("invalid", stream, time.time(), row=row.seq, cause=cause))
+        events += [json.loads(alarm) | {"stream": stream} for alarm in row.alarms]
+    for event in events:
+        print(to_json(event), flush=True)
     publisher.publish(events)
 
 

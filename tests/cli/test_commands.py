@@ -57,7 +57,7 @@ def test_a_stored_table_reaches_the_monitor(run, tmp_path, rng):
     pair = rpstream.calibrate(64, 3, projections=20)
     assert f"{pair.b:.4f}" in run("calibrate", "-n", "64", "-d", "3", "--projections", "20", "--output", "pairs.json")
     np.save(tmp_path / "rows.npy", rng.standard_normal((70, 3)))
-    event = json.loads(run("watch", "rows.npy", "--calibration", "pairs.json", "--json").splitlines()[0])
+    event = json.loads(run("watch", "rows.npy", "--calibration", "pairs.json", "--json").splitlines()[1])
     assert (event["kind"], event["n"], event["a"], event["b"]) == ("recalibrated", 64, *pair)
 
 

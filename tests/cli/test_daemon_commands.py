@@ -99,7 +99,7 @@ def test_ctl_takes_a_streams_own_name_literally(peer):
         (["reset", "nobody"], "no stream 'nobody'"),
         (["pause", "nir-1", "--for", "20"], "--for must be"),
         (["resize", "nir-1", "--window", "2"], "window must be"),
-        (["teach", "nir-1"], "needs an incident's id"),
+        (["teach", "nir-1"], "needs an alarm's id"),
         (["undo", "nir-*", "--lesson", "1"], "takes one stream"),
         (["accept", "nir-1", "--exclude", "3"], "only for retune"),
     ],

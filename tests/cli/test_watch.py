@@ -52,7 +52,7 @@ def test_alerts_are_told_in_words_and_summed_up(table):
     assert result.returncode == 1 and "\x1b" not in result.stdout + result.stderr
     assert "3 channels" in lines[0]
     assert lines[1].startswith("outlier   row 150  score ") and "level, low by" in lines[1]
-    assert lines[-1].startswith("2 of 336 tested rows were flagged")
+    assert lines[-1].startswith("No alarm. 2 of 336 tested rows were flagged")
 
 
 def test_the_same_rows_saved_in_other_ways_give_the_same_alerts(rows, table, tmp_path):

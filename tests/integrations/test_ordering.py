@@ -1,12 +1,14 @@
+import json
+
 import numpy as np
 
-from rpstream import Monitor
+from rpstream import Monitor, Watcher
 from rpstream.integrations.ordering import follow_options, judge_in_order
 from rpstream.monitor.inside import Inside
 
 
 def statuses(monitor, rows):
-    return sorted((result.seq or 0, result.status) for result in judge_in_order(monitor, rows))
+    return sorted((result.seq or 0, result.status) for result in judge_in_order(Watcher(monitor), rows))
 
 
 def test_each_odd_row_gets_its_own_status_across_a_snapshot():
@@ -27,13 +29,22 @@ def test_each_odd_row_gets_its_own_status_across_a_snapshot():
 
 
 def test_options_that_do_not_fit_a_stream_do_not_fail_the_job():
-    (result,) = judge_in_order(Monitor(exclude=[7]), [(0, [1.0, 2.0])])
+    (result,) = judge_in_order(Watcher(Monitor(exclude=[7])), [(0, [1.0, 2.0])])
     assert result.status == "malformed" and "exclude" in result.reasons[0]
 
 
 def test_a_stream_takes_the_new_options_that_fit_it_and_keeps_its_model(rng):
     monitor = Monitor()
-    list(judge_in_order(monitor, list(enumerate(rng.standard_normal((200, 3))))))
+    list(judge_in_order(Watcher(monitor), list(enumerate(rng.standard_normal((200, 3))))))
     follow_options(monitor, Inside(Monitor(exclude=[7], rules={0: {"direction": "down"}})).options)
-    results = judge_in_order(monitor, [(200, [30, 0, 0]), (201, [-30, 0, 0])])
+    results = judge_in_order(Watcher(monitor), [(200, [30, 0, 0]), (201, [-30, 0, 0])])
     assert [(result.status, result.regime) for result in results] == [("regular", 1), ("outlier", 1)]
+
+
+def test_an_alarm_comes_with_the_row_that_caused_it():
+    watcher = Watcher(Monitor(rules={1: {"limits": (0, 9)}}))
+    results = judge_in_order(watcher, [(seq, [0.0, seq / 100]) for seq in range(0, 2000, 100)])
+    [(seq, [alarm])] = [(result.seq, result.alarms) for result in results if result.alarms]
+    assert (seq, json.loads(alarm)["seq"], json.loads(alarm)["reasons"]) == (1000, 1000, ["limit"])
+    results = judge_in_order(watcher, [(seq, [0.0]) for seq in range(2000, 2020)])
+    assert [json.loads(alarm)["reasons"] for result in results for alarm in result.alarms] == [["untested"]]

@@ -1,5 +1,6 @@
 import pytest
 
+from rpstream.service.store.store import Store
 from tests.service.harness import serving
 from tests.service.plant import Hook, Mosquitto, reserved_port
 
@@ -30,3 +31,11 @@ def hook():
     with reserved_port() as port:
         yield (hook := Hook(port))
         hook.stop()
+
+
+@pytest.fixture
+def skip(monkeypatch):
+    """Moves the daemon's running time on."""
+    skipped, running_time = [], Store.running_time
+    monkeypatch.setattr(Store, "running_time", lambda store: running_time(store) + sum(skipped))
+    return skipped.append

@@ -7,9 +7,8 @@ import re
 
 import numpy as np
 
-from rpstream import Monitor
+from rpstream import Monitor, Watcher
 from rpstream.cli.files.run import Run
-from rpstream.events.tracker import Tracker
 from rpstream.formats import Block
 from rpstream.views.report import RunReport
 
@@ -30,7 +29,7 @@ def spectra(rng, rows):
 
 def report_of(folder, rows, channels, name="run", times=None, **options):
     path = folder / "report.html"
-    run = Run(Monitor(channels=channels, **options), Tracker(name), lambda events: None, RunReport(path))
+    run = Run(Watcher(Monitor(channels=channels, **options), name), lambda events: None, RunReport(path))
     run.feed(Block(rows, channels, times))
     run.finish()
     run.write_report(f"{name}.csv")

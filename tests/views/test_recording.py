@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rpstream import Monitor
-from rpstream.events.tracker import Tracker
+from rpstream import Monitor, Watcher
 from rpstream.views.report import BUDGET
 from rpstream.views.story.recording import Recording
 from rpstream.views.web.board import LEAN
@@ -16,12 +15,11 @@ SMALL = replace(BUDGET, columns=64, alerts=10, findings=8)
 
 
 def record(rows, channels, budget=SMALL, batch=256, seconds_a_row=0.0, **options):
-    monitor, tracker, scores = Monitor(channels=channels, **options), Tracker("s"), []
+    watcher, scores = Watcher(monitor := Monitor(channels=channels, **options), "s"), []
     recording = Recording(monitor, 0, budget)
     for first in range(0, len(rows), batch):
         part = rows[first : first + batch]
-        verdicts = monitor.update_many(part)
-        events = tracker.observe(monitor, verdicts, 0.0)
+        events, verdicts = watcher.update(part, now=0.0), watcher.verdicts
         recording.add(monitor, first, part, verdicts, events, now=1e9 + first * seconds_a_row)
         scores += verdicts.scores.tolist()
     return recording, np.array(scores)

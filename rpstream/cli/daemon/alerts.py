@@ -10,7 +10,7 @@ import typer
 from rpstream.cli.flags import common, connecting
 from rpstream.errors import InputError
 from rpstream.events.event import iso_time
-from rpstream.views.terminal import say_events
+from rpstream.views.terminal import for_a_person, say_events
 
 _TIME = "ISO 8601, in UTC unless it says otherwise, or how long ago, such as 8h."
 
@@ -30,8 +30,7 @@ def alerts(
     chosen, start, end = connecting.checked_kinds(kinds), _moment("--after", after), _moment("--before", before)
     with Journal(state_dir) as journal, common.ending_at_closed_pipe():
         for events in journal.search(since, streams or [], chosen, start, end):
-            shown = [event for event in events if as_json or chosen or event["kind"] != "recalibrated"]
-            say_events(shown, as_json, with_origin=True)
+            say_events(events if as_json or chosen else for_a_person(events), as_json, with_origin=True)
 
 
 def _moment(option: str, text: str | None) -> str | None:

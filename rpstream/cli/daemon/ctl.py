@@ -1,5 +1,6 @@
 """`rpstream ctl`."""
 
+import getpass
 import json
 from enum import StrEnum
 from typing import Annotated, Any
@@ -17,6 +18,10 @@ from rpstream.views.terminal import say
 
 class Command(StrEnum):
     status = "status"
+    alarms = "alarms"
+    acknowledge = "acknowledge"
+    shelve = "shelve"
+    unshelve = "unshelve"
     regimes = "regimes"
     limits = "limits"
     retune = "retune"
@@ -34,8 +39,15 @@ class Command(StrEnum):
     reload = "reload"
 
 
-_NEEDED = {Command.resize: "--window", Command.pause: "--for", Command.undo: "--lesson"}
-_OWNERS = {flag: command for command, flag in _NEEDED.items()} | {"--regime": Command.reject}  # the rest are retune's
+_NEEDED = {
+    Command.resize: ("--window",),
+    Command.pause: ("--for",),
+    Command.undo: ("--lesson",),
+    Command.shelve: ("--channel", "--for"),
+    Command.unshelve: ("--channel",),
+}
+_TAKEN = _NEEDED | {Command.reject: ("--regime",)}  # any other flag is retune's
+_CHANGE_NOTHING = (Command.status, Command.alarms, Command.regimes, Command.limits, Command.lessons)
 
 Texts = list[str] | None
 
@@ -43,10 +55,12 @@ Texts = list[str] | None
 def ctl(
     command: Annotated[Command, typer.Argument(metavar="COMMAND", help="One of those above.")],
     streams: Annotated[
-        Texts, typer.Argument(metavar="[STREAM]...", help="Names, patterns such as 'nir-*', or incidents' ids.")
+        Texts, typer.Argument(metavar="[STREAM]...", help="Names, patterns such as 'nir-*', or alarms' ids.")
     ] = None,
     window: Annotated[int | None, typer.Option(help="For resize: how many reference rows to keep.")] = None,
-    pause_for: Annotated[str | None, typer.Option("--for", metavar="TIME", help="For pause: 90s, 20m or 2h.")] = None,
+    pause_for: Annotated[
+        str | None, typer.Option("--for", metavar="TIME", help="For pause and shelve: 90s, 20m or 2h.")
+    ] = None,
     regime: Annotated[int | None, typer.Option(help="For reject: a regime of the stream.")] = None,
     lesson: Annotated[int | None, typer.Option(help="For undo: which lesson.")] = None,
     false_alarm_rate: Annotated[float | None, typer.Option(help="For retune: the share of normal rows.")] = None,
@@ -56,6 +70,11 @@ def ctl(
     rule: Annotated[
         Texts, typer.Option(metavar="CHANNEL:RULE", help=f"For retune: add one, such as {EXAMPLES}. none drops all.")
     ] = None,
+    channel: Annotated[str | None, typer.Option(metavar="NAME", help="For shelve and unshelve.")] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Who, for the journal.", show_default="your login")
+    ] = None,
+    note: Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for the journal.")] = None,
     to: Annotated[str, typer.Option(metavar="ENDPOINT", help="The daemon's control socket.")] = CONTROL,
     timeout: connecting.Timeout = 10.0,
     key: connecting.Key = None,
@@ -66,11 +85,15 @@ def ctl(
 
     \b
     status       Show every stream, or those named, and each connection.
+    alarms       List the alarms that stand.
+    acknowledge ID  Say that you are dealing with this alarm.
+    shelve       No pages for one --channel, --for a time.
+    unshelve     End that early.
     regimes      List the ways of being normal that a stream remembers.
     limits       Show the smallest move of each channel that is caught.
     retune       Change options, and keep what was learned. With none, show them.
-    teach ID     Rows like those of this incident are normal.
-    reject ID    This incident's regime is a fault, however often it comes.
+    teach ID     Rows like those of this alarm or incident are normal.
+    reject ID    Its regime is a fault, however often it comes.
     lessons      List what was taught and rejected.
     undo         Take back one --lesson.
     recalibrate  Compute (a, b) for the window's present size.
@@ -86,8 +109,9 @@ def ctl(
 
     flags: dict[str, Any] = {"--window": window, "--for": pause_for, "--regime": regime, "--lesson": lesson}
     flags |= {"--false-alarm-rate": false_alarm_rate, "--on-shift": on_shift, "--exclude": exclude}
-    details, remote = _details(command, flags | {"--include": include, "--rule": rule}), Remote(key, server_key)
-    by_incident = command in (Command.teach, Command.reject) and regime is None
+    flags |= {"--include": include, "--rule": rule, "--channel": channel}
+    details, remote = _details(command, flags) | _author(command, by, note), Remote(key, server_key)
+    by_incident = command in (Command.acknowledge, Command.teach, Command.reject) and regime is None
     _check_targets(command, streams or [], by_incident)
 
     def show(reply: dict[str, Any]) -> None:
@@ -95,15 +119,20 @@ def ctl(
 
     with common.ending_at_closed_pipe():
         if command is Command.reload:
-            show(remote.ask(to, {"command": command}, timeout))
+            show(remote.ask(to, {"command": command, **details}, timeout))
             return
         if by_incident:
-            targets: list[tuple[str, dict[str, Any]]] = [("", {"incident": int(text)}) for text in streams or ()]
+            targets: list[tuple[str, dict[str, Any]]] = [("", {"alarm": int(text)}) for text in streams or ()]
         else:
             status = remote.ask(to, {"command": Command.status}, timeout)
             chosen = _chosen(status["streams"], streams)
             if command is Command.status:
                 show(status | {"streams": chosen})
+                return
+            if command is Command.alarms:
+                names = {stream["stream"] for stream in chosen}
+                alarms = remote.ask(to, {"command": command}, timeout)["alarms"]
+                ctl_replies.show_alarms([alarm for alarm in alarms if alarm["stream"] in names], chosen, as_json)
                 return
             targets = [(f"{stream['stream']}: ", {"stream": stream["stream"]}) for stream in chosen]
         if len(targets) > 1 and (regime, lesson) != (None, None):
@@ -122,18 +151,19 @@ def _check_targets(command: Command, targets: list[str], by_incident: bool) -> N
     if by_incident:
         if not targets or not all(text.isascii() and text.isdigit() and len(text) < 16 for text in targets):
             other = ", or a stream and --regime" * (command is Command.reject)
-            raise InputError(f"{command} needs an incident's id, as `rpstream alerts --kind incident` shows it{other}")
-    elif command is not Command.status and (command is Command.reload) == bool(targets):
+            raise InputError(f"{command} needs an alarm's id, as `rpstream ctl alarms` shows it{other}")
+    elif command not in (Command.status, Command.alarms) and (command is Command.reload) == bool(targets):
         raise InputError(f"{command} takes no stream" if targets else f"{command} needs a stream, or '*' for all")
 
 
 def _details(command: Command, flags: dict[str, Any]) -> dict[str, Any]:
     given = {flag: value for flag, value in flags.items() if value not in (None, [])}
-    if command in _NEEDED and _NEEDED[command] not in given:
-        raise InputError(f"{command} needs {_NEEDED[command]}")
+    for flag in _NEEDED.get(command, ()):
+        if flag not in given:
+            raise InputError(f"{command} needs {flag}")
     for flag in given:
-        if (owner := _OWNERS.get(flag, Command.retune)) is not command:
-            raise InputError(f"{flag} is only for {owner}")
+        if command not in (owners := [each for each, taken in _TAKEN.items() if flag in taken] or [Command.retune]):
+            raise InputError(f"{flag} is only for {' and '.join(owners)}")
     details = {flag[2:].replace("-", "_"): value for flag, value in given.items()}
     if (text := details.pop("for", None)) is not None:
         if not (seconds := connecting.duration(text)):
@@ -142,6 +172,15 @@ def _details(command: Command, flags: dict[str, Any]) -> dict[str, Any]:
     if rules := details.pop("rule", None):
         details |= {"rules": parse_rules(rules), "drop_rules": "none" in rules}
     return details
+
+
+def _author(command: Command, by: str | None, note: str | None) -> dict[str, str | None]:
+    if command in _CHANGE_NOTHING:
+        return {}
+    try:
+        return {"by": by or getpass.getuser(), "note": note}
+    except (KeyError, OSError, ImportError):  # a container's user may have no name
+        return {"note": note}
 
 
 def _chosen(streams: list[dict[str, Any]], patterns: list[str] | None) -> list[dict[str, Any]]:

@@ -3,7 +3,8 @@
 import shlex
 from typing import Any
 
-from rpstream.views.terminal import say, say_table
+from rpstream.views import words
+from rpstream.views.terminal import say, say_events, say_table
 
 Reply = dict[str, Any]
 
@@ -12,21 +13,50 @@ MOST_NAMED = 10
 _DONE = {
     "recalibrate": "recalibrated",
     "resize": "resized",
-    "accept": "the present is now normal",
+    "acknowledge": "alarm {alarm} is acknowledged",
+    "unshelve": "{channel} pages again",
     "pause": "paused",
     "resume": "resumed",
     "reset": "reset",
     "remove": "removed",
 }
-_COLUMNS = ("stream", "state", "regime", "channels", "rows", "outliers", "alarm rate", "asked", "n", "a", "b")
+_COLUMNS = ("stream", "state", "alarms", "regime", "channels", "rows", "outliers", "flagged", "asked", "n", "a", "b")
 _CONNECTION = ("name", "kind", "address", "stream", "state", "backlog", "passed", "dropped")
 
 
 def show(command: str, reply: Reply) -> None:
     if command in _DONE:
-        say(f"{reply['stream']}: {_DONE[command]}")
+        say(f"{reply['stream']}: {_DONE[command].format(**reply)}")
     else:
         _SHOWS.get(command, _lesson)(reply)
+
+
+def show_alarms(alarms: list[Reply], streams: list[Reply], as_json: bool) -> None:
+    if as_json:
+        say_events(alarms, as_json)
+        return
+    rows = [
+        [*(alarm[key] for key in ("alarm", "stream", "priority", "since")), _progress(alarm), words.fault(alarm)]
+        for alarm in alarms
+    ]
+    say_table(["id", "stream", "priority", "since", "state", "what"], rows) if rows else say("No alarm stands.")
+    _shelved(streams)
+
+
+def _progress(alarm: Reply) -> str:
+    author = ": ".join(filter(None, [alarm.get("operator"), alarm.get("note")]))
+    return f"acknowledged by {author}" if alarm["state"] == "acknowledged" and author else str(alarm["state"])
+
+
+def _shelved(streams: list[Reply]) -> None:
+    for stream in streams:
+        for channel, left in stream.get("shelved", {}).items():
+            say(f"{stream['stream']}: {channel} is shelved for another {_span(left)}")
+
+
+def _accepted(reply: Reply) -> None:
+    none = "there is no lasting change to accept, and drift is measured from here; `teach` takes a few flagged rows"
+    say(f"{reply['stream']}: {'the present is now normal' if reply.get('accepted', True) else none}")
 
 
 def _status(status: Reply) -> None:
@@ -43,6 +73,7 @@ def _status(status: Reply) -> None:
     for stream in status["streams"]:
         for trouble in filter(None, [stream["failure"], stream.get("old_options")]):
             say(f"{stream['stream']}: {trouble}")
+    _shelved(status["streams"])
     for connection in connections:
         if connection["error"]:
             say(f"{connection['name']}: {connection['error']}")
@@ -113,7 +144,7 @@ def _lesson(reply: Reply) -> None:
 
 
 def _verdict(lesson: Reply) -> str:
-    origin = f" of incident {lesson['incident']}" if lesson["incident"] else ""
+    origin = next((f" of {key} {lesson[key]}" for key in ("alarm", "incident") if lesson.get(key)), "")
     if lesson["state"] == "taught":
         return f"{lesson['rows']} rows{origin} are taught as normal"
     return f"regime {lesson['regime']}{origin} is rejected"
@@ -127,7 +158,7 @@ def _cells(stream: dict[str, Any]) -> list[str]:
     return [
         stream["stream"],
         stream["state"].replace("_", " ") + left,
-        *map(cell, ("regime", "channels", "rows", "outliers")),
+        *map(cell, ("alarms", "regime", "channels", "rows", "outliers")),
         cell("alarm_rate", ".2g"),
         cell("false_alarm_rate", "g"),
         f"{cell('n')}/{cell('window')}",
@@ -144,6 +175,8 @@ def _span(seconds: float) -> str:
 
 _SHOWS = {
     "status": _status,
+    "accept": _accepted,
+    "shelve": lambda reply: say(f"{reply['stream']}: {reply['channel']} is shelved for {_span(reply['seconds'])}"),
     "reload": _reloaded,
     "regimes": _regimes,
     "limits": _limits,

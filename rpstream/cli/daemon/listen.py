@@ -9,7 +9,7 @@ from rpstream.cli.flags import common, connecting
 from rpstream.events.event import Event
 from rpstream.service.names import matches
 from rpstream.service.sockets.endpoints import ALERTS, checked_peer
-from rpstream.views.terminal import say_events
+from rpstream.views.terminal import for_a_person, say_events
 
 
 def listen(
@@ -36,7 +36,7 @@ def listen(
     chosen = connecting.checked_kinds(kinds)
 
     def wanted(event: Event) -> bool:
-        by_kind = event["kind"] in chosen if chosen else as_json or event["kind"] != "recalibrated"
+        by_kind = event["kind"] in chosen if chosen else as_json or bool(for_a_person([event]))
         return by_kind and matches(event["stream"], streams or ["*"])
 
     replay = replay and checked_peer("--replay", replay)

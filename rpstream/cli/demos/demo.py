@@ -12,7 +12,7 @@ import typer
 from rpstream.cli.flags import common, reporting
 from rpstream.errors import InputError
 from rpstream.events.event import Event
-from rpstream.views.terminal import say, say_events
+from rpstream.views.terminal import for_a_person, say, say_events
 from rpstream.views.words import counted
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
 
     from rpstream.cli.demos.data import AXIS_NAME, demo_run
     from rpstream.cli.files.run import Run
-    from rpstream.events.tracker import Tracker
+    from rpstream.events.watcher import Watcher
     from rpstream.monitor.monitor import Monitor
     from rpstream.service.publisher import Publisher
     from rpstream.views.report import RunReport
@@ -67,12 +67,12 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
         def relay(events: Sequence[Event]) -> None:
             publisher.publish(events)
             heard = [json.loads(subscriber.recv_multipart()[1]) for _ in events]
-            say_events([event for event in heard if as_json or event["kind"] != "recalibrated"], as_json)
+            say_events(heard if as_json else [e for e in for_a_person(heard) if e["kind"] != "incident"], as_json)
 
         stream, story, block = demo_run()
         tell(story)
         tell(f"Each alert is published on {publisher.endpoint}, and printed as a subscriber hears it.")
-        run = Run(Monitor(channels=block.channels), Tracker(stream), relay, RunReport(report, AXIS_NAME))
+        run = Run(Watcher(Monitor(channels=block.channels), stream), relay, RunReport(report, AXIS_NAME))
         run.feed(block)
         run.finish()
         tell(run.summary())
@@ -86,18 +86,18 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
 def _watch_the_pump() -> None:
     from rpstream.cli.demos.data import PUMP, pump_cycles
     from rpstream.cli.files.run import Run
-    from rpstream.events.tracker import Tracker
+    from rpstream.events.watcher import Watcher
     from rpstream.monitor.monitor import Monitor
 
     block, events = pump_cycles(), list[Event]()
-    run = Run(Monitor(channels=block.channels), Tracker("pump"), events.extend)
+    run = Run(Watcher(Monitor(channels=block.channels), "pump"), events.extend)
     run.feed(block)
     run.finish()
     say()
     say(PUMP)
-    say_events([event for event in events if event["kind"] not in ("outlier", "recalibrated")], as_json=False)
+    say_events([event for event in for_a_person(events) if event["kind"] not in ("outlier", "incident")], as_json=False)
     returns = sum(event.get("cause") == "returned" for event in events)
-    paged, quiet = counted(run.counts["opened"], "incident"), counted(returns, "change")
+    paged, quiet = counted(run.counts["alarm"], "alarm"), counted(returns, "change")
     say(f"{paged} would have paged someone. {quiet} to a routine regime paged nobody.")
     say(_sight_of(run.monitor))
     say()

@@ -7,40 +7,38 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from rpstream.disk import take_lock
+from rpstream.disk import take_lock, write_atomically
 from rpstream.errors import InputError
-from rpstream.events.tracker import Tracker
+from rpstream.events.provenance import note_reference
+from rpstream.events.watcher import Watcher, around, to_bytes
 from rpstream.formats import Position, ReadOptions, read_table
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 
-VERSION = 2  # the tracker of version 1 has no times and no lag, and opens with their defaults
-
 
 @dataclass
 class Progress:
-    monitor: Monitor
-    tracker: Tracker
+    watcher: Watcher
     source: str
     position: Position | None = None
 
     @classmethod
     def begin(cls, monitor: Monitor, source: str, stream: str) -> Self:
-        return cls(monitor, Tracker(stream), _identity(source))
+        return cls(Watcher(monitor, stream), _identity(source))
 
     @classmethod
     def resume(cls, path: Path, source: str, stream: str) -> Self:
         """Go on from a state file, or from any snapshot. Its place in the input counts only for the same input."""
         monitor = Monitor.load(path)
-        stored = Inside(monitor).attachment.get("watch")
-        if stored is None:
-            return cls.begin(monitor, source, stream)
-        if stored["version"] > VERSION:
-            raise InputError(f"{path}: a version {stored['version']} state file needs a newer rpstream")
-        position = stored["position"] if stored["source"] == _identity(source) != "-" else None
-        tracker = Tracker.from_dict(stored["tracker"] | {"stream": stream})
-        tracker.hand_over_gaps(monitor)
-        return cls(monitor, tracker, _identity(source), position)
+        stored, watcher = Inside(monitor).attachment.get("watch", {}), around(monitor, str(path))
+        watcher.tracker.stream = stream
+        return cls(
+            watcher, _identity(source), stored["position"] if stored.get("source") == _identity(source) != "-" else None
+        )
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.watcher.monitor
 
     @property
     def layout(self) -> list[str] | int | None:
@@ -48,9 +46,7 @@ class Progress:
         return Inside(self.monitor).layout
 
     def save(self, path: Path) -> None:
-        place = {"source": self.source, "position": self.position, "tracker": self.tracker.to_dict()}
-        Inside(self.monitor).attachment["watch"] = {"version": VERSION, **place}
-        self.monitor.save(path)
+        write_atomically(path, to_bytes(self.watcher, source=self.source, position=self.position))
 
 
 def new_monitor(
@@ -62,9 +58,11 @@ def new_monitor(
     monitor, table = Monitor(**options), read_table(reference, reading)
     tell(f"Reference: {table.description}")
     try:
-        return monitor.fit(table)
+        monitor.fit(table)
     except InputError as error:
         raise InputError(f"{reference}: {error}") from None
+    note_reference(monitor, reference, Path(reference), table.values)
+    return monitor
 
 
 def name_channels(monitor: Monitor, names: list[str] | None) -> None:

@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpstream.events.event import Event, make_event
-from rpstream.events.tracker import Tracker
+from rpstream.events.kinds import KINDS
+from rpstream.events.watcher import Watcher, units_of
 from rpstream.formats import BadLine, Block
 from rpstream.formats.wording import listed
-from rpstream.monitor.inside import Inside, codes_of
+from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
-from rpstream.monitor.verdict import WARMING_UP
 from rpstream.views import words
 from rpstream.views.terminal import printable
 
 if TYPE_CHECKING:
+    from rpstream.cli.files.verdict_file import VerdictFile
     from rpstream.cli.tuning.hints import Hints
     from rpstream.views.report import RunReport
 
 BATCH = 256  # rows; small enough for prompt alerts and a quick Ctrl-C
+_UNTESTED = {"warming_up": "warm-up", "idle": "idle"}  # by status
 
 
 def stream_name(path: str) -> str:
@@ -36,46 +38,69 @@ def bad_line_event(bad: BadLine, stream: str) -> Event:
 
 @dataclass
 class Run:
-    """Feeds a monitor, hands its events to `emit`, and counts what this run has seen."""
+    """Feeds a watcher, hands its events to `emit`, and counts what this run has seen."""
 
-    monitor: Monitor
-    tracker: Tracker
+    watcher: Watcher
     emit: Callable[[Sequence[Event]], None]
     report: "RunReport | None" = None
     hints: "Hints | None" = None
-    counts: Counter[str] = field(default_factory=Counter)
+    verdict_file: "VerdictFile | None" = None
+    counts: Counter[str] = field(default_factory=Counter)  # of rows by status, and of events by kind
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.watcher.monitor
 
     def feed(self, block: Block) -> None:
-        events, tested, warming = [], self.tracker.tested, 0
+        watcher, tracker, units = self.watcher, self.watcher.tracker, units_of(block)
+        events, tested = [], tracker.tested
         if move := block.axis_move:
-            events.append(make_event("axis", self.tracker.stream, time.time(), file=block.file, **move._asdict()))
+            events.append(tracker.event("axis", time.time(), file=block.file, **move._asdict()))
         if self.hints:
             self.hints.add(block)
         for start in range(0, len(block), BATCH):
-            part, first = block.part(start, start + BATCH), self.tracker.rows
-            verdicts = self.monitor.update_many(part.values, part.times or None)
-            found = self.tracker.observe(self.monitor, verdicts, time.time(), part.times, part.labels)
-            warming += int((codes_of(verdicts) == WARMING_UP).sum())
+            part, first = block.part(start, start + BATCH), tracker.rows
+            found = watcher.update(part.values, part.times or None, labels=part.labels or None, units=units)
+            assert watcher.verdicts is not None
+            self.counts.update(status for status in watcher.verdicts.statuses if status in _UNTESTED)
             for event in found:
                 if event["kind"] == "invalid" and part.lines:
                     event["file"], event["line"] = part.place(event["row"] - first)
             if self.report:
-                self.report.add(self.monitor, first, part, verdicts, found)
+                self.report.add(self.monitor, first, part, watcher.verdicts, found)
+            if self.verdict_file:
+                self.verdict_file.add(first, part, watcher.verdicts, Inside(self.monitor).tested, found, tracker.model)
             events += found
-        self.counts.update(rows=len(block), tested=self.tracker.tested - tested, warming=warming)
+        self.counts.update(rows=len(block), tested=tracker.tested - tested)
         self._emit(events)
 
     def skip(self, bad: BadLine) -> None:
-        self._emit([bad_line_event(bad, self.tracker.stream)])
+        tracker = self.watcher.tracker
+        self.note([bad_line_event(bad, tracker.stream), *tracker.lose(time.time(), str(bad))])
 
-    def finish(self) -> None:
-        events = self.tracker.close_incident(time.time(), "end of input")
+    def note(self, events: list[Event]) -> None:
+        """Events from outside a batch."""
         if self.report:
             self.report.note(events)
+        if self.verdict_file:
+            self.verdict_file.note(events)
         self._emit(events)
+
+    def finish(self) -> None:
+        self.counts["standing"] = len(self.watcher.alarms())
+        self.note(self.watcher.finish())
+
+    @property
+    def has_judged(self) -> bool:
+        """A row that repeats the last has that one's verdict, and an idle one was left out on purpose."""
+        return self.counts["rows"] > self.counts["unusable"] + self.counts["warming_up"]
 
     def summary(self) -> str:
         return " ".join(self._sentences())
+
+    def standing(self) -> list[str]:
+        """The alarms that the next run takes up."""
+        return [f"Still standing: alarm {words.what(alarm)}" for alarm in self.watcher.alarms()]
 
     def advice(self) -> list[str]:
         """Rules that the rows suggest."""
@@ -85,37 +110,45 @@ class Run:
         """`about` says what was read."""
         if self.report:
             headline, *counts = self._sentences()
-            self.report.write(self.monitor, self.tracker.stream, [headline, " ".join(counts), *filter(None, about)])
+            sentences = [headline, " ".join(counts), *filter(None, about)]
+            self.report.write(self.monitor, self.watcher.tracker.stream, sentences)
 
     def _sentences(self) -> list[str]:
-        counts, options = self.counts, Inside(self.monitor).options
+        counts, inside = self.counts, Inside(self.monitor)
         if counts["tested"]:
-            sentences = [words.against_chance(counts["outlier"], counts["tested"], options.false_alarm_rate)]
-        elif counts["warming"]:
-            sentences = [
-                f"No row was tested: the warm-up takes {options.warm_up}. Give --reference, or try `rpstream scan`."
-            ]
+            tested = words.against_chance(counts["outlier"], counts["tested"], inside.options.false_alarm_rate)
+        elif counts["warming_up"]:
+            warm_up = inside.options.warm_up
+            tested = f"No row was tested: the warm-up takes {warm_up}. Give --reference, or try `rpstream scan`."
         else:
-            sentences = ["No row was tested."]
-        repeats = counts["rows"] - counts["tested"] - counts["unusable"] - counts["warming"]
-        read = [f"Read {words.counted(counts['rows'], 'row')}"]
-        read += [
-            f"{count:,} as {use}" for count, use in [(counts["warming"], "warm-up"), (repeats, "repeats")] if count
+            tested = "No row was tested."
+        sentences = [" ".join(filter(None, [self._alarms(), tested]))]
+        others = {use: counts[status] for status, use in _UNTESTED.items()}
+        others["repeats"] = counts["rows"] - counts["tested"] - counts["unusable"] - sum(others.values())
+        read = [
+            f"Read {words.counted(counts['rows'], 'row')}",
+            *(f"{n:,} as {use}" for use, n in others.items() if n > 0),
         ]
         sentences.append(", ".join(read) + ".")
-        nouns = {"opened": "incident", "shift": "shift", "regime": "routine change", "gap": "gap"}
-        nouns |= {kind: f"{kind} warning" for kind in ("drift", "flat", "dull", "clipped")}
+        nouns = {name: kind.noun for name, kind in KINDS.items() if kind.noun}
         nouns |= {"unusable": "invalid row", "unreadable": "unreadable line"}
-        if others := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
-            sentences.append(f"Also: {', '.join(others)}.")
-        if untested := [words.channel(name) for name in Inside(self.monitor).untested]:
+        if also := [words.counted(counts[name], noun) for name, noun in nouns.items() if counts[name]]:
+            sentences.append(f"Also: {', '.join(also)}.")
+        if untested := [words.channel(name) for name in inside.untested]:
             sentences.append(f"Too few values to be tested: {listed(untested)}.")
         return sentences
+
+    def _alarms(self) -> str:
+        raised, standing = self.counts["alarm"], self.counts["standing"] or len(self.watcher.alarms())
+        if not (raised or standing):
+            return "No alarm." if self.counts["tested"] else ""
+        told = words.counted(raised, "alarm") if raised else "No new alarm"
+        return told + f"; {standing:,} still standing at the end" * bool(standing) + "."
 
     def _emit(self, events: list[Event]) -> None:
         for event in events:
             if event["kind"] == "invalid":
                 self.counts["unusable" if "row" in event else "unreadable"] += 1
-            else:
-                self.counts[event.get("state") or event["kind"]] += 1
+            elif event.get("state") in (None, "opened", "raised"):
+                self.counts[event["kind"]] += 1
         self.emit(events)

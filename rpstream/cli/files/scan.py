@@ -89,7 +89,7 @@ def scan(
 def _events(table: "Table", result: "ScanResult", stream: str) -> list[Event]:
     import numpy as np
 
-    from rpstream.events.tracker import UNUSABLE
+    from rpstream.events.untested import UNUSABLE
     from rpstream.monitor.blame import blame
     from rpstream.monitor.intake.rows import is_axis
 

@@ -15,7 +15,7 @@ from rpstream.cli.flags.rules import Rules, parse_rules
 from rpstream.errors import InputError
 from rpstream.events.event import Event, checked_stream_name
 from rpstream.formats import ReadOptions
-from rpstream.views.terminal import progress, say, say_events
+from rpstream.views.terminal import AlarmsFirst, for_a_person, progress, say, say_events
 
 if TYPE_CHECKING:
     from rpstream.cli.files.resume import Progress
@@ -44,9 +44,14 @@ def watch(
         str | None, typer.Option(metavar="ENDPOINT", help="Publish the events, as on tcp://127.0.0.1:5556.")
     ] = None,
     report: reporting.Report = None,
+    verdicts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a verdict for every row, to a .csv or .parquet file.")
+    ] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Print every outlier, incident and notice too.")] = False,
     stream: Annotated[str | None, typer.Option(help="The stream's name in events.", show_default="the file's")] = None,
     strict: common.Strict = False,
     fail_on_outlier: common.FailOnOutlier = False,
+    fail_on_alarm: Annotated[bool, typer.Option("--fail-on-alarm", help="Exit with 1 if any alarm stood.")] = False,
     as_json: common.AsJson = False,
     log_json: common.LogJson = False,
     config: Annotated[
@@ -69,10 +74,13 @@ def watch(
     derivative: Annotated[int | None, _monitor_option("Test a Savitzky-Golay derivative: 1 or 2.")] = None,
     calibration: Annotated[Path | None, _monitor_option("A table from `rpstream calibrate`.")] = None,
 ) -> None:
-    """Monitor rows in order, and print each alert."""
+    """Monitor rows in order, and print each alarm."""
     log, interrupts = common.start_log(log_json), common.Interrupts()
     common.check_writable(state, "--state")
-    reporting.check_report(report, path, reference, state, calibration, config)
+    reporting.check_report(report, path, reference, state, calibration, config, verdicts)
+    reporting.check_output(verdicts, "--verdicts", path, reference, state, calibration, config)
+    if verdicts and verdicts.resolve().parent == Path(path).resolve():
+        raise InputError(f"--verdicts {verdicts}: it would be read as one of the folder's files; put it elsewhere")
     resuming = state is not None and state.exists()
     if accept and not resuming:
         raise InputError("--accept needs a --state file that exists")
@@ -99,6 +107,7 @@ def watch(
 
         from rpstream.cli.files.resume import Progress, held, new_monitor
         from rpstream.cli.files.run import Run, stream_name
+        from rpstream.cli.files.verdict_file import VerdictFile, check_verdict_file
         from rpstream.cli.tuning.hints import Hints
         from rpstream.cli.tuning.options import apply_options, read_options, split_exclusions, with_flags
         from rpstream.formats import Source
@@ -106,8 +115,13 @@ def watch(
         def emit(events: Sequence[Event]) -> None:
             if publisher:
                 publisher.publish(events)
-            say_events([event for event in events if as_json or event["kind"] != "recalibrated"], as_json)
+            if as_json or everything:
+                say_events(events if as_json else for_a_person(events), as_json)
+            else:
+                terminal.say(events)
 
+        if verdicts:
+            check_verdict_file(verdicts, resuming)
         common.announce_compiling(log)
         name = checked_stream_name(stream_name(path) if stream is None else stream)
         options = with_flags(read_options(config) if config else {}, chosen)
@@ -118,33 +132,37 @@ def watch(
             options, reading = split_exclusions(place.monitor, options, reading)
             changed = apply_options(place.monitor, options, state)
             retuned = {"changed": ", ".join(changed)} if changed else {}
-            log.info("going on from the state file", state=str(state), rows=place.tracker.rows, **retuned)
+            log.info("going on from the state file", state=str(state), rows=place.watcher.tracker.rows, **retuned)
             if reference:
                 log.warning("--reference is not read: the state holds its own; start a new state to change it")
         else:
             place = Progress.begin(new_monitor(options, reference, reading, tell), path, name)
         if follow and path != "-" and not Path(path).exists() and Path(path).parent.is_dir():
             log.warning("there is no such file yet; waiting for it", path=path)
-        if accept:
-            place.monitor.accept()
         source = stack.enter_context(
             Source(path, reading, follow=follow, position=place.position, channels=place.layout, resumable=bool(state))
         )
-        run, cut_short = Run(place.monitor, place.tracker, emit, hints=Hints()), False
+        run, cut_short, stood = Run(place.watcher, emit, hints=Hints()), False, place.watcher.alarms()
+        terminal = AlarmsFirst(len(stood), every_outlier=bool(reference) or fail_on_outlier)
+        if verdicts:
+            run.verdict_file = stack.enter_context(VerdictFile(verdicts, resuming, stood))
         if report:
             from rpstream.views.report import RunReport
 
             run.report = RunReport(report)
         with common.ending_at_closed_pipe():
+            if accept:
+                _accept(run, tell)
+                stood = place.watcher.alarms()
             try:
                 _pump(source, run, place, state, strict, interrupts, tell)
             except KeyboardInterrupt:
                 cut_short = not follow and path != "-"
             interrupts.ignore()
-            if state is None:  # otherwise the next run takes the incident up
+            if state is None:  # otherwise the next run takes the alarms up
                 run.finish()
-            for hint in run.advice():
-                tell(hint)
+            for line in [*run.advice(), *run.standing()]:
+                tell(line)
             tell(run.summary() + " Interrupted before the end." * cut_short)
         interrupts.ignore()
         if not (follow or resuming or run.counts["tested"]) and run.counts["unreadable"] > run.counts["rows"]:
@@ -156,7 +174,30 @@ def watch(
             run.write_report(source.description, against, "Interrupted before the end." * cut_short)
             with common.ending_at_closed_pipe():
                 tell(reporting.written(report))
-    raise typer.Exit(130 if cut_short else int(fail_on_outlier and run.counts["outlier"] > 0))
+    if not cut_short:
+        _check_tested(run, path, may_warm_up=(state is not None or follow) and not (fail_on_outlier or fail_on_alarm))
+    found = (fail_on_outlier and run.counts["outlier"]) or (fail_on_alarm and (stood or run.counts["alarm"]))
+    raise typer.Exit(130 if cut_short else int(bool(found)))
+
+
+def _accept(run: "Run", tell: Callable[[str], None]) -> None:
+    run.monitor.accept()
+    run.note(events := run.watcher.update([]))
+    if not any(event["kind"] in ("regime", "alarm") for event in events):
+        tell(
+            "--accept found no lasting change to take as normal: a few flagged rows are not yet one. "
+            "Let more come and accept then, or give those rows to `rpstream state teach`."
+        )
+
+
+def _check_tested(run: "Run", path: str, may_warm_up: bool) -> None:
+    """A run that tested none of its new rows must not pass, unless they were a warm-up that is to go on."""
+    counts = run.counts
+    lost = counts["unusable"] + counts["unreadable"]
+    if run.has_judged or not (counts["rows"] or lost) or (may_warm_up and counts["warming_up"] > lost):
+        return
+    cause = "they went to the warm-up" if counts["warming_up"] > lost else "they could not be read or used"
+    raise InputError(f"{path}: none of its new rows was tested: {cause}")
 
 
 def _pump(

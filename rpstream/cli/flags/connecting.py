@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from rpstream.errors import InputError
-from rpstream.events.event import KINDS
+from rpstream.events.kinds import KINDS
 
 Key = Annotated[Path | None, typer.Option(metavar="FILE", help="Your .key_secret file, for a secured daemon.")]
 ServerKey = Annotated[Path | None, typer.Option(metavar="FILE", help="The secured daemon's .key file.")]

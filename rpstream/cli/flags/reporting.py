@@ -14,12 +14,16 @@ Report = Annotated[
 
 
 def check_report(report: Path | None, *in_use: str | Path | None) -> None:
-    """Refuse, before the work, a report that cannot be written or that would replace one of the run's own files."""
-    check_writable(report, "--report")
-    if report and any(path and Path(path).resolve() == report.resolve() for path in in_use):
-        raise InputError(f"--report {report}: the run uses that file; choose another name")
-    if report and report.exists() and not report.is_file():
-        raise InputError(f"--report {report}: not an ordinary file")
+    check_output(report, "--report", *in_use)
+
+
+def check_output(output: Path | None, flag: str, *in_use: str | Path | None) -> None:
+    """Refuse, before the work, a file that cannot be written or that would replace one of the run's own."""
+    check_writable(output, flag)
+    if output and any(path and Path(path).resolve() == output.resolve() for path in in_use):
+        raise InputError(f"{flag} {output}: the run uses that file; choose another name")
+    if output and output.exists() and not output.is_file():
+        raise InputError(f"{flag} {output}: not an ordinary file")
 
 
 def written(report: Path) -> str:

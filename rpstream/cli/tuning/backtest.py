@@ -17,8 +17,10 @@ from rpstream.views import words
 from rpstream.views.terminal import progress, say, say_table
 
 if TYPE_CHECKING:
-    from rpstream.cli.tuning.spans import RowTimes
+    from rpstream.cli.tuning.spans import RowTimes, Span
     from rpstream.cli.tuning.trial import Trial
+    from rpstream.monitor.monitor import Monitor
+    from rpstream.monitor.verdict import Channel
 
 USUAL_RATES = (1e-2, 1e-3, 1e-4)
 MOST_SETTINGS = 12
@@ -39,16 +41,18 @@ def backtest(
         typer.Option(metavar="FILE.toml", help="Options to try. Repeat it; one alone is compared with no options."),
     ] = None,
     fault: Annotated[
-        list[str] | None, typer.Option(metavar="START..END", help="A known fault, in rows or times. Repeat it.")
+        list[str] | None,
+        typer.Option(metavar="START..END[@CHANNEL]", help="A known fault, in rows or times. Repeat it."),
     ] = None,
     faults: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Known faults, one a line: start, end, name.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Known faults, one a line: start, end, name, and any channel column."),
     ] = None,
     reference: Annotated[str | None, typer.Option(metavar="FILE", help="Known-good rows, as for watch.")] = None,
     as_json: common.AsJson = False,
     log_json: common.LogJson = False,
 ) -> None:
-    """Run recorded rows under several settings, and compare their incidents. Nothing is changed."""
+    """Run recorded rows under several settings, and compare their alarms. Nothing is changed."""
     from rpstream.cli.files.resume import new_monitor
     from rpstream.cli.tuning.spans import parse_span, read_spans
     from rpstream.cli.tuning.trial import UNKNOWN_LENGTH, Fault, Trial
@@ -65,7 +69,8 @@ def backtest(
     for span in spans:
         rows = times.rows_of(span)
         name = span.name or "..".join(filter(None, span[:2]))
-        known.append(Fault(name, rows if span.end else range(rows.start, rows.start + UNKNOWN_LENGTH)))
+        rows = rows if span.end else range(rows.start, rows.start + UNKNOWN_LENGTH)
+        known.append(Fault(name, rows, _channel(span, trials[0].monitor)))
     seconds = times.seconds * (1 if times.kind in ("utc", "local") else float("nan"))
     results = [trial.result(known, seconds) for trial in trials]
     with common.ending_at_closed_pipe():
@@ -75,6 +80,13 @@ def backtest(
         _say_totals(results)
         _say_faults(results)
         _say_differences(trials, times)
+
+
+def _channel(span: "Span", monitor: "Monitor") -> "Channel | None":
+    from rpstream.monitor.intake.rows import find_channels
+
+    known = monitor.channels or monitor.reference().channels
+    return known[find_channels([span.channel], known, span.place)[0]] if span.channel else None
 
 
 def _settings(rates: list[float], files: list[Path]) -> list[tuple[str, dict[str, Any]]]:
@@ -123,21 +135,27 @@ def _run(path: str, reading: ReadOptions, trials: Sequence["Trial"], tell: Any) 
 
 
 def _say_totals(results: Sequence[Result]) -> None:
-    dated, known = any(result["incidents_a_day"] is not None for result in results), bool(results[0]["faults"])
-    header = ["Setting", "Rows flagged", "Incidents", "A day" if dated else "In 1,000 rows"]
+    dated, known = any(result["pages_a_day"] is not None for result in results), bool(results[0]["faults"])
+    header = ["Setting", "Alarms", "Pages", "A day" if dated else "In 10,000 rows", "Rows flagged"]
     lines = []
     for result in results:
-        count, caught = len(result["incidents"]), [f for f in result["faults"] if f["outcome"] == "caught"]
-        pace = (result["incidents_a_day"] or 0) if dated else 1000 * count / max(result["tested"], 1)
-        line = [result["setting"], f"{result['outliers']:,}", f"{count:,}", f"{pace:,.2f}"]
+        count, caught = result["pages"], [f for f in result["faults"] if f["outcome"] == "caught"]
+        pace = (result["pages_a_day"] or 0) if dated else 10_000 * count / max(result["tested"], 1)
+        line = [
+            result["setting"],
+            f"{len(result['alarms']):,}",
+            f"{count:,}",
+            f"{pace:,.2f}",
+            f"{result['outliers']:,}",
+        ]
         if known:
             middle = median_low([fault["rows_late"] for fault in caught] or [0])
             delay = next((_delay(fault) for fault in caught if fault["rows_late"] == middle), "")
-            others = sum(not incident["known"] for incident in result["incidents"])
+            others = sum(not alarm["known"] for alarm in result["alarms"])
             line += [f"{len(caught)} of {len(result['faults'])}", delay, f"{others:,}"]
         lines.append(line)
     say()
-    say_table(header + ["Faults caught", "Median delay", "Other incidents"] * known, lines)
+    say_table(header + ["Faults caught", "Median delay", "Other alarms"] * known, lines)
 
 
 def _delay(fault: Result) -> str:
@@ -166,12 +184,12 @@ def _say_differences(trials: Sequence["Trial"], times: "RowTimes") -> None:
 
     say()
     if not (stretches := differing(trials)):
-        say("No incident differs." if len(trials) > 1 else "Give another rate or --config to compare with.")
+        say("No alarm differs." if len(trials) > 1 else "Give another rate or --config to compare with.")
         return
     lines = [
-        [place(stretch.first, stretch.last), *(count or "-" for count in counts), words.culprits(stretch.event, 1)]
+        [place(stretch.first, stretch.last), *(count or "-" for count in counts), words.fault(stretch.event, 1)]
         for stretch, counts in stretches[:MOST_DIFFERENCES]
     ]
-    say_table(["Incidents that differ", *(trial.name for trial in trials), "What moved"], lines)
+    say_table(["Alarms that differ", *(trial.name for trial in trials), "What moved"], lines)
     if len(stretches) > MOST_DIFFERENCES:
-        say(f"{len(stretches) - MOST_DIFFERENCES:,} more differ; --json lists every incident.")
+        say(f"{len(stretches) - MOST_DIFFERENCES:,} more differ; --json lists every alarm.")

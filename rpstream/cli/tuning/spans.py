@@ -23,6 +23,7 @@ class Span(NamedTuple):
     end: str  # empty where only the start is known
     name: str
     place: str  # for messages
+    channel: str = ""
 
 
 class RowTimes:
@@ -83,27 +84,35 @@ def parse_span(text: str, flag: str) -> Span:
     >>> parse_span("800-804", "--rows")[:2], parse_span("2026-03-02 14:05..2026-03-02 15:00", "--rows")[:2]
     (('800', '804'), ('2026-03-02 14:05', '2026-03-02 15:00'))
     """
-    start, _, end = text.strip().partition("-" if re.fullmatch(r"[0-9]+-[0-9]+", text.strip()) else "..")
-    return Span(start.strip(), end.strip(), "", f"{flag} {quoted(text)}")
+    rows, _, channel = (part.strip() for part in text.partition("@"))
+    start, _, end = rows.partition("-" if re.fullmatch(r"[0-9]+-[0-9]+", rows) else "..")
+    return Span(start.strip(), end.strip(), "", f"{flag} {quoted(text)}", channel)
 
 
 def read_spans(path: Path, date_order: str) -> list[Span]:
-    """One a line: a start, then perhaps an end, then perhaps a name. Lines of words above the first are a header."""
+    """One a line: a start, then perhaps an end, then perhaps a name.
+
+    Lines of words above the first are a header. A column that it calls channel or tag has the guilty channel.
+    """
     lines = [(number, line) for number, line in enumerate(read_config_text(path).split("\n"), 1) if line.strip(" ,;\t")]
     table = [(number, _cells(line)) for number, line in lines if not line.lstrip().startswith("#")]
+    header: list[str] = []
     while table and not any(cell[:1].isdigit() or _has_month(cell) for cell in table[0][1]):
-        del table[0]
+        header = [cell.casefold() for cell in table.pop(0)[1]]
+    column = next((place for place, name in enumerate(header) if place and name in ("channel", "tag")), None)
     if not table:
         raise InputError(f"{path}: it has no line that starts with {FORMS}")
     clock = Clock() if date_order == "auto" else Clock(orders=(date_order,))
     clock.learn(cell for _, cells in table for cell in cells[:2])
     spans = []
-    for number, (start, *rest) in table:
+    for number, cells in table:
+        channel = cells.pop(column) if column and column < len(cells) else ""
+        start, *rest = cells
         end = rest.pop(0) if rest and (not rest[0] or rest[0][0].isdigit() or _has_month(rest[0])) else ""
         times = [cell if _is_row(cell) or not cell else clock.convert([cell])[0] for cell in (start, end)]
         if clock.doubt and any(cell.startswith(clock.doubt) for cell in (start, end)):
             raise InputError(f"{path}, line {number}: {quoted(clock.doubt)} has two readings; give --date-order")
-        spans.append(Span(times[0], times[1], " ".join(filter(None, rest)), f"{path}, line {number}"))
+        spans.append(Span(times[0], times[1], " ".join(filter(None, rest)), f"{path}, line {number}", channel))
     return spans
 
 

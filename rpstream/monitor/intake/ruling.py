@@ -45,7 +45,7 @@ def nothing_carried(d: int) -> Carried:
     return Carried(np.full(d, np.nan), np.full(d, np.nan), np.zeros(d))
 
 
-def ruling_for(rules: Mapping[Channel, Rule], names: Sequence[Channel], kept: Bools) -> Ruling:
+def rules_by_channel(rules: Mapping[Channel, Rule], names: Sequence[Channel]) -> list[Rule]:
     """A rule for a channel by name or index overrides those for patterns, and a later pattern an earlier one."""
     merged: list[Rule] = [{} for _ in names]
     matches = [(*_places(key, names), rule) for key, rule in rules.items()]
@@ -55,7 +55,11 @@ def ruling_for(rules: Mapping[Channel, Rule], names: Sequence[Channel], kept: Bo
     for name, rule in zip(names, merged, strict=True):
         if rule:
             check_together(f"rules for {name!r}", rule)
-    merged = [rule for rule, keep in zip(merged, kept, strict=True) if keep]
+    return merged
+
+
+def ruling_for(rules: Mapping[Channel, Rule], names: Sequence[Channel], kept: Bools) -> Ruling:
+    merged = [rule for rule, keep in zip(rules_by_channel(rules, names), kept, strict=True) if keep]
     low, high = np.array([rule.get("valid", (-np.inf, np.inf)) for rule in merged]).T.copy()
     rise, fall = (
         np.array([np.inf if rule.get("direction") == other else rule.get("least", 0.0) for rule in merged])

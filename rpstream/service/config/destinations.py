@@ -7,7 +7,8 @@ from typing import Literal
 from urllib.parse import unquote
 
 from rpstream.errors import InputError, one_of
-from rpstream.events.event import KINDS, Event
+from rpstream.events.event import Event
+from rpstream.events.kinds import KINDS
 from rpstream.service import log
 from rpstream.service.config.access import Server, at, need, read_secret, server_of, split_url
 from rpstream.service.config.settings import Access, Notify, Settings

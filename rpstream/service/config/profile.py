@@ -10,6 +10,7 @@ from typing import Any, Self
 import msgspec
 
 from rpstream.errors import InputError
+from rpstream.events.provenance import note_reference
 from rpstream.formats import ReadOptions, align, read_table
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
@@ -25,6 +26,7 @@ class Profile:
     silence_seconds: float | None
     tuning: dict[str, Any]  # the options that a running monitor can take
     digests: dict[str, int]  # of every option, to tell which a reload changes
+    reference: str = ""  # its SHA-256
 
     @classmethod
     def of(cls, defaults: StreamSettings, rule: StreamSettings, folder: Path) -> Self:
@@ -38,10 +40,10 @@ class Profile:
             options["channels"] = [str(name) for name in options["channels"]]
         reference = options.pop("reference", None)
         monitor = Monitor(**options if reference is None else {"on_shift": "frozen", **options})
-        rows = b"" if reference is None else _fit(monitor, folder / reference, reading)
+        rows, sha256 = (b"", "") if reference is None else _fit(monitor, reference, folder / reference, reading)
         digests = digests_of(monitor) | {"channels": _digest(options.get("channels")), "reference": zlib.crc32(rows)}
         fingerprint = zlib.crc32(rows, fingerprint)
-        return cls(monitor.to_bytes(), fingerprint, reading, silence_seconds, tuning_of(monitor), digests)
+        return cls(monitor.to_bytes(), fingerprint, reading, silence_seconds, tuning_of(monitor), digests, sha256)
 
     @cached_property
     def digest(self) -> int:
@@ -68,16 +70,17 @@ def _digest(value: Any) -> int:
     return zlib.crc32(json.dumps(value).encode())
 
 
-def _fit(monitor: Monitor, reference: Path, reading: ReadOptions) -> bytes:
-    """Returns the rows."""
+def _fit(monitor: Monitor, name: str, reference: Path, reading: ReadOptions) -> tuple[bytes, str]:
+    """Returns the rows, and the file's hash."""
     try:
         table, layout = read_table(reference, reading), Inside(monitor).layout
-        monitor.fit(align(table.values, table.channels, layout) if layout else table)
+        monitor.fit(align(table.values, table.channels, layout) if layout else table, table.times)
+        sha256 = note_reference(monitor, name, reference, table.values)
     except (InputError, OSError) as error:
         raise InputError(f"reference: {error}") from None
     if table.skipped:
         log.write("warning", "a reference has unreadable lines", count=len(table.skipped), at=str(table.skipped[0]))
-    return table.values.tobytes()
+    return table.values.tobytes(), sha256
 
 
 def _given(settings: StreamSettings) -> dict[str, Any]:

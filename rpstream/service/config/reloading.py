@@ -6,7 +6,7 @@ has a thread of its own, which nothing waits for, and a later one may overtake i
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from rpstream.errors import InputError
@@ -18,17 +18,20 @@ MOST_UNDER_WAY = 16  # a thread that hangs cannot be ended, so their number is b
 SLOW_SECONDS = 30.0  # fitting references seldom takes so long
 STOPPING_SECONDS = 2.0  # lets a reload that is merely busy end before the interpreter does
 
+Author = Mapping[str, str | None]
+SIGNAL: Author = {"operator": None, "note": "asked for by a signal"}
+
 
 class Reloads:
     """`apply` gets each new configuration that is sound, one at a time, and gives the reply."""
 
-    def __init__(self, config: Config, apply: Callable[[Config], Reply]) -> None:
+    def __init__(self, config: Config, apply: Callable[[Config, Author], Reply]) -> None:
         self._first, self._apply = config, apply
         self._threads: list[threading.Thread] = []
         self._begun = self._applied = 0
         self._closed, self._applying = False, threading.Lock()
 
-    def begin(self, answer: Answer = lambda _: None) -> None:
+    def begin(self, answer: Answer = lambda _: None, author: Author = SIGNAL) -> None:
         """Returns at once. Call it from one thread only."""
         if self._closed:
             return
@@ -37,7 +40,8 @@ class Reloads:
             answer(_refusal(f"{MOST_UNDER_WAY} earlier reloads are still waiting for a file"))
             return
         self._begun += 1
-        self._threads.append(threading.Thread(target=self._run, args=(self._begun, answer), name="reload", daemon=True))
+        arguments = self._begun, answer, author
+        self._threads.append(threading.Thread(target=self._run, args=arguments, name="reload", daemon=True))
         self._threads[-1].start()
 
     def close(self) -> None:
@@ -47,14 +51,14 @@ class Reloads:
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
 
-    def _run(self, number: int, answer: Answer) -> None:
+    def _run(self, number: int, answer: Answer, author: Author) -> None:
         try:
             config = self._changed_config()
             with self._applying:
                 if self._closed or number < self._applied:
                     raise InputError("the daemon is stopping" if self._closed else "a later reload overtook this one")
                 self._applied = number
-                reply = self._apply(config)
+                reply = self._apply(config, author)
         except InputError as error:
             answer(_refusal(str(error)))
         except Exception as error:

@@ -6,6 +6,7 @@ from functools import partial
 
 from rpstream.errors import InputError
 from rpstream.events.event import make_event
+from rpstream.events.watcher import units_of
 from rpstream.formats import BadLine, Block, Source
 from rpstream.service import log
 from rpstream.service.config import Config
@@ -95,7 +96,9 @@ class Follower(Input):
         else:
             if move := item.axis_move:
                 stream.announce([make_event("axis", stream.name, time.time(), file=item.file, **move._asdict())])
-            stream.ingest(Batch(stream.name, item.values, item.channels, item.times, labels=item.labels))
+            stream.ingest(
+                Batch(stream.name, item.values, item.channels, item.times, labels=item.labels, units=units_of(item))
+            )
         stream.change.followed = self._key, item.position, str(item) if isinstance(item, BadLine) else None
         self._monitor = stream.restore()
         return {"taken": True}

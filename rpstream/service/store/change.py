@@ -23,6 +23,7 @@ class Change:
     cuts: Sequence[int] = ()  # those of `rows` that are known not to follow the one before
     times: bytes = b""  # of `rows`, from `Times.to_bytes`
     flagged: dict[int, np.ndarray] = field(default_factory=dict)  # by number: an outlier, and any row kept before it
+    sampled: list[tuple[int, int, np.ndarray]] = field(default_factory=list)  # the same, with an alarm's number
     snapshot: bytes | None = None  # replaces the log too; empty for none
     positions: Positions = field(default_factory=dict)
     followed: tuple[str, Position, str | None] | None = None  # the path, the place in it, and the fault found there
@@ -35,7 +36,7 @@ class Change:
     @property
     def plain(self) -> bool:
         """It has only rows and counts, which nobody reads from the store while their stream is in memory."""
-        return not (self.events or self.followed or self.removed) and self.snapshot is None
+        return not (self.events or self.sampled or self.followed or self.removed) and self.snapshot is None
 
     @property
     def empty(self) -> bool:

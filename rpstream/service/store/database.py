@@ -51,6 +51,12 @@ CREATE INDEX samples_by_incident ON samples (stream, incident, row);
 """
 _TO_VERSION_3 = """
 ALTER TABLE log ADD COLUMN times BLOB NOT NULL DEFAULT x'';
+CREATE TABLE alarms (id INTEGER PRIMARY KEY, stream TEXT NOT NULL, number INTEGER NOT NULL, stands INTEGER NOT NULL,
+    regime INTEGER, body TEXT NOT NULL);
+CREATE INDEX alarms_by_stream ON alarms (stream, number);
+CREATE INDEX standing_alarms ON alarms (stream) WHERE stands;
+CREATE TABLE alarm_rows (alarm INTEGER NOT NULL, row INTEGER NOT NULL, content BLOB NOT NULL);
+CREATE INDEX rows_by_alarm ON alarm_rows (alarm);
 """
 
 

@@ -2,6 +2,8 @@
 
 import hashlib
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -14,7 +16,6 @@ from rpstream.monitor.inside import Inside, restore
 from rpstream.monitor.intake.batch import Batch
 from rpstream.monitor.intake.times import Times
 from rpstream.monitor.monitor import Monitor
-from rpstream.monitor.verdict import Verdicts
 from rpstream.service.store.change import Change
 from rpstream.service.store.store import Store
 
@@ -55,7 +56,9 @@ class Durable:
             batches = list(store.log(stream, Inside(durable.monitor).width))
             durable.has_lost_rows = None in batches
             for rows, cuts, times in filter(None, batches):
-                durable.update(Batch(as_float64(rows), None, Times.from_bytes(times) if times else None, cuts))
+                batch = Batch(as_float64(rows), None, Times.from_bytes(times) if times else None, cuts)
+                with durable.learning(batch):
+                    durable.monitor.update_many(batch)
                 durable.monitor.notices()  # journalled when the rows first came
                 durable.logged += rows.nbytes + len(times) + BATCH_COST
         except Exception as error:  # whatever it is, a reset must still be possible
@@ -65,13 +68,14 @@ class Durable:
             raise InputError(f"{error}; it is set aside as damaged/{copy.name}") from None
         return durable
 
-    def update(self, batch: Batch) -> Verdicts:
+    @contextmanager
+    def learning(self, batch: Batch) -> Iterator[None]:
+        """Around the monitor's update."""
         start = time.thread_time()
-        verdicts = self.monitor.update_many(batch)
+        yield
         spent = time.thread_time() - start
         self.seconds += spent - min(COLD_SECONDS, COLD_SHARE * spent)
         self.last_row = batch.values[-1].copy() if Inside(self.monitor).has_counters else None
-        return verdicts
 
     def log(self, change: Change, rows: np.ndarray, batch: Batch, size: int, share: Share) -> None:
         """`rows` are the batch's values in the type that they came in."""

@@ -10,6 +10,7 @@ from rpstream.errors import InputError
 from rpstream.events.event import Event
 from rpstream.events.incidents import OPENING_OUTLIERS
 from rpstream.monitor.arrays import F64
+from rpstream.service.store import alarms
 from rpstream.service.store.change import Change
 
 # Which of an incident's outliers are kept: all of a short one, and ever fewer of a long one. 32 at most.
@@ -33,11 +34,20 @@ class Filing:
     """Files one change's events, inside the writer's transaction."""
 
     def __init__(self, connection: sqlite3.Connection, change: Change) -> None:
-        self._execute, self._change = connection.execute, change
+        self._connection, self._execute, self._change = connection, connection.execute, change
         query = "SELECT id, stream, outliers, regime FROM incidents WHERE stream = ? AND closed IS NULL"
         self._open = next((Incident(*found) for found in self._execute(query, (change.stream,)).fetchall()), None)
 
-    def file(self, event: Event) -> int | None:
+    def file(self, event: Event, body: str) -> str:
+        """Give the event the id of any incident or alarm that it is about, and return its JSON with the ids."""
+        if event["kind"] == "alarm":
+            return alarms.file_alarm(self._connection, event, self._open.regime if self._open else None)
+        if not (incident := self._follow(event)):
+            return f'{{"id": {event["id"]}, {body[1:]}'
+        event["incident"] = incident
+        return f'{{"id": {event["id"]}, "incident": {incident}, {body[1:]}'
+
+    def _follow(self, event: Event) -> int | None:
         """Returns the incident's id if the event opens or closes one."""
         kind, incident = event["kind"], self._open
         if kind == "outlier":
@@ -47,8 +57,10 @@ class Filing:
         elif incident and kind == "incident":
             self.finish(closed=event["id"])
             return incident.id
-        elif incident and (kind == "shift" or (kind == "regime" and event["cause"] != "returned")):
-            incident.regime = event.get("regime")
+        elif kind == "shift" or (kind == "regime" and event["cause"] != "returned"):
+            alarms.note_regime(self._connection, self._change.stream, event.get("regime"))
+            if incident:
+                incident.regime = event.get("regime")
         return None
 
     def finish(self, closed: int | None = None) -> None:
@@ -93,29 +105,46 @@ def forget_incidents(connection: sqlite3.Connection, stream: str) -> None:
     """After a reset their rows may have another width, and their regimes' ids mean nothing."""
     for table in ("incidents", "samples"):
         connection.execute(f"DELETE FROM {table} WHERE stream = ?", (stream,))
+    alarms.forget_rows(connection, stream)
 
 
-def find_incident(connection: sqlite3.Connection, number: int) -> Incident:
-    """By the id of either of its events."""
+def find_incident(connection: sqlite3.Connection, number: int) -> Incident | alarms.Alarm:
+    """An incident or an alarm, by the id of any of its events."""
+    if alarm := alarms.find_alarm(connection, number):
+        return alarm
     query = "SELECT id, stream, outliers, regime FROM incidents WHERE id = ?1 OR closed = ?1"
     for found in connection.execute(query, (number,)).fetchall():
         return Incident(*found)
     for kind, stream in connection.execute("SELECT kind, stream FROM events WHERE id = ?", (number,)).fetchall():
-        if kind != "incident":
-            hint = "`rpstream alerts --kind incident` lists those"
-            raise InputError(f"event {number} is of the kind {kind}, and no incident; {hint}")
-        raise InputError(f"the rows of incident {number} are not kept: it is too old, or {stream!r} has been reset")
+        if kind not in ("incident", "alarm"):
+            hint = "`rpstream alerts --kind alarm` lists alarms"
+            raise InputError(f"event {number} is of the kind {kind}, and no incident or alarm; {hint}")
+        raise InputError(f"the rows of {kind} {number} are not kept: it is too old, or {stream!r} has been reset")
     raise InputError(f"the journal has no event {number}")
 
 
-def incident_rows(connection: sqlite3.Connection, incident: Incident, width: int) -> tuple[F64, F64]:
+def incident_rows(connection: sqlite3.Connection, incident: Incident | alarms.Alarm, width: int) -> tuple[F64, F64]:
     """The sample, and the row that came before each, which is all NaN where it was not kept."""
-    query = "SELECT content FROM samples WHERE stream = ? AND incident = ? ORDER BY row"
-    found = connection.execute(query, (incident.stream, incident.id)).fetchall()
+    if isinstance(incident, Incident):
+        query = "SELECT content FROM samples WHERE stream = ? AND incident = ? ORDER BY row"
+        found = connection.execute(query, (incident.stream, incident.id)).fetchall()
+        cause = "it began under an earlier version of rpstream"
+    else:
+        found, cause = _alarm_rows(connection, incident), f"it is too old, or {incident.stream!r} has been reset"
     if not found:
-        raise InputError(f"the rows of {incident} are not kept: it began under an earlier version of rpstream")
+        raise InputError(f"the rows of {incident} are not kept: {cause}")
     pairs = np.full((len(found), 2, width), np.nan)
     for pair, (content,) in zip(pairs, found, strict=True):
         rows = np.frombuffer(content, "<f8").reshape(-1, width)
         pair[-len(rows) :] = rows
     return pairs[:, 1].copy(), pairs[:, 0].copy()
+
+
+def _alarm_rows(connection: sqlite3.Connection, alarm: alarms.Alarm) -> list[tuple[bytes]]:
+    """The outliers that were kept from its span and, unless it is about those alone, its own sample."""
+    span = alarm.event["first_row"], 2**62 if alarm.stands else alarm.event["row"]
+    query = "SELECT row, content FROM samples WHERE stream = ? AND row BETWEEN ? AND ?"
+    found = dict(connection.execute(query, (alarm.stream, *span)).fetchall())
+    if not found or alarm.event["reasons"] != ["outliers"]:
+        found |= connection.execute("SELECT row, content FROM alarm_rows WHERE alarm = ?", (alarm.id,)).fetchall()
+    return [(found[row],) for row in sorted(found)]

@@ -15,11 +15,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from rpstream.events.event import make_event, to_json
+from rpstream.errors import InputError
+from rpstream.events.event import Event, make_event, to_json
 from rpstream.formats import Position
 from rpstream.monitor.arrays import F64
 from rpstream.service import log
 from rpstream.service.store import database
+from rpstream.service.store.alarms import Alarm, keep_rows, standing_alarms
 from rpstream.service.store.change import Change
 from rpstream.service.store.incidents import Filing, Incident, find_incident, forget_incidents, incident_rows
 from rpstream.service.store.spool import Mark, Piece, Spool, checksum
@@ -96,6 +98,7 @@ class Store:
             self._write_rows(self._unsettled)
             for change, piece in zip(changes, pieces, strict=True):
                 last_id = self._write_events(change, last_id)
+                keep_rows(self._writing, change)
                 self._write_state(change)
                 self._write_rows([piece])
             self._write_counts([*self._unsettled, *pieces])
@@ -161,11 +164,20 @@ class Store:
             is_sound = checksum(dtype, content, times) == expected
             yield (np.frombuffer(content, dtype).reshape(-1, width), json.loads(cuts), times) if is_sound else None
 
-    def incident(self, number: int) -> Incident:
+    def alarms(self) -> list[Event]:
+        with self._read_lock:
+            return standing_alarms(self._reading)
+
+    def alarm(self, number: int) -> Alarm:
+        if not isinstance(found := self.incident(number), Alarm):
+            raise InputError(f"{number} is the id of an incident; `rpstream ctl alarms` lists the alarms")
+        return found
+
+    def incident(self, number: int) -> Incident | Alarm:
         with self._read_lock:
             return find_incident(self._reading, number)
 
-    def incident_rows(self, incident: Incident, width: int) -> tuple[F64, F64]:
+    def incident_rows(self, incident: Incident | Alarm, width: int) -> tuple[F64, F64]:
         with self._read_lock:
             return incident_rows(self._reading, incident, width)
 
@@ -238,10 +250,7 @@ class Store:
         filing = Filing(self._writing, change)
         for index, event in enumerate(change.events):
             event["id"] = last_id = last_id + 1
-            ids = f'"id": {last_id}'
-            if incident := filing.file(event):
-                event["incident"], ids = incident, f'{ids}, "incident": {incident}'
-            change.bodies[index] = body = f"{{{ids}, {change.bodies[index][1:]}"
+            change.bodies[index] = body = filing.file(event, change.bodies[index])
             entry = last_id, change.stream, event["kind"], event["time"], body
             self._writing.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?)", entry)
         filing.finish()

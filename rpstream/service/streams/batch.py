@@ -1,6 +1,6 @@
 """Rows as every input hands them in, and fitting their channels to those of the stream."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,7 @@ class Batch:
     seq: int = 0
     sparse: bool = False  # a channel that it does not name is a missing cell
     labels: Sequence[str] | None = None
+    units: Mapping[Any, str] | None = None  # by channel
 
 
 def check_channels(count: int, limits: Limits) -> None:

@@ -1,13 +1,15 @@
-"""An operator's commands, and what each does to a stream."""
+"""An operator's commands: what each takes, and what it does to a stream."""
 
+import time
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
-from rpstream.errors import InputError
+from rpstream.errors import InputError, one_of
+from rpstream.events.provenance import as_json
 from rpstream.monitor.inside import Inside
-from rpstream.monitor.monitor import Monitor
 from rpstream.service import log
 from rpstream.service.names import checked_name
 from rpstream.service.replies import Reply
@@ -16,48 +18,56 @@ from rpstream.service.streams.stream import Stream
 from rpstream.service.validation import Frame, Seq, convert, parse_json
 
 LONGEST_PAUSE = 366 * 86_400
-
-# The keys that each command needs. Where there are two sets, either will do.
-NEEDS: dict[str, list[tuple[str, ...]]] = {
-    "status": [()],
-    "reload": [()],
-    "resize": [("stream", "window")],
-    "pause": [("stream", "seconds")],
-    "teach": [("incident",)],
-    "reject": [("incident",), ("stream", "regime")],
-    "undo": [("stream", "lesson")],
-}
 RETUNING = ("false_alarm_rate", "on_shift", "exclude", "include", "rules", "drop_rules")
+AUTHOR = ("by", "note")
 
 
 class Command(msgspec.Struct, forbid_unknown_fields=True):
-    command: Literal[
-        "status", "regimes", "limits", "lessons", "reload", "retune", "teach", "reject", "undo",
-        "recalibrate", "resize", "accept", "pause", "resume", "reset", "remove",
-    ]  # fmt: skip
+    command: str
     stream: str | None = None
     window: int | None = None
     seconds: Annotated[float, msgspec.Meta(gt=0, le=LONGEST_PAUSE)] | None = None
+    alarm: Seq | None = None
     incident: Seq | None = None
     regime: Seq | None = None
     lesson: Seq | None = None
+    channel: str | int | float | None = None
     false_alarm_rate: float | None = None
     on_shift: str | None = None
     exclude: list[str | int | float] | None = None
     include: list[str | int | float] | None = None
     rules: dict[str, dict[str, Any]] | None = None
     drop_rules: bool | None = None
+    by: Annotated[str, msgspec.Meta(max_length=200)] | None = None
+    note: Annotated[str, msgspec.Meta(max_length=2000)] | None = None
 
     @property
     def given(self) -> dict[str, Any]:
         return {key: value for key, value in msgspec.structs.asdict(self).items() if value is not None}
 
+    @property
+    def author(self) -> dict[str, str | None]:
+        """The fields of every event that it causes."""
+        return {"operator": self.by, "note": self.note}
+
+    @property
+    def event_id(self) -> int | None:
+        """The alarm or incident that it is about."""
+        return self.incident if self.alarm is None else self.alarm
+
+
+class Action(NamedTuple):
+    run: Callable[[Command, Stream], Reply | None] | None  # None where it is about no one stream
+    needs: tuple[tuple[str, ...], ...] = (("stream",),)  # any one of these sets of keys
+    optional: tuple[str, ...] = AUTHOR
+    needs_monitor: bool = True
+
 
 def parse_command(frame: Frame) -> Command:
     command = convert(parse_json(frame), Command)
-    name, optional = command.command, RETUNING if command.command == "retune" else ()
-    given = [key for key in command.given if key not in ("command", *optional)]
-    needed = max(NEEDS.get(name, [("stream",)]), key=lambda keys: len(set(keys).intersection(given)))
+    name = one_of("command", command.command[:40], tuple(ACTIONS))
+    given = [key for key in command.given if key not in ("command", *ACTIONS[name].optional)]
+    needed = max(ACTIONS[name].needs, key=lambda keys: len(set(keys).intersection(given)))
     for key in (*needed, *given):
         if (key in needed) != (key in given):
             raise InputError(f"{name} {'needs' if key in needed else 'takes no'} {key}")
@@ -67,56 +77,29 @@ def parse_command(frame: Frame) -> Command:
 
 
 def carry_out(command: Command, stream: Stream) -> Reply:
+    action = ACTIONS[command.command]
+    assert action.run
     if not stream.exists:
         raise InputError(f"there is no stream {stream.name!r}")
-    reply = _look(command, stream)
-    if reply is None:
-        reply = _change(command, stream)
+    if action.needs_monitor:
+        stream.restore()  # first, since what that has to tell is not the operator's doing
+    earlier = len(stream.change.events)
+    reply = action.run(command, stream)
+    if caused := stream.change.events[earlier:]:
+        for event in caused:
+            event.update(command.author)
         log.write("info", "operator's command", **command.given)
-    return {"stream": stream.name, **reply}
+    return {"stream": stream.name, **(reply or {})}
 
 
-def _look(command: Command, stream: Stream) -> Reply | None:
-    match command.command:
-        case "regimes":
-            monitor = stream.monitor()
-            return {"regime": Inside(monitor).regime, "regimes": list(map(asdict, monitor.regimes()))}
-        case "limits":
-            monitor = stream.monitor()
-            return {"channels": Inside(monitor).tested, "limits": list(map(tuning.finite, monitor.detection_limits()))}
-        case "lessons":
-            return {"lessons": lessons.listed(stream.monitor(ready=False))}
-        case "retune" if command.given.keys().isdisjoint(RETUNING):
-            return {"options": tuning.shown(stream.monitor(ready=False))}
-    return None
+def _regimes(_: Command, stream: Stream) -> Reply:
+    monitor = stream.monitor()
+    return {"regime": Inside(monitor).regime, "regimes": list(map(asdict, monitor.regimes()))}
 
 
-def _change(command: Command, stream: Stream) -> Reply:
-    match command.command:
-        case "retune":
-            return _retune(command, stream)
-        case "teach":
-            return lessons.teach(stream, command.incident or 0)
-        case "reject":
-            return lessons.reject(stream, command.incident, command.regime)
-        case "undo":
-            return lessons.undo(stream, command.lesson or 0)
-        case "recalibrate":
-            stream.adjust(Monitor.recalibrate)
-        case "accept":
-            stream.adjust(Monitor.accept)
-        case "resize":
-            stream.resize(command.window or 0)
-            stream.adjusted()
-        case "pause":
-            stream.pause(command.seconds or 0)
-        case "resume":
-            stream.resume()
-        case "reset":
-            stream.reset()
-        case "remove":
-            stream.remove()
-    return {}
+def _limits(_: Command, stream: Stream) -> Reply:
+    monitor = stream.monitor()
+    return {"channels": monitor.reference().channels, "limits": as_json(monitor.detection_limits().tolist())}
 
 
 def _retune(command: Command, stream: Stream) -> Reply:
@@ -125,6 +108,97 @@ def _retune(command: Command, stream: Stream) -> Reply:
     channels = command.exclude or [], command.include or []
     changes |= tuning.amended(monitor, *channels, command.rules or {}, bool(command.drop_rules))
     if changes:
+        before = tuning.shown(monitor)
         monitor.retune(**changes)
-        stream.adjusted("retuned", by="ctl", options=list(changes))
+        stream.adjusted("retuned", by="ctl", options=list(changes), **tuning.old_and_new(before, monitor, changes))
     return {"options": tuning.shown(monitor)}
+
+
+def _recalibrate(_: Command, stream: Stream) -> None:
+    monitor = stream.monitor()
+    old = {"a": monitor.a, "b": monitor.b}
+    monitor.recalibrate()
+    stream.adjusted("command", command="recalibrate", old=old, new={"a": monitor.a, "b": monitor.b})
+
+
+def _accept(_: Command, stream: Stream) -> Reply:
+    stream.monitor().accept()
+    return {
+        "accepted": any(event["kind"] in ("regime", "alarm") for event in stream.adjusted("command", command="accept"))
+    }
+
+
+def _resize(command: Command, stream: Stream) -> None:
+    old = {"window": stream.record.window}
+    stream.resize(command.window or 0)
+    stream.adjusted("command", command="resize", old=old, new={"window": command.window})
+
+
+def _pause(command: Command, stream: Stream) -> None:
+    stream.tell("command", command="pause", seconds=command.seconds)
+    stream.pause(command.seconds or 0)
+
+
+def _resume(_: Command, stream: Stream) -> None:
+    if stream.record.paused_until is not None:
+        stream.tell("command", command="resume")
+        stream.resume()
+
+
+def _reset(_: Command, stream: Stream) -> None:
+    stream.tell("command", command="reset")
+    stream.reset()
+
+
+def _remove(_: Command, stream: Stream) -> None:
+    stream.tell("command", command="remove")
+    stream.remove()
+
+
+def _acknowledge(command: Command, stream: Stream) -> Reply:
+    stream.shared.settle()  # its end may be on the way to the store
+    alarm = stream.shared.store.alarm(command.alarm or 0)
+    if not alarm.stands:
+        raise InputError(f"{alarm} has cleared, so there is nothing to acknowledge")
+    stream.announce(stream.record.tracker.acknowledge(time.time(), alarm.number))
+    return {"alarm": alarm.id}
+
+
+def _shelve(command: Command, stream: Stream) -> Reply:
+    channel, seconds = str(tuning.channel_of(stream.monitor(ready=False), command.channel)), command.seconds or 0
+    stream.record.tracker.alarms.shelved[channel] = stream.shared.store.running_time() + seconds
+    stream.tell("command", command="shelve", channel=channel, seconds=seconds)
+    return {"channel": channel, "seconds": seconds}
+
+
+def _unshelve(command: Command, stream: Stream) -> Reply:
+    shelved, channel = stream.record.tracker.alarms.shelved, str(command.channel)
+    if channel not in shelved and (channel := str(tuning.channel_of(stream.monitor(False), channel))) not in shelved:
+        raise InputError(f"{channel!r} is not shelved")
+    stream.unshelve(channel)
+    return {"channel": channel}
+
+
+_BY_ID = (("incident",), ("alarm",))
+ACTIONS = {
+    "status": Action(None, ((),), ()),
+    "alarms": Action(None, ((),), ()),
+    "reload": Action(None, ((),)),
+    "regimes": Action(_regimes, optional=()),
+    "limits": Action(_limits, optional=()),
+    "lessons": Action(lambda _, stream: {"lessons": lessons.listed(stream.monitor(ready=False))}, optional=()),
+    "acknowledge": Action(_acknowledge, (("alarm",),), needs_monitor=False),
+    "shelve": Action(_shelve, (("stream", "channel", "seconds"),)),
+    "unshelve": Action(_unshelve, (("stream", "channel"),)),
+    "retune": Action(_retune, optional=(*RETUNING, *AUTHOR)),
+    "teach": Action(lambda command, stream: lessons.teach(stream, command.event_id or 0), _BY_ID),
+    "reject": Action(lambda c, stream: lessons.reject(stream, c.event_id, c.regime), (*_BY_ID, ("stream", "regime"))),
+    "undo": Action(lambda command, stream: lessons.undo(stream, command.lesson or 0), (("stream", "lesson"),)),
+    "recalibrate": Action(_recalibrate),
+    "resize": Action(_resize, (("stream", "window"),)),
+    "accept": Action(_accept),
+    "pause": Action(_pause, (("stream", "seconds"),), needs_monitor=False),
+    "resume": Action(_resume, needs_monitor=False),
+    "reset": Action(_reset),
+    "remove": Action(_remove),
+}

@@ -6,13 +6,15 @@ store, so a refusal has changed nothing.
 
 import queue
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 from rpstream.errors import InputError
+from rpstream.events.event import make_event, to_json
 from rpstream.service import log
 from rpstream.service.config import Config
+from rpstream.service.config.differences import differences
 from rpstream.service.observer import Observer, TestedBatch
 from rpstream.service.replies import Answer, Refusal, Reply
 from rpstream.service.store.change import Change
@@ -79,9 +81,14 @@ class Streams:
             elif now >= stream.due_at or stream.lineage.broken or stream.owes_snapshot(share):
                 self.submit(name, Stream.pass_time)
 
-    def reconfigure(self, config: Config) -> Reply:
+    def reconfigure(self, config: Config, author: Mapping[str, str | None]) -> Reply:
         """Wait until each stream has taken what it can of its new options, and say which did and why any did not."""
-        self.shared.config = config
+        if changed := differences(self.shared.config, config):
+            event = make_event("command", "", time.time(), command="reload", **changed, **author)
+            change = Change("", events=[event], bodies=[to_json(event)])
+            self.writer.put(change, Lineage(), lambda stored: self._publish(change) if stored else None)
+            self.writer.flush()
+        self.shared.reloader, self.shared.config = author, config
         names, answers = self._live.copy().keys() | self._overview.postings.copy(), queue.SimpleQueue[Reply | Refusal]()
         for name in names:
             self.submit(name, _reconfigure, answers.put)

@@ -72,6 +72,8 @@ class Record:
             return "silent"
         if self.tracker.in_incident:
             return "incident"
+        if self.tracker.alarms.standing():
+            return "alarm"
         return "warming_up" if self.a is None else "regular"
 
     def status(self, last_row_age: float, running_time: float) -> StreamStatus:
@@ -96,4 +98,7 @@ class Record:
             failure=self.failure,
             regime=self.regime,
             old_options=self.old_options,
+            alarms=len(tracker.alarms.standing()),
+            shelved={channel: max(until - running_time, 0.0) for channel, until in tracker.alarms.shelved.items()},
+            model=tracker.model or None,
         )

@@ -6,17 +6,17 @@ refuse before it changes anything.
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.events.event import Event, make_event, to_json
+from rpstream.events.event import Event, to_json
 from rpstream.events.tracker import Tracker
-from rpstream.monitor.arrays import F64
+from rpstream.events.watcher import Watcher
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.batch import batch_of_rows
 from rpstream.monitor.monitor import Monitor
@@ -33,7 +33,8 @@ from rpstream.service.store.writer import Lineage
 from rpstream.service.streams.batch import Batch, aligned, check_channels
 from rpstream.service.streams.budget import MEGABYTE, Budget, monitor_bytes
 from rpstream.service.streams.record import Record
-from rpstream.service.streams.tuning import follow_profile, note_profile
+from rpstream.service.streams.samples import Sampler
+from rpstream.service.streams.tuning import follow_profile, note_profile, old_and_new, shown
 
 DAY = 86_400
 
@@ -44,6 +45,7 @@ class Shared:
     store: Store
     budget: Budget
     settle: Callable[[], None]  # waits until reads from the store see all that earlier jobs did, or refuses
+    reloader: Mapping[str, str | None] = field(default_factory=dict)  # who asked for `config`, and why
 
     @property
     def share(self) -> Share:
@@ -65,6 +67,7 @@ class Stream:
         self.tested: Callable[..., TestedBatch] | None = None  # lacks what only the commit can tell
         self.retuned: tuple[Config, list[str]] | None = None  # the options that it last took, and from where
         self._durable: Durable | None = None
+        self._watcher: Watcher | None = None
         self._restored = self._unloaded = self._touched = False
         self._profiled = shared.config, shared.config.profile(name)
         self._hold_budget()
@@ -110,14 +113,14 @@ class Stream:
                 log.write("error", "a stream has failed", stream=self.name, cause=failure)
             if failure != self.record.failure:
                 self.record.failure = failure
-                told = make_event("invalid", self.name, time.time(), cause=failure, failed=True)
+                told = self.record.tracker.event("invalid", time.time(), cause=failure, failed=True)
                 self.announce([told] if failure else [])
             if self._durable and self._durable.has_lost_rows:
-                self.announce([make_event("invalid", self.name, time.time(), cause=ROWS_LOST)])
+                self.announce([self.record.tracker.event("invalid", time.time(), cause=ROWS_LOST)])
                 self._durable.save(self.change)
             self._hold_budget()
         self._restored = True
-        if self._durable and self.record.tracker.hand_over_gaps(self._durable.monitor):
+        if self._durable and self.record.tracker.gaps:  # the watcher hands them over, and a snapshot must follow
             self.adjusted()
         if self._durable and self.record.followed != self.profile.digest:
             self._follow_profile(self._durable.monitor)
@@ -127,7 +130,7 @@ class Stream:
         """Leave the monitor to the store until it is next needed."""
         self.save()
         if durable := self._durable:
-            self._durable, self._restored, self._unloaded = None, False, True
+            self._durable, self._watcher, self._restored, self._unloaded = None, None, False, True
             durable.release()
         self._hold_budget()
 
@@ -145,7 +148,11 @@ class Stream:
             raise Refusal(f"a gap: seq is {batch.seq}, and this producer's next row is {known}", "gap", next=known)
         duplicates = min(known - batch.seq, len(batch.values))
         if duplicates < len(batch.values):
-            self._take(batch, duplicates)
+            try:
+                self._take(batch, duplicates)
+            except InputError as error:
+                self.announce(self.record.tracker.lose(time.time(), str(error)) if self._is_watched else [])
+                raise
         reply: Reply = {"stream": self.name, "next": self.record.tracker.rows}
         if batch.producer is not None:
             reply["next"] = max(known, batch.seq + len(batch.values))
@@ -167,15 +174,15 @@ class Stream:
         self.pass_time()
 
     def pass_time(self) -> None:
-        now, (pause_ends, falls_silent, _) = self._now(), self._deadlines()
+        now, tracker, (pause_ends, falls_silent, *_) = self._now(), self.record.tracker, self._deadlines()
         if now >= pause_ends:
             self.resume()
         if now >= falls_silent:
             self.record.silent = True
-            silence = make_event(
-                "silence", self.name, time.time(), seconds=round(now - min(self.last_row_at, self.quiet_since), 3)
-            )
-            self.announce([*self.record.tracker.close_incident(time.time(), "silence"), silence])
+            seconds = round(now - min(self.last_row_at, self.quiet_since), 3)
+            self.announce(tracker.fall_silent(time.time(), seconds))
+        for channel in [channel for channel, until in tracker.alarms.shelved.items() if now >= until]:
+            self.unshelve(channel, operator=None, note="its time is up")
         while now >= self._deadlines()[2]:
             producer = next(iter(self.positions))
             del self.positions[producer]
@@ -184,21 +191,21 @@ class Stream:
         if self.owes_snapshot(self.shared.share):
             self.save()
 
-    def adjust(self, action: Callable[[Monitor], None]) -> None:
-        action(self.monitor())
-        self.adjusted()
+    def adjusted(self, kind: str | None = None, **fields: Any) -> list[Event]:
+        """A command is stored as the snapshot that follows it, so the log need only hold rows.
 
-    def adjusted(self, kind: str | None = None, **fields: Any) -> None:
-        """A command is stored as the snapshot that follows it, so the log need only hold rows. `kind` tells of it."""
+        An event of this `kind` tells of it. Returns those that it has brought about in the monitor.
+        """
         assert self._durable
-        monitor, record, now = self._durable.monitor, self.record, time.time()
+        monitor, record = self._durable.monitor, self.record
         if kind:
-            self.announce([make_event(kind, self.name, now, row=max(record.tracker.rows - 1, 0), **fields)])
-        self.announce(record.tracker.notices(monitor, now))
+            self.tell(kind, **fields)
+        self.announce(events := self._watcher_of(monitor).update([]))
         options = Inside(monitor).options
         record.window, record.false_alarm_rate = options.window, options.false_alarm_rate
         self._durable.save(self.change)
         self._measure()
+        return events
 
     def resize(self, window: int) -> None:
         monitor = self.monitor(ready=False)
@@ -209,24 +216,28 @@ class Stream:
             self._hold_budget()
 
     def pause(self, seconds: float) -> None:
-        self.record.paused_until = self._now() + seconds
-        self.announce(self.record.tracker.close_incident(time.time(), "paused"))
+        self.record.paused_until, self.record.silent = self._now() + seconds, False
+        self.announce(self.record.tracker.end(time.time(), "paused"))
 
     def resume(self) -> None:
         if self.record.paused_until is not None:
             self.record.paused_until, self.quiet_since, self._touched = None, self._now(), True
 
+    def unshelve(self, channel: str, **fields: Any) -> None:
+        self.tell("command", command="unshelve", channel=channel, **fields)
+        self.announce(self.record.tracker.unshelve(time.time(), channel))
+
     def reset(self) -> None:
         self.restore()  # so that damage is set aside before it is replaced
         record = self.record
-        self.announce(record.tracker.close_incident(time.time(), "reset"))
+        self.announce(record.tracker.end(time.time(), "reset"))
         kept = {name: getattr(record, name) for name in ("last_row_time", "usual_gap", "silent", "paused_until")}
-        self.record = Record(Tracker(self.name, record.tracker.rows), **kept)
-        self._durable, self.change.snapshot, self.change.rows = None, b"", None
+        self.record = Record(record.tracker.afresh(), **kept)
+        self._durable, self._watcher, self.change.snapshot, self.change.rows = None, None, b"", None
         self._hold_budget()
 
     def remove(self) -> None:
-        self.announce(self.record.tracker.close_incident(time.time(), "removed"))
+        self.announce(self.record.tracker.end(time.time(), "removed"))
         self.reset()
         self.change.removed, self.exists = True, False
         self.change.positions = dict.fromkeys([*self.change.positions, *self.positions])
@@ -238,13 +249,35 @@ class Stream:
             self._touched = True
 
     def announce(self, events: list[Event]) -> None:
+        """An `invalid` event that has no row is of data that gave none, and enough of those raise an alarm."""
         self.change.events += events
         self._touched = True
+        if self.tested or self.record.paused_until is not None:  # it has just tested some, or is meant to test none
+            return
+        for event in events:
+            if event["kind"] == "invalid" and "row" not in event:
+                self.exists = True  # even if no row has ever come, since an alarm needs a stream
+                self._hold_budget()
+                self.change.events += self.record.tracker.lose(time.time(), event["cause"], "failed" in event)
+
+    def tell(self, kind: str, **fields: Any) -> None:
+        tracker = self.record.tracker
+        self.announce([tracker.event(kind, time.time(), row=tracker.last_row, **fields)])
 
     def layout(self) -> list[str] | int | None:
         """The channels that rows must have: their names, their number, or None for any."""
         durable = self._working()
         return Inside(durable.monitor if durable else self.profile.new_monitor()).layout
+
+    @property
+    def _is_watched(self) -> bool:
+        return self.exists and self.record.paused_until is None
+
+    def _watcher_of(self, monitor: Monitor) -> Watcher:
+        if self._watcher is None or self._watcher.monitor is not monitor:
+            self._watcher = Watcher(monitor)
+        self._watcher.tracker = self.record.tracker
+        return self._watcher
 
     def _working(self) -> Durable | None:
         durable = self.restore()
@@ -254,10 +287,11 @@ class Stream:
 
     def _follow_profile(self, monitor: Monitor) -> None:
         record, profile = self.record, self.profile
-        record.followed = profile.digest
+        record.followed, before = profile.digest, shown(monitor)
         applied, record.old_options = follow_profile(monitor, profile, record.profile, self.resize)
         self.retuned = (self.shared.config, applied) if applied else self.retuned
-        self.adjusted("retuned" if applied else None, by="reload", options=applied)
+        change = old_and_new(before, monitor, applied) | {"operator": None, "note": None, **self.shared.reloader}
+        self.adjusted("retuned" if applied else None, by="reload", options=applied, **change)
         if record.old_options:
             log.seldom("warning", "a stream keeps old options", stream=self.name, cause=record.old_options)
 
@@ -270,31 +304,37 @@ class Stream:
             tracker.rows, record.skipped = tracker.rows + len(rows), True
         else:
             invalid = tracker.invalid
-            self._test(durable, rows, times, labels)
+            self._test(durable, rows, times, labels, batch.units)
             usable = tracker.invalid - invalid < len(rows)
         if usable:  # an instrument that sends only NaN is as silent as one that sends nothing
+            self.announce(tracker.end_silence(time.time()) if "silence" in tracker.alarms.conditions else [])
             record.hear(self.last_row_at - self.quiet_since if heard_before else 0.0)
             self.quiet_since = self._now()  # a slow test, as when the kernels compile, is not the stream's silence
         if reshaped:
             durable.save(self.change)
 
     def _test(
-        self, durable: Durable, rows: np.ndarray, times: Sequence[Any] | None, labels: Sequence[str] | None
+        self,
+        durable: Durable,
+        rows: np.ndarray,
+        times: Sequence[Any] | None,
+        labels: Sequence[str] | None,
+        units: Mapping[Any, str] | None,
     ) -> None:
         record, monitor, values, before = self.record, durable.monitor, as_float64(rows), durable.last_row
         first_row, now, batch = record.tracker.rows, record.last_row_time, batch_of_rows(values, times or None, None)
         batch.breaks, record.skipped = [0] * record.skipped, False
+        watcher, standing = self._watcher_of(monitor), record.tracker.alarms.standing()
         try:
-            verdicts = durable.update(batch)
+            with durable.learning(batch):
+                events = watcher.update(batch, labels=labels or None, units=units, now=now)
         except InputError as error:  # not a refusal, because the monitor may be half changed
             raise RuntimeError(str(error)) from error
-        events = record.tracker.observe(monitor, verdicts, now, times, labels)
-        cuts = {*batch.breaks, *(event["row"] - first_row for event in events if event["kind"] == "gap")}
+        verdicts, watcher.verdicts = watcher.verdicts, None
+        assert verdicts is not None
         self.announce(events)
-        for row in (event["row"] for event in events if event["kind"] == "outlier"):
-            at = row - first_row
-            stepped = durable.last_row is not None and at not in cuts
-            self.change.flagged[row] = _with_row_before(values, at, before) if stepped else values[at]
+        if events or standing:
+            Sampler(batch, first_row, before, durable.last_row is not None).add_to(self.change, standing, events)
         self.tested = partial(TestedBatch, self.name, monitor, first_row, values, verdicts, times=times, time=now)
         durable.log(self.change, rows, batch, record.memory, self.shared.share)
         if self.change.snapshot or any(event["kind"] in ("shift", "regime") for event in events):
@@ -324,8 +364,8 @@ class Stream:
         self._durable, self.record, self.exists = durable, record, True
         return durable, reshaped, rows
 
-    def _deadlines(self) -> tuple[float, float, float]:
-        """When the pause ends, when the stream falls silent, and when its idlest producer expires."""
+    def _deadlines(self) -> tuple[float, float, float, float]:
+        """When the pause ends, the stream falls silent, its idlest producer expires, and a shelving ends."""
         record, config = self.record, self.shared.config
         patience = self.profile.silence_seconds
         patience = record.unusual_gap if patience is None else patience
@@ -335,6 +375,7 @@ class Stream:
             math.inf if record.paused_until is None else record.paused_until,
             self.quiet_since + patience if watched else math.inf,
             idlest + config.settings.retention.producer_days * DAY,
+            min(record.tracker.alarms.shelved.values(), default=math.inf),
         )
 
     def _claim(self, memory: int, producers: int) -> None:
@@ -351,9 +392,3 @@ class Stream:
         if self._durable:
             self.record.measured = Inside(self._durable.monitor).bytes
         self._hold_budget()
-
-
-def _with_row_before(rows: F64, at: int, before: F64 | None) -> F64:
-    if at:
-        return rows[at - 1 : at + 1]
-    return rows[0] if before is None else np.stack([before, rows[0]])

@@ -4,11 +4,11 @@ A monitor carries digests of what the configuration last gave it, and only an op
 an operator's own changes outlive a reload or a restart that is about something else.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from rpstream.errors import InputError
+from rpstream.events.provenance import as_json
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import find_channels
 from rpstream.monitor.monitor import Monitor
@@ -60,7 +60,7 @@ def amended(
     """The `exclude` and `rules` for `Monitor.retune` that add these to the monitor's own."""
     inside, changes = Inside(monitor), dict[str, Any]()
     if exclude or include:
-        known = inside.names or list[Channel](range(inside.width))
+        known = _known(monitor)
         places = {*find_channels(inside.options.exclude, known), *find_channels(exclude, known, "exclude")}
         changes["exclude"] = [known[j] for j in sorted(places.difference(find_channels(include, known, "include")))]
     if rules or drop:
@@ -69,15 +69,23 @@ def amended(
     return changes
 
 
+def channel_of(monitor: Monitor, name: Any) -> Channel:
+    """The monitor's own spelling of it."""
+    known = _known(monitor)
+    if not known:
+        raise InputError("the stream has no channels yet")
+    return known[find_channels([name], known)[0]]
+
+
 def shown(monitor: Monitor) -> dict[str, Any]:
-    """The options that can be changed in place, as JSON, which has null for an infinite bound."""
-    options = tuning_of(monitor)
-    options["rules"] = {
-        key: rule | {"valid": list(map(finite, rule["valid"]))} if "valid" in rule else rule
-        for key, rule in options["rules"].items()
-    }
-    return options
+    """The options that can be changed in place, as JSON."""
+    return dict(as_json(tuning_of(monitor)))
 
 
-def finite(number: float) -> float | None:
-    return float(number) if math.isfinite(number) else None
+def old_and_new(before: dict[str, Any], monitor: Monitor, names: Collection[str]) -> dict[str, Any]:
+    """For the journal. `before` is from `shown`."""
+    return {side: {name: values[name] for name in names} for side, values in (("old", before), ("new", shown(monitor)))}
+
+
+def _known(monitor: Monitor) -> list[Channel]:
+    return monitor.channels or list[Channel](range(Inside(monitor).width))

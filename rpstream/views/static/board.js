@@ -2,13 +2,14 @@
 
 const STATES = {
   incident: "in an incident",
+  alarm: "in alarm",
   failed: "failed",
   silent: "silent",
   paused: "paused",
   warming_up: "warming up",
   regular: "regular",
 };
-const RARE_STATES = ["failed", "paused"]; // named only while some stream is in them
+const RARE_STATES = ["alarm", "failed", "paused"]; // named only while some stream is in them
 const CROWD = 48; // a larger group is shown by name alone, unless it is in trouble
 const TRACE_ROWS = 48;
 const LIMIT_DIGIT = 6;

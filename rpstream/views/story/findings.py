@@ -6,9 +6,10 @@ from typing import Any
 
 from rpstream.events.event import Event
 from rpstream.events.incidents import OPENING_OUTLIERS, Incidents
+from rpstream.events.kinds import KINDS
 from rpstream.views import words
 
-NOTICES = ("shift", "regime", "drift", "flat", "dull", "clipped", "gap", "retuned", "lesson")
+NOTICES = {name for name, kind in KINDS.items() if kind.is_notice}
 
 
 class Findings:

@@ -30,7 +30,7 @@ def command(tmp_path, monkeypatch, capsys):
         out, err = capsys.readouterr()
         assert (ending.value.code or 0) == status, err
         if status:
-            return err.splitlines()[-1]
+            return err.splitlines()[-1] if status == 2 else out
         return list(map(json.loads, out.splitlines())) if "--json" in arguments else out
 
     yield run

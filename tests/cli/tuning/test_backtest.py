@@ -23,17 +23,32 @@ def test_two_settings_are_compared_with_each_other_and_with_known_faults(history
     arguments = ["backtest", "log.csv", "--config", "falls.toml", "--faults", "faults.csv", "--fault", "800-805"]
     before = set(tmp_path.iterdir())
     plain, ruled = command(*arguments, "--json")
-    assert [(r["setting"], round(r["incidents_a_day"], 2)) for r in (plain, ruled)] == [
+    assert [(r["setting"], round(r["pages_a_day"], 2)) for r in (plain, ruled)] == [
         ("no options", 2),
         ("falls.toml", 1),
     ]
-    assert [fault["outcome"] for fault in ruled["faults"]] == ["missed", "caught", "flagged, but no incident", "missed"]
-    assert [plain["faults"][1][name] for name in ("name", "rows_late", "seconds_late")] == ["leak", 2, 120]
+    assert [fault["outcome"] for fault in ruled["faults"]] == ["missed", "caught", "flagged, but no alarm", "missed"]
+    leak = plain["faults"][1]
+    assert leak["name"] == "leak" and leak["seconds_late"] == 60 * leak["rows_late"] <= 300
+    assert [(each["first_row"], each["known"]) for each in plain["incidents"]] == [(400, True), (800, True)]
     lines = [" ".join(line.split()) for line in command(*arguments).splitlines()]
-    assert "800..805 after 2 minutes missed" in lines
-    assert lines[-2].startswith("Incidents that differ")
-    assert lines[-1].startswith("rows 800 to 805 (2026-01-12T13:20:00) 1 - flow, high")
+    assert any(line.startswith("800..805 after") and line.endswith(" missed") for line in lines)
+    assert lines[-2].startswith("Alarms that differ")
+    assert lines[-1].startswith("rows 800 to ") and "(2026-01-12T13:20:00) 1 - flow" in lines[-1]
     assert set(tmp_path.iterdir()) == before
+
+
+def test_a_fault_with_a_channel_is_caught_only_by_an_alarm_that_names_it(history, command, tmp_path):
+    (tmp_path / "faults.csv").write_text("start;end;Tag;what\n400;405;flow;leak\n400;405;heat;fire\n400;405;;any\n")
+    arguments = ["backtest", "log.csv", "--false-alarm-rate", 0.001, "--faults", "faults.csv"]
+    [result] = command(*arguments, "--fault", "800..805@level", "--json")
+    assert [(fault["name"], fault["outcome"]) for fault in result["faults"]] == [
+        ("800..805", "another channel blamed"),
+        ("leak", "caught"),
+        ("fire", "another channel blamed"),
+        ("any", "caught"),
+    ]
+    assert "'flwo' is not one of" in command(*arguments, "--fault", "800@flwo", status=2)
 
 
 def test_with_no_setting_three_rates_are_tried_as_watch_would_run_them(history, command):

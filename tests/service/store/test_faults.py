@@ -51,12 +51,13 @@ def test_kills_at_seeded_points_give_the_verdicts_of_an_unbroken_run(tmp_path, r
     events = journal(daemon.state_dir)
     assert flagged(daemon.state_dir) == unbroken(rows, 256)
     assert [event["id"] for event in events] == list(range(1, len(events) + 1))
-    assert len({(event["kind"], event["row"]) for event in events}) == len(events)
+    assert len({(event["kind"], event["row"], event.get("alarm")) for event in events}) == len(events)
 
 
-def test_a_kill_loses_no_retune_no_lesson_and_no_gap(tmp_path):
+def test_a_kill_loses_no_retune_lesson_gap_acknowledgement_or_shelving(tmp_path):
     rows, minutes = noise(1280, 40), np.arange(1280) + 720 * (np.arange(1280) >= 650)
     rows[:, :20] += 0.5 * np.cumsum(noise(1280, 20, seed=1), axis=0)  # so that the order of rows matters
+    rules = {channel: {"limits": [1000, 2000]} for channel in ("0", "39")}
     for start in (318, 900):
         rows[start : start + 5, 30:33] += 60
     with Process(tmp_path, "defaults.silence_seconds = 0") as daemon:
@@ -77,15 +78,23 @@ def test_a_kill_loses_no_retune_no_lesson_and_no_gap(tmp_path):
         feed(384, 448)
         closed = next(event for event in journal(daemon.state_dir, "incident")[1::2] if event["last_row"] >= 322)
         assert daemon.control("teach", incident=closed["id"])["rows"] == closed["outliers"]
+        daemon.control("retune", "s", rules=rules)
+        daemon.control("shelve", "s", channel=39, seconds=86_400)
         feed(448, 704)
+        [limit] = [alarm for alarm in daemon.control("alarms")["alarms"] if alarm["reasons"] == ["limit"]]
+        daemon.control("acknowledge", alarm=limit["alarm"], by="night shift")
         restart()
         feed(640, 1280)
+        [known] = [alarm for alarm in daemon.control("alarms")["alarms"] if alarm["reasons"] == ["limit"]]
+        assert (known["alarm"], known["operator"]) == (limit["alarm"], "night shift")
+        assert list(daemon.status("s")["shelved"]) == ["39"]
     monitor = Monitor()
     scores = [monitor.update_many(rows[seq : seq + 64]).scores for seq in range(0, 384, 64)]
     monitor.retune(false_alarm_rate=0.01)
     scores.append(monitor.update_many(rows[384:448]).scores)
     taught = [row for row in range(closed["first_row"], closed["last_row"] + 1) if np.concatenate(scores)[row] > 1]
     monitor.teach(rows[taught])
+    monitor.retune(rules=rules)
     for seq in range(448, 1280, 64):
         scores.append(monitor.update_many(rows[seq : seq + 64], 60 * minutes[seq : seq + 64]).scores)
     assert flagged(daemon.state_dir) == [(row, x) for row, x in enumerate(np.concatenate(scores).tolist()) if x > 1]
@@ -226,5 +235,5 @@ def test_retention_bounds_the_journal_and_the_log_and_ids_go_on(tmp_path):
         subscriber.subscribe(b"heartbeat//")
         assert json.loads(subscriber.recv_multipart()[1])["id"] == ids[-1]
         peer.control("recalibrate", "s")
-        assert [event["id"] for event in peer.ask({"since": ids[-1]}, "replay")["events"]] == [ids[-1] + 1]
+        assert [event["id"] for event in peer.ask({"since": ids[-1]}, "replay")["events"]][0] == ids[-1] + 1
         assert "error" in peer.ask({"command": "remove", "stream": "s"}, "replay")

@@ -5,16 +5,7 @@ import pytest
 from rpstream import Monitor
 from rpstream.monitor.intake.batch import Batch
 from rpstream.service.config import load_config
-from rpstream.service.store.store import Store
 from tests.service.harness import config_text, eventually, flagged, frames, journal, noise, serving, unbroken
-
-
-@pytest.fixture
-def skip(monkeypatch):
-    """Moves the daemon's running time on."""
-    skipped, running_time = [], Store.running_time
-    monkeypatch.setattr(Store, "running_time", lambda store: running_time(store) + sum(skipped))
-    return skipped.append
 
 
 def test_status_follows_the_warm_up_and_an_incident(peer):

@@ -33,7 +33,7 @@ def test_a_taught_incident_pages_no_more_until_it_is_undone(tmp_path, by):
     assert events["opened"]["incident"] == events["closed"]["incident"] == number
     lesson = {"lesson": 1, "state": "taught", "rows": events["closed"]["outliers"], "regime": None, "incident": number}
     with serving(tmp_path) as peer:
-        assert peer.control("teach", incident=events[by]["id"]) == {"stream": "s", **lesson}
+        assert peer.control("teach", incident=events[by]["id"]) == {"stream": "s", "alarm": None, **lesson}
         assert "already taught" in peer.control("teach", incident=number)["error"]
     with serving(tmp_path) as peer:
         peer.feed("s", rows[:960], 384)

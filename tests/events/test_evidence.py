@@ -1,22 +1,23 @@
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 
-from rpstream import InputError, Monitor
+from rpstream import InputError, Monitor, Watcher
 from rpstream.events.event import checked_stream_name, to_json, topic
 from rpstream.events.tracker import Tracker
 from rpstream.views import words
 
 
 def events_of(rows, batch=1000, **options):
-    monitor, tracker, events = Monitor(false_alarm_rate=1e-6, **options), Tracker("line"), []
+    watcher, events = Watcher(Monitor(false_alarm_rate=1e-6, **options), "line"), []
     for start in range(0, len(rows), batch):
         part = rows[start : start + batch]
         labels = [f"s{start + i}" for i in range(len(part))]
-        events += tracker.observe(monitor, monitor.update_many(part), 0.0, labels=labels)
-        tracker = Tracker.from_dict(json.loads(json.dumps(tracker.to_dict())))
-    return [event for event in events if event["kind"] != "recalibrated"]
+        events += watcher.update(part, labels=labels, now=0.0)
+        watcher.tracker = Tracker.from_dict(json.loads(json.dumps(asdict(watcher.tracker))))
+    return [event for event in events if event["kind"] not in ("recalibrated", "model", "alarm")]
 
 
 @pytest.fixture
@@ -94,11 +95,11 @@ def test_a_lasting_fault_is_not_called_recovered_and_its_end_is_no_new_fault(pol
 
 
 def test_an_accepted_change_closes_as_adopted(rng):
-    monitor, tracker = Monitor(false_alarm_rate=1e-6, on_shift="hold"), Tracker("line")
+    watcher = Watcher(Monitor(false_alarm_rate=1e-6, on_shift="hold"))
     rows = rng.standard_normal((700, 8)) + 25 * (np.arange(700) >= 400)[:, None]
-    events = tracker.observe(monitor, monitor.update_many(rows[:600]), 0.0)
-    monitor.accept()
-    events += tracker.notices(monitor, 0.0) + tracker.observe(monitor, monitor.update_many(rows[600:]), 0.0)
+    events = watcher.update(rows[:600])
+    watcher.monitor.accept()
+    events += watcher.update([]) + watcher.update(rows[600:])
     assert story(events) == ["opened", "shift", "accepted", "adopted"]
 
 
@@ -132,12 +133,11 @@ def test_rows_on_the_way_to_a_routine_regime_are_no_incident(rng):
 
 def test_rows_on_either_side_of_a_gap_are_no_neighbours(rng):
     walk = np.cumsum(rng.standard_normal((700, 6)), axis=0)
-    rows, monitor, tracker = np.r_[walk[:600], walk[500:520]], Monitor(), Tracker("line")
+    rows, watcher = np.r_[walk[:600], walk[500:520]], Watcher()
     times = (1.8e9 + 60 * np.r_[0:600, 1320:1340]).tolist()
-    verdicts = monitor.update_many(rows, times)
-    (gap,) = [e for e in tracker.observe(monitor, verdicts, 0.0, times) if e["kind"] == "gap"]
+    (gap,) = [e for e in watcher.update(rows, times) if e["kind"] == "gap"]
     assert (gap["row"], gap["row_time"], words.what(gap)) == (600, times[600], "the rows' times jump ahead by 12 hours")
-    assert "step" in Monitor().update_many(rows)[600].reasons and "step" not in verdicts[600].reasons
+    assert "step" in Monitor().update_many(rows)[600].reasons and "step" not in watcher.verdicts[600].reasons
 
 
 def test_a_tracker_of_the_first_release_goes_on_with_its_incident(rng):
@@ -146,5 +146,7 @@ def test_a_tracker_of_the_first_release_goes_on_with_its_incident(rng):
     tracker = Tracker.from_dict(stored | {"incidents": {"latest": waiting, "current": None}})
     monitor, rows = Monitor(false_alarm_rate=1e-6).fit(rng.standard_normal((256, 4))), rng.standard_normal((20, 4))
     rows[0] += 50
-    incidents = [e for e in tracker.observe(monitor, monitor.update_many(rows), 0.0) if e["kind"] == "incident"]
+    watcher = Watcher(monitor)
+    watcher.tracker = tracker
+    incidents = [e for e in watcher.update(rows) if e["kind"] == "incident"]
     assert [(event["first_row"], event["row"]) for event in incidents] == [(297, 300), (297, 316)]
