@@ -66,5 +66,5 @@ def test_the_demo_shows_a_fault_named_a_routine_change_and_what_can_be_seen(run)
     assert real.startswith("A real run") and "In one row it can see a move of" in real
     assert pump.startswith("A simulated pump")
     routine = pump[pump.index("is now routine") :]
-    assert routine.count("back in regime") >= 8 and routine.count("opened") == 1
-    assert "flow (l/min), low by" in routine.split("opened")[1]
+    assert routine.count("back in regime") >= 8 and routine.count("ALARM") == 1
+    assert "flow (l/min)" in routine.split("ALARM")[1].splitlines()[0]

@@ -148,6 +148,7 @@ class Intake:
                 layout = present
             part = part[: max(MOST_CELLS // width_of(layout), 1)]
             batch, misfits, new = fit(stream.name, part, layout)
+            batch.units = self.units
             if len(batch.values):
                 stream.ingest(batch)
             reply = {"taken": len(part), "layout": layout, "is_ready": is_ready, "misfits": misfits}

@@ -124,7 +124,7 @@ def test_an_error_inside_a_monitor_is_undone_and_spares_the_others(peer, monkeyp
 
     def fail_halfway(monitor, rows):
         verdicts = update_many(monitor, rows)
-        if rows[0, 0] == 123:
+        if len(rows) and getattr(rows, "values", rows)[0, 0] == 123:
             raise ZeroDivisionError("a bug")
         return verdicts
 
@@ -162,9 +162,9 @@ def test_the_observer_hears_of_everything_once_it_is_stored(tmp_path):
         assert (status.state, status.rows, status.tested) == ("regular", 128, 64) and peer.daemon.view.health().ok
         for command in ("recalibrate", "reset", "remove"):
             peer.control(command, "s")
-        eventually(lambda: len(recorder.calls) == 5)
+        eventually(lambda: len(recorder.calls) == 7)
         peer.ask(frames("s", 1, rows))
-    names = ["on_batch", "on_batch", "on_events", "on_reset", "on_remove", "on_refusal"]
+    names = ["on_batch", "on_batch", "on_events", "on_events", "on_reset", "on_events", "on_remove", "on_refusal"]
     assert [call[0] for call in recorder.calls] == names and recorder.calls[-1][1:] == (None, "gap")
     batch = recorder.calls[1][1]
     assert (batch.first_row, batch.verdicts[36].outlier, batch.rows.tolist()) == (64, True, rows[64:].tolist())

@@ -77,10 +77,10 @@ def test_gaps_are_filled_in_order_and_nothing_comes_twice(peer):
 
 def test_since_replays_and_says_what_retention_has_removed(tmp_path):
     with serving(tmp_path, retention={"events": 5}) as peer, capture_logs() as logs:
-        peer.feed("s", noise(20) * float("inf"))
+        peer.feed("s", noise(20) * float("inf"))  # with its model and its alarm, 22 events
         with hearing(since=2, replay=peer.endpoints["replay"]) as hear:
-            assert hear([heartbeat(20)], 20) == [16, 17, 18, 19, 20]
-    assert [(entry["first"], entry["last"]) for entry in logs if "missed" in entry["event"]] == [(3, 15)]
+            assert hear([heartbeat(22)], 22) == [18, 19, 20, 21, 22]
+    assert [(entry["first"], entry["last"]) for entry in logs if "missed" in entry["event"]] == [(3, 17)]
 
 
 def test_without_a_replay_socket_a_gap_is_stated():

@@ -235,5 +235,5 @@ def test_retention_bounds_the_journal_and_the_log_and_ids_go_on(tmp_path):
         subscriber.subscribe(b"heartbeat//")
         assert json.loads(subscriber.recv_multipart()[1])["id"] == ids[-1]
         peer.control("recalibrate", "s")
-        assert [event["id"] for event in peer.ask({"since": ids[-1]}, "replay")["events"]][0] == ids[-1] + 1
+        assert peer.ask({"since": ids[-1]}, "replay")["events"][0]["id"] == ids[-1] + 1
         assert "error" in peer.ask({"command": "remove", "stream": "s"}, "replay")
