@@ -73,7 +73,7 @@ def test_named_values_may_come_in_any_order_or_be_absent(peer):
 def test_a_streams_name_is_only_text(peer, name):
     peer.feed(name, noise(100, faults=[90]))
     assert 90 in dict(flagged(peer.state_dir, name))
-    assert all(path.name.startswith(("store.sqlite", "spool", "lock")) for path in peer.state_dir.iterdir())
+    assert all(path.name.startswith(("store", "spool", "lock", "tally")) for path in peer.state_dir.iterdir())
 
 
 def test_a_req_socket_is_answered_too(peer):
