@@ -11,6 +11,7 @@ from rpstream.cli import app
 from rpstream.formats import Table
 from rpstream.integrations.sklearn import RandomProjectionOutlierDetector
 from rpstream.method.calibration import Constants
+from rpstream.monitor.learning.self_check import SelfCheck
 from rpstream.monitor.monitor import Reference
 from rpstream.monitor.scan import ScanResult
 from rpstream.monitor.verdict import Deviation, Lesson, Notice, Regime, Verdict, Verdicts
@@ -49,6 +50,7 @@ def surface():
             yield from members(thing)
     for result in (Constants, Deviation, Lesson, Notice, Reference, Regime, ScanResult, Table, Verdict, Verdicts):
         yield from members(result)
+    yield from members(SelfCheck)
     yield from command_line(typer.main.get_command(app), "rpstream")
 
 

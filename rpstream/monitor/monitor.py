@@ -17,6 +17,7 @@ from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.intake.batch import Batch, batch_of_row, batch_of_rows
 from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.learning.self_check import SelfCheck
 from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
 from rpstream.monitor.state import MOST_NOTICES, State
@@ -275,6 +276,11 @@ class Monitor:
     def ready(self) -> bool:
         """Whether the warm-up is over."""
         return self._state.engine is not None
+
+    @property
+    def self_check(self) -> SelfCheck | None:
+        """What `fit` found when it checked its reference against itself. A snapshot does not keep it."""
+        return self._state.self_check
 
     @property
     def rows_seen(self) -> int:

@@ -22,6 +22,7 @@ from rpstream.monitor.intake.rows import Names
 from rpstream.monitor.intake.ruling import Carried, nothing_carried
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.leeway import Leeway
+from rpstream.monitor.learning.self_check import SelfCheck
 from rpstream.monitor.memory.clipped import ClipWatch
 from rpstream.monitor.memory.flat import FlatWatch
 from rpstream.monitor.normal.window import Window
@@ -59,6 +60,7 @@ class State:
     attachment: dict[str, Any] = field(default_factory=dict)  # JSON that a front end keeps in step with the monitor
     gaps: Gaps | None = None  # None until a row has a time
     carried_before: Carried | None = field(default=None, init=False)  # the last batch
+    self_check: SelfCheck | None = field(default=None, init=False)  # of the last `fit`; it is not stored
 
     def __post_init__(self) -> None:
         self.share_leeway()
@@ -92,16 +94,20 @@ class State:
         rows = self.preparation.select(batch.values)
         watches, carried = Watches.of(rows.shape[1]), nothing_carried(rows.shape[1])
         kinds = None if self.options.published else Repeats.of(rows.shape[1]).kinds(rows)
+        places = np.arange(len(rows))
         if kinds is not None and np.count_nonzero(kinds == FRESH) >= FEWEST_ROWS:
-            rows = rows[kinds == FRESH]
+            rows, places = rows[kinds == FRESH], places[kinds == FRESH]
         rows, valid = self.preparation.finish(rows, carried, True)
-        rows = rows if valid is None else rows[valid]
+        rows, places = (rows, places) if valid is None else (rows[valid], places[valid])
         if len(rows) < FEWEST_ROWS:
             raise InputError(f"a reference needs {FEWEST_ROWS} usable rows, and this has {len(rows)}")
         watches.flat.advance(rows)
         carried.last[:] = np.nan  # the stream need not go on from the reference
         self.watches, self.carried = None if self.options.published else watches, carried
         self._start(rows, fitted=True)
+        if isinstance(self.engine, ShapedTest):
+            found = [entry.model.flagged for entry in self.engine.library.entries if entry.model.flagged]
+            self.self_check = SelfCheck._of(found, rows, places, self.options.false_alarm_rate) if found else None
 
     def test(self, batch: Batch) -> Outcome:
         rows, valid = self.preparation.finish(self.preparation.select(batch.values), self.carried, False)

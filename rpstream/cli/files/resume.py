@@ -62,6 +62,8 @@ def new_monitor(
     except InputError as error:
         raise InputError(f"{reference}: {error}") from None
     note_reference(monitor, reference, Path(reference), table.values)
+    if monitor.self_check:
+        tell(str(monitor.self_check))
     return monitor
 
 

@@ -116,7 +116,7 @@ class Limits:
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if short:
-            np.minimum(limits, short_history_limits(history, rate), out=limits)
+            limits = short_history_limits(history, rate, limits)
         self.restless = restless = _restlessness(history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])])
         if rate < COMMON_RATE:
             limits += min(math.log10(COMMON_RATE / rate), 1) * restless * RESTLESS_ROOM * (limits - self.typical)

@@ -10,12 +10,13 @@ from scipy import special
 
 from rpstream.method.sequential import centre_and_spread
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.checks.each import CHECKS, PLACE
+from rpstream.monitor.checks.each import ALONE, NAMES
 
 # Shares of the false-alarm rate. Real off-specification items are a little off in many ways, which `radius` sees best.
-RADIUS_SHARE, MODE_SHARE, TAILS_SHARE = 0.45, 0.05, 0.5
-FARTHEST_COUNTED = 3.0  # robust spreads; a few odd rows in a reference must not widen the law of the rest
-CREDIBLE = 0.2  # the least chance, under the law, of a largest value like the reference's
+# The checks overlap, so the shares add up to more than one.
+SHARES, OTHER_SHARE, TAILS_SHARE = {"radius": 0.7, "sequential": 0.01}, 0.08, 0.5
+FARTHEST_COUNTED = 8.0  # robust spreads; a few odd rows in a reference must not widen the law of the rest
+OVER_ITS_SHARE = 4  # one of the reference's rows may be over a limit, and so many times that check's share of them
 FEWEST_INDEPENDENT = 3
 
 
@@ -29,15 +30,18 @@ class LogNormal(NamedTuple):
         return float(np.exp(min(self.centre + score * self.spread, 80)))
 
 
-def short_history_limits(history: F32, rate: float) -> F64:
-    """One a check, from its statistics in time order. Infinite where the law has nothing to say."""
-    limits, n = np.full(len(CHECKS), np.inf), history.shape[1]
-    radii = history[PLACE["radius"]]
-    lowest = np.sort(radii)[-min(2 + int(rate * n), n)]  # hardly more than the rate of its own rows may be over
-    limits[PLACE["radius"]] = max(_fit(radii).exceeded_with(RADIUS_SHARE * rate), lowest)
-    modes = history[PLACE["mode"]]
-    if (law := _fit(modes)).exceeded_with(CREDIBLE / n) >= modes.max():
-        limits[PLACE["mode"]] = law.exceeded_with(MODE_SHARE * rate)
+def short_history_limits(history: F32, rate: float, tails: F64) -> F64:
+    """One a check, from its statistics in time order. `tails` are the limits that their highest values alone give.
+
+    The checks of time order keep those, and no other goes above them. The law gives way where too many of the
+    reference's own rows are over it.
+    """
+    limits, n = tails.copy(), history.shape[1]
+    for check, name in enumerate(NAMES[:ALONE]):
+        chance = SHARES.get(name, OTHER_SHARE) * rate
+        law = _fit(history[check]).exceeded_with(chance)
+        lowest = np.sort(history[check])[-min(2 + int(OVER_ITS_SHARE * chance * n), n)]
+        limits[check] = min(max(law, lowest), tails[check])
     return limits
 
 

@@ -13,7 +13,7 @@ from rpstream.monitor.learning.model import Model
 from rpstream.monitor.learning.schedule import Action
 from rpstream.monitor.memory.drift import Baseline
 from rpstream.monitor.memory.excuses import Lesson
-from rpstream.monitor.memory.grouping import group_rows
+from rpstream.monitor.memory.grouping import FEWEST_TO_SPLIT, group_rows
 from rpstream.monitor.memory.old_rows import OldRows
 from rpstream.monitor.memory.regimes import MOST_REGIMES, NEW, REJECTED, ROUTINE, Entry, Library
 from rpstream.monitor.memory.strangeness import Strangeness
@@ -46,7 +46,12 @@ class Whereabouts:
     @classmethod
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
         """From the warm-up, or from a reference."""
-        groups, library, ids = group_rows(rows, MOST_REGIMES), Library([]), np.zeros(len(rows), np.int64)
+        whole = fitted and options.on_shift == "frozen" and len(rows) < FEWEST_TO_SPLIT
+        groups, library, ids = (
+            group_rows(rows, 1 if whole else MOST_REGIMES),
+            Library([]),
+            np.zeros(len(rows), np.int64),
+        )
         largest = max(groups, key=len)
         lender = Model.seeded(rows[largest], options, floor, fitted=fitted)
         for group in groups:

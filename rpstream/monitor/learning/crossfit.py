@@ -19,7 +19,7 @@ from rpstream.monitor.options import Options
 
 DIRECTIONS = (16, 32), (64, 64), (np.inf, 128)  # up to so many channels, so many directions
 FOLDS = 4
-SMALL_REFERENCE, SMALL_FOLDS = 200, 16  # a quarter fewer of so few rows fit far worse, and would lift the limits
+SMALL_REFERENCE, SMALL_FOLDS = 200, 48  # of so few rows, any that are left out make the fit worse and lift the limits
 FEWEST_VALUES = 16
 ENOUGH_ROWS = 128  # to look for spikes in
 FILLING_ROUNDS, DESPIKING_ROUNDS = 8, 3  # of estimating cells by the shape, and the shape by the cells
@@ -55,6 +55,7 @@ class CrossFit(NamedTuple):
     statistics: F32
     deviations: F32
     weights: F64
+    apart: tuple[int, ...] = ()  # rows of a cluster that was too large to be screened out
 
 
 def observed_shares(missing: Bools) -> F64:

@@ -1,7 +1,7 @@
 """A regime's model: it learns from the rows that it judged, lends its shape, and is renewed as `schedule.py` says."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from rpstream.monitor.learning.crossfit import observed_shares
 from rpstream.monitor.learning.judging import GOOD_FIT, Judge, Passed
 from rpstream.monitor.learning.schedule import STOPS_A_WINDOW, Action, Clock, Signs, due, rows_to_next_stop
 from rpstream.monitor.learning.seeding import seed_from
+from rpstream.monitor.learning.self_check import Flagged
 from rpstream.monitor.normal.fitting import Sample, fit_shape
 from rpstream.monitor.normal.modes import follow
 from rpstream.monitor.normal.shape import FullShape, ModalShape
@@ -37,6 +38,8 @@ WILD = 6.0  # spreads from a run's median at which a cell is a glitch within the
 
 @dataclass(eq=False)
 class Model(Judge):
+    flagged: Flagged | None = field(default=None, init=False)  # for the self-check of `fit`; it is not stored
+
     @classmethod
     def seeded(cls, rows: F64, options: Options, floor: F64, weights: F64 | None = None, fitted: bool = False) -> Self:
         """The last of `rows` become the window, and all of them inform the limits."""
@@ -44,7 +47,7 @@ class Model(Judge):
         seed = seed_from(rows, weights, options, floor, fitted=fitted)
         n = seed.window.n
         model = cls(seed.window, seed.reservoir, seed.pair, n, seed.shape, seed.checks, seed.limits, floor, Clock(), n)
-        model.clock.seeded_with = n
+        model.clock.seeded_with, model.flagged = n, seed.flagged
         model._schedule()
         return model
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.each import INSTANT
-from rpstream.monitor.checks.limits import Limits
+from rpstream.monitor.checks.limits import SHORT_HISTORY, Limits
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
 from rpstream.monitor.normal.fitting import fit_shape
 from rpstream.monitor.normal.window import column_quantiles, robust_spread
@@ -13,7 +13,8 @@ MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02
 NORMAL_SHARE = 0.28  # a group this large is another kind of normal row, as one of three batches is
 VOUCHED_SHARE = 0.04  # in a reference that the user vouches for, so is one this large
-WORST_SHARE = 0.01  # of such a reference is still left out
+SECOND_KIND_SHARE = 0.1  # and even a tight cluster this large, as the parts from a second tester are
+WORST_SHARE = 0.01  # of such a reference, if long, is still left out
 WILD = 10.0  # a score at which it takes a whole group of rows to be believed
 FEWEST_IN_A_GROUP = 4  # rows
 GAP_FROM, CLUSTER_FROM, CLEAR_GAP = 0.3, 0.6, 4  # shares of the way to a cluster, and its rows for each in the gap
@@ -33,6 +34,9 @@ def screened_fit(
         if (fit.weights == 0).sum() < 2:
             return fit, limits
         cluster = _scattered_cluster(fit)
+        if len(cluster) >= SECOND_KIND_SHARE * len(rows):
+            fit, limits = _screened_fit(rows, setting, weights, forgiving, faulty)
+            return fit._replace(apart=tuple(cluster[fit.weights[cluster] > 0].tolist())), limits
         faulty[cluster] = len(cluster) >= VOUCHED_SHARE * len(rows)  # a smaller one is kept only among other odd rows
     return _screened_fit(rows, setting, weights, forgiving, faulty)
 
@@ -66,15 +70,26 @@ def _screened_fit(
         if settled:
             return fit, limits
         scores = (fit.statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]).max(axis=1)
+        if setting.vouched and len(rows) <= SHORT_HISTORY:
+            odd = (scores[~faulty] > MILD).sum() >= max(VOUCHED_SHARE * len(rows), 2)
+            kept = _all_but_the_wild(scores, faulty, setting) if odd else ~faulty & (scores <= MILD)
+            kept = _unless_too_few(kept, weights)
+            fit = fit if np.array_equal(kept, weights) else cross_fit(rows, kept, setting)
+            return fit, setting.limits_of(fit.statistics[kept > 0])
         earned = _unless_too_few(_weights_earned(scores, forgiving) * ~faulty, weights)
         if setting.vouched and (earned[~faulty] == 0).sum() >= max(VOUCHED_SHARE * len(rows), 2):
-            kept = ~faulty & (scores <= np.quantile(scores[~faulty], 1 - WORST_SHARE, method="higher"))
-            kept &= (scores < WILD) | ((scores[~faulty] >= WILD).sum() >= _fewest_normal(len(rows), setting))
+            kept = _all_but_the_wild(scores, faulty, setting)
+            kept &= scores <= np.quantile(scores[~faulty], 1 - WORST_SHARE, method="higher")
             fit = cross_fit(rows, kept.astype(np.float64), setting)
             return fit, setting.limits_of(fit.statistics[kept])
         if np.abs(earned - weights).max() < 0.5:
             return fit, limits
         settled, weights = True, earned
+
+
+def _all_but_the_wild(scores: F64, faulty: Bools, setting: Setting) -> Bools:
+    """The odd rows of a reference that is vouched for are the product's own tail, and their like will come again."""
+    return ~faulty & ((scores < WILD) | ((scores[~faulty] >= WILD).sum() >= _fewest_normal(len(scores), setting)))
 
 
 def _fewest_normal(n: int, setting: Setting) -> float:

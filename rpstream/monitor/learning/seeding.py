@@ -13,6 +13,7 @@ from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.checks.loop import TIME_ORDER, judge
 from rpstream.monitor.learning.crossfit import setting_for
 from rpstream.monitor.learning.screening import screened_fit
+from rpstream.monitor.learning.self_check import Flagged
 from rpstream.monitor.normal.reservoir import Reservoir
 from rpstream.monitor.normal.shape import Shape
 from rpstream.monitor.normal.window import Window
@@ -26,6 +27,7 @@ class Seed(NamedTuple):
     shape: Shape
     checks: Checks
     limits: Limits
+    flagged: Flagged | None  # for a reference that the user gave
 
 
 def seed_from(
@@ -60,4 +62,6 @@ def seed_from(
         limits = setting.limits_of(np.concatenate(found))
     if normal.sum() >= 128:
         limits.cap("sustained", limit_if_white(checks.state_of("sustained"), setting.rate, rows.shape[1]))
-    return Seed(window, reservoir, Constants(setting.a, setting.b), fit.shape, checks, limits)
+    scores = (fit.statistics / limits.bounds.limit).max(axis=1)
+    flagged = Flagged(rows[scores > 1], scores[scores > 1], rows[list(fit.apart)], len(rows)) if fitted else None
+    return Seed(window, reservoir, Constants(setting.a, setting.b), fit.shape, checks, limits, flagged)

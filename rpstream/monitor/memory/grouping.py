@@ -12,6 +12,7 @@ from rpstream.monitor.options import FEWEST_ROWS
 
 GAP = 4.5  # in steps from row to row; neither a random walk nor the tail of one cloud leaves such a hole
 SMALL_GAP = 3.0  # times wider for a group too small for a shape, which is more often a piece of a drift
+FEWEST_TO_SPLIT = 128  # rows of a frozen reference; the parts of fewer would keep limits that a dozen rows had set
 MODES, CHANNELS = 6, 4  # how many of each kind of direction are tried
 ON_THE_WAY = 0.02  # the share of rows that may lie in a gap
 TOGETHER = 0.7  # the share of each side's rows that must be in stretches

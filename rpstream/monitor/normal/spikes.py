@@ -21,6 +21,7 @@ MEAN_HEIGHT, HEIGHT_CLIP = 0.87, 8.0  # of unit noise over its neighbours; a few
 WITHIN_ONE_SPREAD = 0.68  # of a Gaussian's values
 FEWEST_STRUCK = 3  # rows
 MOST_STRUCK_SHARE = 0.05  # of a row's channels; more is another kind of fault
+NARROWEST_REACH = 0.1  # of the channels; spikes that keep to less are a noisy end of the detector
 SCATTERED = 0.7  # of the places that as many spikes would strike at random must have been struck
 
 
@@ -50,6 +51,8 @@ def keep_coming(struck: Bools) -> bool:
     counts, d = struck.sum(axis=1), struck.shape[1]
     struck = struck[(counts > 0) & (counts <= MOST_STRUCK_SHARE * d + SIDE)]
     if len(struck) < FEWEST_STRUCK:
+        return False
+    if np.ptp(np.flatnonzero(struck.any(axis=0))) < NARROWEST_REACH * d:
         return False
     at_random = -d * np.expm1(-struck.sum() / d)
     return bool(struck.any(axis=0).sum() > SCATTERED * at_random)

@@ -48,10 +48,23 @@ def test_two_wild_rows_do_not_blind_a_frozen_reference(rng):
     assert frozen(rows[:40]).test_many(rows[40] + 15 * np.eye(10)).outliers.all()
 
 
-@pytest.mark.parametrize("share", [0.06, 0.15])
+@pytest.mark.parametrize("share", [0.05, 0.08])
 @pytest.mark.parametrize(("d", "channels"), [(20, 20), (64, 8), (300, 1)])
 def test_a_cluster_scattered_through_a_frozen_reference_is_screened_out(share, d, channels, rng):
     rows, fault = rng.standard_normal((300, d)), 20.0 * (np.arange(d) < channels)
-    rows[rng.random(300) < share] += fault
+    rows[rng.permutation(300)[: int(300 * share)]] += fault
     monitor = Monitor(300, on_shift="frozen").fit(rows)
     assert monitor.test_many(rng.standard_normal((50, d)) + fault).outliers.mean() > 0.95
+
+
+def test_two_odd_rows_among_many_do_not_lift_a_frozen_limit(rng):
+    rows = rng.standard_normal((140, 30))
+    rows[[40, 70], [4, 11]] += 25, 40
+    assert frozen(rows[:120]).test_many(rows[120:] + 10 * np.eye(20, 30)).outliers.all()
+
+
+def test_a_small_reference_of_three_lots_keeps_to_the_rate(items, rng):
+    lots = 3 * items(3)
+    monitors = [frozen(np.repeat(lots, 12, axis=0) + items(36) / 10) for _ in range(3)]
+    assert [len(monitor.regimes()) for monitor in monitors] == [1, 1, 1]
+    assert np.mean([m.test_many(np.repeat(lots, 100, axis=0) + items(300) / 10).outliers for m in monitors]) < 0.03

@@ -31,6 +31,7 @@ def test_a_ray_is_a_spike_and_a_peak_is_not():
 def test_spikes_that_keep_to_one_place_are_not_rays():
     assert spikes.keep_coming(np.eye(100, dtype=bool)[::10])
     assert not spikes.keep_coming(np.eye(100, dtype=bool)[[3, 4] * 5])
+    assert not spikes.keep_coming(np.eye(650, dtype=bool)[[622, 627, 638]])
 
 
 @pytest.mark.parametrize("d", [1, 8, 64])
