@@ -6,8 +6,8 @@ from typing import Any, Self
 import msgspec
 
 from rpstream.events.alarms import Alarms, Fields
-from rpstream.events.bounds import Excursions
 from rpstream.events.event import Event, make_event
+from rpstream.events.excursions import Excursions
 from rpstream.events.incidents import Incidents
 from rpstream.events.timeline import Timeline
 from rpstream.events.untested import INPUTS, Untested
@@ -59,7 +59,8 @@ class Tracker:
 
     def end(self, now: float, cause: str) -> list[Event]:
         """Close any incident and clear all alarms, for a reason other than recovery, such as the end of the input."""
-        self.excursions, self.untested = Excursions(), Untested()
+        self.excursions.end_all()
+        self.untested = Untested()
         return self.close_incident(now, cause) + self._alarms(now, self.alarms.end_all(self.last_row, cause))
 
     def lose(self, now: float, cause: str, for_good: bool = False) -> list[Event]:

@@ -23,7 +23,7 @@ from rpstream.events.tracker import Tracker
 from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.intake.batch import Batch, batch_of_rows
 from rpstream.monitor.monitor import Monitor
-from rpstream.monitor.verdict import INVALID, Verdicts
+from rpstream.monitor.verdict import INVALID, WARMING_UP, Verdicts
 
 VERSION = 3  # of what a saved watcher adds to its snapshot; the trackers of earlier ones open with the defaults
 
@@ -139,13 +139,14 @@ class Watcher:
 
     def _fixed_conditions(self, batch: Batch, verdicts: Verdicts, first: int) -> list[Fields]:
         tracker, inside = self.tracker, Inside(self.monitor)
-        if self._bounds[:2] != (inside.options, inside.names):
-            names, tested = inside.names or range(inside.width), set(inside.tested).difference(inside.muted)
-            self._bounds = inside.options, self.monitor.channels, Bounds.of(inside.options.rules, names, tested)
-        changes = tracker.untested.after_rows(codes_of(verdicts) == INVALID, first)
-        if self._bounds[2] or tracker.excursions.by_channel:
-            changes += tracker.excursions.changes(self._bounds[2], batch.values, first)
-        return changes
+        options, names, bounds = self._bounds
+        if bounds is None or (options, names, len(bounds.names)) != (inside.options, inside.names, inside.width):
+            names, tested = self.monitor.channels, set(inside.tested).difference(inside.muted)
+            bounds = Bounds.of(inside.options.rules, names or range(inside.width), tested)
+            self._bounds = inside.options, names, bounds
+        codes = codes_of(verdicts)
+        changes = tracker.untested.after_rows(codes == INVALID, first)
+        return changes + tracker.excursions.changes(bounds, batch.values, codes >= WARMING_UP, first)
 
     def _with_alarms(
         self, found: list[Event], batch: Batch, first: int, units: Mapping[Any, str], now: float

@@ -129,6 +129,28 @@ def test_a_whole_spectrum_past_its_limits_is_one_alarm(rng):
     assert [(event["state"], len(event["channels"])) for event in events] == [("raised", 5), ("cleared", 5)]
 
 
+def missing_events(rows, batch):
+    sparse = Watcher(Monitor(channels=NAMES))
+    return alarms([event for at in range(0, len(rows), batch) for event in sparse.update(rows[at : at + batch])])
+
+
+@pytest.mark.parametrize("batch", [7, 1000])
+def test_a_tag_that_goes_is_one_alarm_even_if_it_never_moved(batch, rng):
+    rows = rng.normal(50, [1, 1, 0, 1], (900, 4))
+    rows[300:400, 1], rows[600:, 2] = np.nan, np.nan
+    assert [(e["state"], e["reasons"], e["channels"][0]["channel"], e["row"]) for e in missing_events(rows, batch)] == [
+        ("raised", ["missing"], "level", 323),
+        ("cleared", ["missing"], "level", 415),
+        ("raised", ["missing"], "heat", 623),
+    ]
+
+
+def test_a_tag_that_comes_seldom_or_never_is_not_missing(rng):
+    rows = rng.normal(50, 1, (2000, 4))
+    rows[np.arange(2000) % 100 > 0, 1], rows[:, 2] = np.nan, np.nan
+    assert [event for event in missing_events(rows, 500) if event["reasons"] == ["missing"]] == []
+
+
 def test_dropping_a_limit_clears_its_alarm():
     ruled = watcher()
     ruled.update(eventful()[:25])
