@@ -114,7 +114,8 @@ def silence(event: Event) -> str:
 
 @_kind("news")
 def invalid(event: Event) -> str:
-    return f"not tested: {event['cause']}"
+    is_about_data = "row" in event or "file" in event or "failed" in event  # rather than a connection
+    return f"not tested: {event['cause']}" if is_about_data else str(event["cause"])
 
 
 @_kind("news")

@@ -68,7 +68,8 @@ class Daemon:
             self._announcer = Announcer(loop, store.journal, store.last_id)
             if "alerts.replay" in config.binds:
                 serve_replay(loop, journal)
-            surroundings = Surroundings(self._wording, store.journal, self._state_of, self._record)
+            address = config.web.address if config.web else None
+            surroundings = Surroundings(self._wording, store.journal, self._state_of, self._record, address)
             self._outputs = Outputs(folder, surroundings, store.last_id)
             stack.callback(self._outputs.close)
             self._streams = Streams(config, store, self._overview, self._publish, observer)

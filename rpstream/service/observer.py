@@ -124,6 +124,7 @@ class WebConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     token: str | None = None
     token_file: str | None = None
     hosts: tuple[str, ...] = ()  # Host headers to allow, besides loopback's and the bound address
+    url: str | None = None  # by which people reach the page, for the links in notifications
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):[0-9]{1,5}", self.bind) or self.port > 65535:
@@ -132,6 +133,17 @@ class WebConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise InputError(f"the token must be at least {SHORTEST_TOKEN} ASCII characters, with no spaces")
         if not (is_loopback(self.host) or self.token or self.token_file):
             raise InputError(f"bind {self.bind} is beyond loopback, so it needs a token or a token_file")
+        if self.url is not None and not re.fullmatch(r"https?://[][\w.:-]+(/[\w.~%/-]*)?", self.url, re.ASCII):
+            raise InputError("url must look like https://monitor.plant.example, with no login or query")
+
+    @property
+    def address(self) -> str | None:
+        """Where a link should lead, unless nothing says by which name or port the page is reached."""
+        if self.url:
+            return self.url.rstrip("/")
+        host = self.hosts[0] if self.hosts else self.bind
+        host = host if re.search(r":[0-9]+$", host) else f"{host}:{self.port}"
+        return None if host.endswith(":0") or host.startswith(("0.0.0.0:", "[::]:")) else f"http://{host}"
 
     @property
     def host(self) -> str:

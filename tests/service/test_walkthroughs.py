@@ -70,4 +70,4 @@ def test_a_plant_over_mqtt(tmp_path, broker, hook, monkeypatch):
         status, alerts = asking.splitlines()
         assert "boiler" in shell(status, tmp_path, "--to", daemon.endpoints["control"])
         check_shown(promised, shell(alerts, tmp_path))
-        eventually(lambda: any(event.get("state") == "closed" for event in hook.taken))
+        eventually(lambda: any(event.get("state") == "cleared" for event in hook.taken))

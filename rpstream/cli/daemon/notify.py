@@ -37,6 +37,8 @@ def wording(event: "Event") -> str:
 
     if event["kind"] == TEST:
         return "this is a test; alerts will come this way"
+    if event["kind"] == "alarm":
+        return f"alarm {words.what(event)}"
     text, moved = words.what(event), words.culprits(event) if event["kind"] == "incident" else ""
     text += f": {moved}" if moved not in text else ""
     text = f"incident {text}" if event["kind"] == "incident" else text or event["kind"]

@@ -16,7 +16,11 @@ from rpstream.service.names import checked_name, matches
 
 Kind = Literal["webhook", "alertmanager", "mqtt", "apprise"]
 
-PAGED = ("incident", "shift", "flat", "silence", "dull", "clipped")
+# Programs and Alertmanager's routes that were set up before there were alarms depend on these.
+EVIDENCE = ("incident", "shift", "flat", "silence", "dull", "clipped")
+DEFAULT_KINDS = {"apprise": ("alarm",), "alertmanager": EVIDENCE} | dict.fromkeys(
+    ("webhook", "mqtt"), ("alarm", *EVIDENCE)
+)
 ALERTS_PATH = "/api/v2/alerts"
 DEFAULT_TOPIC = "rpstream/{kind}/{stream}"
 # People paste these as their chat service shows them. An event's JSON would be refused there or, by the workflows of
@@ -50,9 +54,12 @@ class Target:
         return [self.url, self.token, self.server.password if self.server else None]
 
     def wants(self, event: Event) -> bool:
-        kinds = self.table.kinds
-        by_kind = event["kind"] in kinds if kinds else event["kind"] in PAGED or bool(event.get("failed"))
-        return by_kind and matches(event["stream"], [self.table.match])
+        is_chat = self.kind == "apprise"
+        if is_chat and event.get("state") == "acknowledged":  # which needs nobody
+            return False
+        by_kind = event["kind"] in (self.table.kinds or DEFAULT_KINDS[self.kind])
+        is_failure = not (self.table.kinds or is_chat) and bool(event.get("failed"))
+        return (by_kind or is_failure) and matches(event["stream"], [self.table.match])
 
 
 def targets(settings: Settings, folder: Path) -> list[Target]:
@@ -61,7 +68,7 @@ def targets(settings: Settings, folder: Path) -> list[Target]:
         with at(name := f"notify[{index}]"):
             checked_name("match", table.match, 1024)
             if table.kinds == ():
-                raise InputError("kinds is empty; leave it out for those that should page somebody")
+                raise InputError('kinds is empty; for what needs a person, give ["alarm"]')
             for kind in table.kinds or ():
                 one_of("each of kinds", kind, tuple(known for known in KINDS if known != "heartbeat"))
             found.append(_target(name, table, folder))

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import asdict
+
 from rpstream.errors import InputError
 from rpstream.formats import read_config_text
 from rpstream.service.config.access import at
@@ -191,7 +193,7 @@ def _web(web: WebConfig | None, folder: Path) -> WebConfig | None:
     with at("web.token_file"):
         if web.token is not None or "\0" in web.token_file:
             raise InputError("give either a token or the path of a token_file")
-        return WebConfig(web.bind, read_config_text(folder / web.token_file).strip(), web.token_file, web.hosts)
+        return WebConfig(**asdict(web) | {"token": read_config_text(folder / web.token_file).strip()})
 
 
 def _profiles(settings: Settings, folder: Path) -> list[tuple[str, Profile]]:

@@ -19,6 +19,7 @@ from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.roster import Roster
 from rpstream.service.inputs.rows import Layout, Row, fit, width_of
 from rpstream.service.replies import Refusal, Reply
+from rpstream.service.streams.batch import check_channels
 from rpstream.service.streams.stream import Stream
 
 RETRY_SECONDS = 1.0
@@ -142,13 +143,13 @@ class Intake:
             elif present or not layout:
                 layout = self.roster.choose(present, part, is_ready, durable.monitor.rows_seen if durable else 0)
             if present and layout != present:
-                if width_of(layout) <= self._inlet.config.settings.limits.channels:
+                if self._would_take(layout, stream):
                     stream.reset()
                     return {"layout": layout, "before": present}
                 layout = present
             part = part[: max(MOST_CELLS // width_of(layout), 1)]
             batch, misfits, new = fit(stream.name, part, layout)
-            batch.units = self.units
+            batch.units = _units_of(layout, self.units)
             if len(batch.values):
                 stream.ingest(batch)
             reply = {"taken": len(part), "layout": layout, "is_ready": is_ready, "misfits": misfits}
@@ -157,6 +158,15 @@ class Intake:
         if note is not None and reply["taken"] == len(rows):
             stream.change.followed = self._key, note, None
         return reply
+
+    def _would_take(self, layout: Layout, stream: Stream) -> bool:
+        """Not if it is too wide, or lacks a channel that the configuration has a rule for."""
+        try:
+            check_channels(width_of(layout), self._inlet.config.settings.limits)
+            Inside(stream.profile.new_monitor()).lay_out(width_of(layout), None if isinstance(layout, int) else layout)
+        except InputError:
+            return False
+        return True
 
     def _are_channels_given(self) -> bool:
         """Whether the configuration names the channels, so that any other is left out on purpose."""
@@ -168,6 +178,11 @@ def _layout_of(stream: Stream) -> Layout | None:
     if stream.record.failure:
         raise Refusal(f"the stream has failed: {stream.record.failure}", "stream", retry=True)
     return tuple(known) if isinstance(known := stream.layout(), list) else known
+
+
+def _units_of(layout: Layout, units: dict[str, str]) -> dict[Any, str]:
+    """Unnamed channels are the elements of one array, and share its unit."""
+    return dict.fromkeys(range(layout), next(iter(units.values()))) if units and isinstance(layout, int) else {**units}
 
 
 @lru_cache(maxsize=16)

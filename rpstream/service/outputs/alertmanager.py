@@ -18,7 +18,8 @@ REFRESH_SECONDS = 15.0
 LEASE_SECONDS = 3600.0  # how long an alert outlives a dead daemon, and how long one with no end of its own lasts
 SHORTEST_SECONDS = 360.0  # outlasts the default group_wait of 30 s and group_interval of 5 min
 MOST_PASSING = 1000  # alerts with no end of their own that are remembered; older ones fire on, but are not sent again
-LASTING = {"incident": "incident", "silence": "silent"}  # the kinds that hold while their stream is in this state
+# The kinds that hold until they are over, and the states that their stream can be in meanwhile.
+LASTING = {"incident": {"incident"}, "silence": {"silent"}, "alarm": {"alarm", "incident", "silent", "failed"}}
 
 Alert = dict[str, Any]
 # An `alert`; the time `until` which it fires in any case; and the `condition` that keeps it firing after that, or None.
@@ -37,10 +38,13 @@ class Alertmanager(Webhook):
     def send(self, events: list[Event]) -> None:
         [event] = events
         kind = event["kind"]
-        condition = f"{kind}/{event['stream']}" if kind in LASTING else None
+        if event.get("state") == "acknowledged":  # Alertmanager has silences of its own for that
+            return
+        number = f"/{event['alarm']}" if kind == "alarm" else ""
+        condition = f"{kind}/{event['stream']}{number}" if kind in LASTING else None
         earlier = {key: entry for key, entry in self.memory.items() if condition and entry["condition"] == condition}
         changed = {key: entry | {"condition": None} for key, entry in earlier.items()}
-        if event.get("state") != "closed":
+        if event.get("state") not in ("closed", "cleared"):
             seconds = SHORTEST_SECONDS if condition or kind == TEST else LEASE_SECONDS
             entry = {"alert": self._alert(event), "until": time.time() + seconds, "condition": condition}
             changed[str(event.get("id", kind))] = entry
@@ -54,11 +58,13 @@ class Alertmanager(Webhook):
 
     def _alert(self, event: Event) -> Alert:
         kind, stream, number = event["kind"], event["stream"], str(event.get("id", event["time"]))
-        severity = "critical" if kind == "incident" else "warning"
+        severity = "critical" if kind == "incident" or event.get("priority") == "high" else "warning"
+        facts = {"summary": f"{stream}: {self.surroundings.wording(event)}", "id": number}
         return {
             "labels": {"alertname": f"Rpstream{kind.title()}", "stream": stream, "severity": severity, "id": number},
-            "annotations": {"summary": f"{stream}: {self.surroundings.wording(event)}", "id": number},
+            "annotations": facts | _facts_of(event) if kind == "alarm" else facts,
             "startsAt": event["time"],
+            **({"generatorURL": event["link"]} if "link" in event else {}),
         }
 
     def _update(self, changed: dict[str, Entry]) -> None:
@@ -80,10 +86,16 @@ class Alertmanager(Webhook):
                 del self.memory[key]
 
     def _checked(self, entry: Entry) -> Entry:
-        """A silence has no closing event, and an incident's may have left the journal."""
-        kind, _, stream = (entry["condition"] or "").partition("/")
-        is_over = kind in LASTING and self.surroundings.state_of(stream) != LASTING[kind]
+        """A silence has no closing event, and another kind's may have left the journal."""
+        kind, stream, *_ = (entry["condition"] or "/").split("/")
+        is_over = kind in LASTING and self.surroundings.state_of(stream) not in LASTING[kind]
         return entry | {"condition": None} if is_over else entry
+
+
+def _facts_of(alarm: Event) -> dict[str, str]:
+    known = next(iter(alarm["channels"]), {}) | alarm
+    keys = ("alarm", "channel", "value", "expected", "limit", "unit", "since", "link")
+    return {key: f"{v:.7g}" if isinstance(v, float) else str(v) for key in keys if (v := known.get(key)) is not None}
 
 
 def _renewed(entry: Entry, now: float) -> Entry:

@@ -164,7 +164,7 @@ class Courier:
                     cause = f"{counted(removed, 'event')} left the journal unsent; raise retention.events"
                     self._record_loss(self.connection.name, cause)
             events = [event for event in page["events"] if event["id"] <= latest]
-            self._waiting += filter(self.target.wants, events)
+            self._waiting += map(self._depot.surroundings.linked, filter(self.target.wants, events))
             self._scanned = events[-1]["id"] if events else latest
             if self._stopping.is_set():
                 return

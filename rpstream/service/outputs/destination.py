@@ -35,6 +35,12 @@ class Surroundings:
     journal: str = ""  # its name, which with an id tells an event from all others
     state_of: Callable[[str], str | None] = lambda _: None  # a stream's, if it exists
     record: Callable[[Event], None] = lambda _: None  # puts an event into the journal, soon
+    web_address: str | None = None  # of the live page
+
+    def linked(self, event: Event) -> Event:
+        """An alarm's event gains the `link` to its page."""
+        is_linked = self.web_address and event["kind"] == "alarm"
+        return event | {"link": f"{self.web_address}/alarms/{event['alarm']}"} if is_linked else event
 
 
 class Destination(ABC):

@@ -28,10 +28,11 @@ def compose(events: list[Event], wording: Callable[[Event], str], room: Room) ->
     lines: dict[int, str] = {}
     for index in order[: room.lines - (1 < room.lines < len(events))]:
         left = most - sum(len(line) + 1 for line in lines.values()) - len(_rest(events, len(lines) + 1, most))
-        line = _line(events[index], wording)
-        if lines and len(line) > left:
+        line, link = _line(events[index], wording), f" {events[index].get('link', '')}".rstrip()
+        if lines and len(line + link) > left:
             break
-        lines[index] = _shortened(line, left)
+        link = link if 2 * len(link) <= left else ""
+        lines[index] = _shortened(line, left - len(link)) + link
     rest = _rest(events, len(lines), most)
     body = "\n".join(lines[index] for index in sorted(lines))
     return title, body + (rest if room.lines > 1 else rest.replace("\n", " "))
@@ -47,7 +48,7 @@ def without_markup(text: str) -> str:
 
 
 def is_good_news(event: Event) -> bool:
-    return event.get("state") == "closed"
+    return event.get("state") in ("closed", "cleared")
 
 
 def _title(events: list[Event]) -> str:
@@ -69,9 +70,9 @@ def _rest(events: list[Event], shown: int, most: int) -> str:
     return count + advice if 4 * len(advice) < most else count
 
 
-def _rank(event: Event) -> tuple[bool, bool]:
-    """Where not all fit, bad news comes before good, and incidents first."""
-    return is_good_news(event), event["kind"] != "incident"
+def _rank(event: Event) -> tuple[bool, ...]:
+    """Where not all fit, bad news comes before good, and alarms of high priority first."""
+    return is_good_news(event), event.get("priority") != "high", event["kind"] != "alarm", event["kind"] != "incident"
 
 
 def _shortened(text: str, most: int) -> str:

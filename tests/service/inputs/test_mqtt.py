@@ -132,6 +132,17 @@ def test_one_stray_message_decides_no_channels(tmp_path, broker, stray):
         assert peer.status("s")["channels"] == 8 and "warm-up starts again" in " ".join(causes(peer.state_dir))
 
 
+def test_a_seldom_channel_that_has_a_rule_is_not_taken_for_a_stray(tmp_path, broker):
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker), defaults={"rules": {"hours": {"counter": True}}}) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", (rows := named(noise(40)))[0] | {"hours": 1})
+        has_rows(peer, 1)
+        broker.publish("plant/s", *rows[1:])
+        has_rows(peer, 40)
+        assert peer.status("s")["channels"] == 9
+
+
 def test_topics_that_keep_appearing_are_told_of_and_the_warm_up_ends(tmp_path, broker):
     from paho.mqtt.publish import multiple
 
@@ -190,7 +201,9 @@ def test_a_stored_note_is_understood(tmp_path, broker, version):
     note = {"version": version, "stored": [], "run": 0, "sampler": {"readings": reading, "news": [], "taken": taken}}
     (tmp_path / "state").mkdir()
     with Store(tmp_path / "state") as store:
-        store.settle([Change("s", followed=("mqtt:plant/#", note | ({"series": {}} if version > 1 else {}), None))])
+        store.settle(
+            [Change("s", followed=("mqtt:plant/#", note | ({"former_names": {}} if version > 1 else {}), None))]
+        )
     with serving(tmp_path / "state", seen := Rows(), mqtt=table(broker.start(), topic="plant/#", every=0.02)) as peer:
         reaches(peer, "mqtt[0]", state="up")
         broker.publish("plant/a", 1)

@@ -46,12 +46,15 @@ def test_a_matrix_and_arrays_that_have_no_value_yet(tmp_path, port):
 
     nodes, seen = {name.lower(): f"ns=2;s={name}" for name in ("Grid", "Zones", "Free")}, Rows()
     values = {"Grid": [[1.0, 2.0], [3.0, 4.0]], "Zones": [0.0, 0.0], "Free": [0.0]}
-    with controller(port, values, prepare) as tags, serving(tmp_path, seen, opcua=[table(port, nodes)]) as peer:
+    sections = {"opcua": [table(port, nodes)], "defaults": {"rules": {"grid.1.0": {"limits": [0, 100]}}}}
+    with controller(port, values, prepare) as tags, serving(tmp_path, seen, **sections):
         seen.end_with([1, 2, 3, 4, np.nan, np.nan])
         tags["Zones"].write_value([5.0, 6.0])
         tags["Free"].write_value([7.0])
         seen.end_with([1, 2, 3, 4, 5, 6, 7])
-        assert peer.daemon._inputs._running[-1][1]._intake.units["grid.1.0"] == "°C"
+        tags["Grid"].write_value([[1.0, 2.0], [300.0, 4.0]])
+        [part] = eventually(lambda: [e for e in journal(tmp_path, "alarm") if "limit" in e["reasons"]])[0]["channels"]
+        assert (part["channel"], part["value"], part["unit"]) == ("grid.1.0", 300, "°C")
     assert list(seen.channels) == ["grid.0.0", "grid.0.1", "grid.1.0", "grid.1.1", "zones.0", "zones.1", "free.0"]
 
 

@@ -84,6 +84,23 @@ def test_a_short_fault_and_a_second_of_its_kind_both_page_and_outlive_a_restart(
         assert sorted(name for name, _ in firing(url)) == ["RpstreamFlat", "RpstreamFlat", "RpstreamIncident"]
 
 
+def test_an_alarm_pages_again_when_it_escalates_and_another_outlasts_its_clearing(alertmanager, hook, monkeypatch):
+    def send(number, alarm, state):
+        fields = {"alarm": alarm, "state": state, "priority": "high", "channels": [], "link": f"http://plant/{alarm}"}
+        alerts.send([make_event("alarm", "s", time.time(), id=number, **fields)])
+
+    monkeypatch.setattr(alerting, "SHORTEST_SECONDS", 0)
+    with destination(url := alertmanager(), state_of=lambda _: "alarm") as alerts:
+        send(1, 1, "raised")
+        eventually(lambda: paged(hook) == {"1"})
+        for change in [(2, 2, "raised"), (3, 1, "acknowledged"), (4, 1, "escalated")]:
+            send(*change)
+        eventually(lambda: paged(hook) == {"1", "2", "4"})
+        send(5, 1, "cleared")
+        eventually(lambda: firing(url) == [("RpstreamAlarm", "s")])
+    assert hook.taken[0]["alerts"][0]["generatorURL"] == "http://plant/1"
+
+
 def test_a_silence_is_resolved_when_its_stream_is_back(hook, monkeypatch):
     monkeypatch.setattr(alerting, "REFRESH_SECONDS", 0)
     monkeypatch.setattr(alerting, "SHORTEST_SECONDS", 0)

@@ -58,7 +58,7 @@ def mailbox(port):
 
 
 def test_a_fault_becomes_a_mail_that_says_what_moved(tmp_path, mailbox):
-    with Process(tmp_path, f"[[notify]]\nurl = '{mailbox.url}'\ndigest_seconds = 0") as daemon:
+    with Process(tmp_path, f"[[notify]]\nurl = '{mailbox.url}'\nkinds = ['incident']\ndigest_seconds = 0") as daemon:
         daemon.start().ask(frames("boiler", 0, FAULT[:304], channels=["a", "flow", *"cdefgh"]))
         [mail] = eventually(lambda: mailbox)
     text = " ".join(mail.get_body(["plain"]).get_content().split())

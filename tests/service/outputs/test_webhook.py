@@ -54,8 +54,8 @@ def test_a_restart_repeats_nothing_and_a_new_table_starts_from_the_present(tmp_p
 def test_only_what_should_page_is_sent_by_default(tmp_path, hook):
     with serving(tmp_path, notify=[{"url": hook.start().url}]) as peer:
         peer.feed("s", noise(400, faults=range(300, 304)))
-        eventually(lambda: hook.taken and hook.taken[-1].get("state") == "closed")
-    assert {event["kind"] for event in hook.taken} == {"incident"}
+        eventually(lambda: {"closed", "cleared"} <= {event["state"] for event in hook.taken})
+    assert {event["kind"] for event in hook.taken} == {"alarm", "incident"}
 
 
 @pytest.mark.parametrize("status", [400, 422, 403, 404])
