@@ -193,7 +193,8 @@ def _web(web: WebConfig | None, folder: Path) -> WebConfig | None:
     with at("web.token_file"):
         if web.token is not None or "\0" in web.token_file:
             raise InputError("give either a token or the path of a token_file")
-        return WebConfig(**asdict(web) | {"token": read_config_text(folder / web.token_file).strip()})
+        fields: dict[str, Any] = asdict(web) | {"token": read_config_text(folder / web.token_file).strip()}
+        return WebConfig(**fields)
 
 
 def _profiles(settings: Settings, folder: Path) -> list[tuple[str, Profile]]:

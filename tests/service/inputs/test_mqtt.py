@@ -132,6 +132,15 @@ def test_one_stray_message_decides_no_channels(tmp_path, broker, stray):
         assert peer.status("s")["channels"] == 8 and "warm-up starts again" in " ".join(causes(peer.state_dir))
 
 
+def test_a_topic_that_brings_only_what_cannot_be_read_raises_an_alarm(tmp_path, broker):
+    broker.start()
+    with serving(tmp_path / "state", mqtt=table(broker)) as peer:
+        reaches(peer, "mqtt[0]", state="up")
+        broker.publish("plant/s", *[b"\x08\x01"] * 10)
+        [alarm] = eventually(lambda: journal(peer.state_dir, "alarm"))
+    assert alarm["reasons"] == ["untested"] and "not JSON" in alarm["detail"]
+
+
 def test_a_seldom_channel_that_has_a_rule_is_not_taken_for_a_stray(tmp_path, broker):
     broker.start()
     with serving(tmp_path / "state", mqtt=table(broker), defaults={"rules": {"hours": {"counter": True}}}) as peer:
