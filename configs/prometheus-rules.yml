@@ -40,12 +40,12 @@ groups:
 
   - name: rpstream-streams
     rules:
-      # An incident that opens and closes between two scrapes is missed here. The journal and the PUB socket have it.
-      - alert: RpstreamIncident
-        expr: rpstream_state{state="incident"} == 1
+      # An alarm that is raised and clears between two scrapes is missed here. The journal and the page have it.
+      - alert: RpstreamAlarm
+        expr: rpstream_standing_alarms > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.stream }} is in an incident"
+          summary: "{{ $labels.stream }} has a standing alarm"
 
       - alert: RpstreamStreamStopped
         expr: rpstream_state{state=~"silent|failed"} == 1

@@ -25,6 +25,7 @@ from rpstream.monitor.learning import schedule
 from rpstream.monitor.stored import snapshot
 from rpstream.service.outputs import positions as output_positions
 from rpstream.service.store import database
+from rpstream.views.history import database as history
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -100,7 +101,7 @@ def test_the_look_up_tables_name_each_thing_once():
     assert names_in("events", "Kind") == sorted(KINDS)
     assert names_in("monitor", "Option") == sorted(inspect.signature(Monitor).parameters)
     assert names_in("monitor", "Rule") == sorted(rules.NAMES)
-    stored = snapshot, watcher, positions, ordering, table, database, output_positions
+    stored = snapshot, watcher, positions, ordering, table, database, history, output_positions
     assert column("reference", "Format", 1) == [str(module.VERSION) for module in stored]
 
 

@@ -8,6 +8,7 @@ with daemon.running(), Client(daemon.endpoints["ingest"]) as client:
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Self
 
 from threadpoolctl import threadpool_limits
@@ -16,10 +17,10 @@ from rpstream.events.event import Event, to_json
 from rpstream.service import log
 from rpstream.service.config import Config
 from rpstream.service.config.reloading import Author, Reloads
-from rpstream.service.control import serve_control
+from rpstream.service.control import command_handler, lessons_open_to, serve_control, wait_for
 from rpstream.service.inputs.inlet import Inlet
 from rpstream.service.inputs.running import Inputs
-from rpstream.service.observer import DaemonView, Health, Observer
+from rpstream.service.observer import DaemonView, Health, Observer, RunningDaemon
 from rpstream.service.outputs.announcer import Announcer
 from rpstream.service.outputs.destination import Surroundings
 from rpstream.service.outputs.replay import serve_replay
@@ -72,13 +73,17 @@ class Daemon:
             surroundings = Surroundings(self._wording, store.journal, self._state_of, self._record, address)
             self._outputs = Outputs(folder, surroundings, store.last_id)
             stack.callback(self._outputs.close)
+            if observer:
+                stack.callback(_harmlessly, lambda: observer.on_stop())
+                _harmlessly(lambda: observer.on_start(self._as_observed(store, sockets.endpoints)))
             self._streams = Streams(config, store, self._overview, self._publish, observer)
             loop.each_tick(self._streams.pass_time)
             inlet = Inlet(self._streams, loop)
             self._inputs, self._reloads = Inputs(inlet), Reloads(config, self._apply)
             stack.callback(self._stop)
+            self._handle = command_handler(self._streams, self._overview, self._reloads.begin)
             if "control.bind" in config.binds:
-                serve_control(loop, self._streams, self._overview, self._reloads.begin)
+                serve_control(loop, self._handle)
             self._outputs.match(config.notify)
             self._inputs.match_config()
 
@@ -92,6 +97,20 @@ class Daemon:
     def reload(self) -> None:
         """Read the configuration again, soon. The log has the outcome."""
         self._loop.post(self._reloads.begin)
+
+    def _as_observed(self, store: Store, endpoints: dict[str, str]) -> RunningDaemon:
+        return RunningDaemon(
+            self.config.state_dir,
+            store.journal,
+            last_id=lambda: store.last_id,
+            streams=[name for name, *_ in store.records()],
+            standing=store.alarms(),
+            # The loop runs nothing until the handler is there.
+            command=partial(wait_for, self._loop, lambda *request: self._handle(*request)),
+            lessons_open_to=partial(lessons_open_to, store, self._overview),
+            endpoints=endpoints,
+            is_secured=self.config.server_keys is not None,
+        )
 
     def _publish(self, change: Change) -> None:
         self._announcer.publish(change)
@@ -130,3 +149,10 @@ class Daemon:
         starts = [self._loop.last_turn, self._streams.writer.busy_since, *self._streams.workers.busy_since]
         waited = time.monotonic() - min(start for start in starts if start is not None)
         return Health(stuck=waited > STUCK_SECONDS or not self.alive, store_error=self._streams.writer.error)
+
+
+def _harmlessly(call: Callable[[], None]) -> None:
+    try:
+        call()
+    except Exception:
+        log.write("exception", "error in the live page or the metrics")

@@ -6,15 +6,16 @@ with LivePage(config.web, daemon.view) as page, daemon.running(page):
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import msgspec
 
 from rpstream.errors import InputError
 from rpstream.events.event import Event
-from rpstream.service.replies import Cause
+from rpstream.service.replies import Cause, Reply
 from rpstream.service.sockets.endpoints import is_loopback
 
 if TYPE_CHECKING:
@@ -46,11 +47,32 @@ class TestedBatch:
     latency: float  # seconds from their arrival until they were on disk
 
 
+@dataclass(frozen=True)
+class RunningDaemon:
+    """What an observer may use from `on_start` until `on_stop`, from any thread."""
+
+    state_dir: Path  # which is locked for this daemon
+    journal: str  # the name within which events' ids are unique
+    last_id: Callable[[], int]
+    streams: Sequence[str]  # as it starts
+    standing: Sequence[Event]  # likewise: the latest event of each alarm
+    command: Callable[[bytes], Reply]  # as for the control socket; it waits, and raises a refusal or TimeoutError
+    lessons_open_to: Callable[[int], list[str]]  # which of teach and reject an alarm or an incident can take
+    endpoints: Mapping[str, str]  # of its sockets, each from when it is bound
+    is_secured: bool  # its sockets need keys
+
+
 class Observer(Protocol):
     """Called from several threads. Calls about one stream come one at a time and in order, except `on_refusal`.
 
     That stream waits for the call, so be quick. An exception is logged and harms nothing.
     """
+
+    def on_start(self, daemon: RunningDaemon) -> None:
+        """Before any other call."""
+
+    def on_stop(self) -> None:
+        """After the last."""
 
     def on_batch(self, batch: TestedBatch) -> None: ...
 
@@ -118,19 +140,24 @@ class DaemonView(Protocol):
 
 
 class WebConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The `[web]` section. In a loaded configuration, `token` also holds the content of `token_file`."""
+    """The `[web]` section. In a loaded configuration, each token also holds the content of its file."""
 
     bind: str = "127.0.0.1:8080"  # port 0 takes a free one
     token: str | None = None
     token_file: str | None = None
     hosts: tuple[str, ...] = ()  # Host headers to allow, besides loopback's and the bound address
     url: str | None = None  # by which people reach the page, for the links in notifications
+    operator_token: str | None = None  # without one the page is read-only
+    operator_token_file: str | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):[0-9]{1,5}", self.bind) or self.port > 65535:
             raise InputError(f"bind must look like 127.0.0.1:8080, not {self.bind!r}")
-        if self.token is not None and not re.fullmatch(rf"[!-~]{{{SHORTEST_TOKEN},}}", self.token):
-            raise InputError(f"the token must be at least {SHORTEST_TOKEN} ASCII characters, with no spaces")
+        for name, token in (("token", self.token), ("operator_token", self.operator_token)):
+            if token is not None and not re.fullmatch(rf"[!-~]{{{SHORTEST_TOKEN},}}", token):
+                raise InputError(f"the {name} must be at least {SHORTEST_TOKEN} ASCII characters, with no spaces")
+        if self.token is not None and self.token == self.operator_token:
+            raise InputError("the operator_token must differ from the token, which every reader holds")
         if not (is_loopback(self.host) or self.token or self.token_file):
             raise InputError(f"bind {self.bind} is beyond loopback, so it needs a token or a token_file")
         if self.url is not None and not re.fullmatch(r"https?://[][\w.:-]+(/[\w.~%/-]*)?", self.url, re.ASCII):

@@ -14,7 +14,9 @@ import jinja2
 
 from rpstream.errors import InputError
 
-DRAWING = ("dom.js", "scales.js", "chart.js", "timeline.js", "closeup.js", "lists.js", "sight.js", "stream.js")
+DRAWING: tuple[str, ...] = ("dom.js", "time.js", "scales.js", "chart.js", "course.js", "alarms.js")
+DRAWING += ("timeline.js", "closeup.js", "lists.js", "sight.js", "stream.js")
+LIVE = ("live/board.js", "live/alarm-list.js", "live/ranking.js", "live/acting.js", "live/live.js")
 # Plotly styles its charts inline, and draws a heat map as a data: image.
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'"
 

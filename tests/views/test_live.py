@@ -59,24 +59,26 @@ def test_the_page_follows_a_stream_and_says_when_the_daemon_is_gone(plant, rng, 
     expect(page.locator("#alert-culprits")).to_contain_text("flow, high")
 
     plant.send(name, sensors(rng, 4) - [0, 5, 0, 0, 0], channels=SENSORS)
-    expect(page.locator("#stream-state")).to_have_text("in an incident")
+    expect(page.locator("#stream-state")).to_have_text(re.compile("in an incident|in alarm"))
     expect(page.locator("#findings")).to_contain_text("to 303, still open")
     number = page.locator("#findings .badge.incident").inner_text().split()[1]
-    expect(page.locator("#findings code")).to_have_text([f"rpstream ctl teach {int(number)}"])
+    expect(page.locator("#findings code")).to_contain_text([f"rpstream ctl teach {int(number)} --to "])
     expect(page.locator("#sight-list span")).to_have_text(SENSORS)
     expect(page.locator("#alert-title")).to_contain_text("Row 280")  # the reader's choice stands
     page.locator("#alerts [data-key='303']").click()
-    expect(page.locator("figcaption b").first).to_have_text(MARKUP)
+    expect(page.locator("#traces figcaption b").first).to_have_text(MARKUP)
     plant.send(name, sensors(rng, 30) - [0, 5, 0, 0, 0], channels=SENSORS)
-    expect(page.locator("#findings code").last).to_have_text(f"rpstream ctl reject {number}")
-    page.get_by_text("All streams").click()
-    expect(page.locator("section.incident .tile span")).to_contain_text(f"{MARKUP}, low by")
-    expect(page.locator("section.incident .tile small")).to_have_text("regime 2, new")
-    assert page.locator("section.incident .trace .flags").get_attribute("d").count("M") >= 34
+    expect(page.locator("#findings code").last).to_contain_text(f"rpstream ctl reject {number}")
+    page.get_by_role("link", name="All streams").click()
+    expect(page.locator("section.alarm .tile span")).to_contain_text(MARKUP)
+    expect(page.locator("section.alarm .tile small")).to_have_text("regime 2, new")
+    assert page.locator("section.alarm .trace .flags").get_attribute("d").count("M") >= 34
+    assert "last row" not in page.locator("section.alarm .tile").inner_text()
     opened.assert_nothing_went_wrong(plant.url)
 
     plant.stop()
     expect(page.locator("#banner")).to_contain_text("The daemon is not answering")
+    expect(page.locator("section.alarm .tile")).to_contain_text("last row at")
 
 
 def test_metrics_count_what_the_daemon_did(plant, rng):
@@ -97,7 +99,7 @@ def test_metrics_count_what_the_daemon_did(plant, rng):
     assert ours["outliers_total"] >= 1
     assert ours["score"] > 1
     assert 0.1 < ours["detection_limit_median"] < ours["detection_limit_largest"] < 30
-    assert ours["untested_channels"] == 0
+    assert ours["untested_channels"] == ours["standing_alarms"] == 0
     assert 0 < ours["calibration_a"] < ours["calibration_b"]
     assert 64 <= ours["reference_rows"] < 100
     assert ours["last_row_age_seconds"] >= 0
@@ -120,7 +122,7 @@ def test_the_demo_serves_its_page_until_interrupted(tmp_path):
     with subprocess.Popen(line, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as demo:
         try:
             url = next(found[0] for text in demo.stdout if (found := re.search(r"http://127\.0\.0\.1:\d+/", text)))
-            while (streams := fetch(url + "page/streams")).count("simulated-") < 5:
+            while "simulated-pump-new" not in (streams := fetch(url + "page/streams")):
                 time.sleep(0.1)
             assert '"simulated-pump-new","warming_up"' in streams
             demo.send_signal(signal.SIGINT)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -76,7 +78,7 @@ def test_names_stay_text_on_a_phone_and_a_desktop(tmp_path, rng, visit):
     page.set_viewport_size({"width": 1200, "height": 1600})
     expect(page.locator("h1")).to_have_text(name)
     expect(page.locator("#findings")).to_contain_text(MARKUP)
-    assert {MARKUP, CHART_MARKUP} == set(page.locator("figure:visible figcaption b").all_text_contents())
+    assert {MARKUP, CHART_MARKUP} == set(page.locator("#traces figure:visible figcaption b").all_text_contents())
     for chart in ("#sensor-residuals", "#residual-map"):
         expect(page.locator(f"{chart} g.ytick", has_text=CHART_MARKUP)).to_have_count(1)
         expect(page.locator(f"{chart} g.ytick", has_text="<img src=x one")).to_have_count(1)
@@ -112,7 +114,7 @@ def test_a_report_says_what_it_leaves_out_and_reads_without_scripts(tmp_path, rn
     rows[1000:1500, 0] += 20
     path = report_of(tmp_path, rows, SENSORS, on_shift="hold")
     page = visit(path.as_uri()).page
-    expect(page.locator("#alerts-left-out")).to_contain_text("300 alerts in full")
+    expect(page.locator("#alerts-left-out")).to_contain_text("300 outliers in full")
     expect(page.locator("#thinning")).to_have_text("Each point is the highest of 2 rows.")
     with browser.new_context(java_script_enabled=False) as context:
         page = context.new_page()
@@ -171,4 +173,25 @@ def test_a_report_shows_the_regimes_and_what_can_be_seen(tmp_path, rng, visit):
     expect(opened.page.locator("#alert-title")).to_contain_text("against regime 2")
     expect(opened.page.locator("#sight-sentence")).to_contain_text("In one row it can see a move of 0.0")
     assert 0.03 < np.median(opened.chart("#sight", "chart.data[0].y")) < 0.1  # the noise is 0.01
+    opened.assert_nothing_went_wrong(path.as_uri())
+
+
+def test_a_report_opens_on_the_worst_alarm_with_its_band_over_time(tmp_path, rng, visit):
+    rows = spectra(rng, 3000)
+    rows[500:520, 20:30] -= 0.3
+    rows[1200:2200, 120:130] += 2
+    times = [f"2026-03-01 {row // 3600:02}:{row // 60 % 60:02}:{row % 60:02}" for row in range(3000)]
+    path = report_of(tmp_path, rows, WAVELENGTHS, times=times, on_shift="hold")
+    opened = visit(path.as_uri(), width=380, timezone_id="Asia/Tokyo")
+    page = opened.page
+    expect(page.locator("#alarm-name")).to_contain_text("the worst of")
+    expect(page.locator("#alarm-facts dd").first).to_have_text("2026-03-01 00:20:00 (source's clock)")
+    caption = page.locator("#courses figcaption").first
+    expect(caption).to_contain_text(re.compile(r"1,240 to 1,258 averaged .* above the expected"))
+    reading = opened.chart("#courses .chart", "chart.data.find(trace => trace.name === 'reading').y")
+    level = rows[:400, 120:130].mean()
+    assert [reading[0], max(reading) - 2, reading[-1]] == pytest.approx([level] * 3, abs=0.15)
+    expect(page.locator("#spectrum")).to_be_visible()
+    page.locator("#all-alarms button", has_text="1,040").first.click()
+    expect(caption).to_contain_text("below the expected")
     opened.assert_nothing_went_wrong(path.as_uri())

@@ -76,7 +76,7 @@ def test_a_thousand_streams_can_be_filtered_and_searched(page, view, visit):
     expect(tiles).to_have_count(1000)
     expect(tiles.first).to_contain_text("unit-007")
     opened.page.locator(".filter.silent").click()
-    expect(tiles).to_have_text(["unit-008nothing to test; last row 6 minutes ago"])
+    expect(tiles).to_have_text([re.compile(r"unit-008nothing to testlast row at \d{4}-")])
     opened.page.locator(".filter.silent").click()
     opened.page.locator("#search").fill("UNIT-99")
     expect(tiles).to_have_count(10)
@@ -85,7 +85,7 @@ def test_a_thousand_streams_can_be_filtered_and_searched(page, view, visit):
     expect(tiles).to_have_count(9)
     expect(opened.page.locator("#banner")).to_contain_text("the disk is full")
     tiles.first.click()
-    expect(opened.page.locator("#stream-about")).to_contain_text("The pictures begin with its next row.")
+    expect(opened.page.locator("#stream-about")).to_contain_text("pictures begin with its next row.")
     del view.statuses["unit-991"]
     expect(opened.page.locator("#stream-headline")).to_have_text("There is no such stream.")
     opened.assert_nothing_went_wrong(page.url)

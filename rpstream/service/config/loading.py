@@ -188,13 +188,14 @@ def _keys(security: Security, folder: Path) -> tuple[KeyPair | None, dict[str, f
 
 
 def _web(web: WebConfig | None, folder: Path) -> WebConfig | None:
-    if web is None or web.token_file is None:
-        return web
-    with at("web.token_file"):
-        if web.token is not None or "\0" in web.token_file:
-            raise InputError("give either a token or the path of a token_file")
-        fields: dict[str, Any] = asdict(web) | {"token": read_config_text(folder / web.token_file).strip()}
-        return WebConfig(**fields)
+    for key in ("token", "operator_token"):
+        if web and (file := getattr(web, f"{key}_file")) is not None:
+            with at(f"web.{key}_file"):
+                if getattr(web, key) is not None or "\0" in file:
+                    raise InputError(f"give either a {key} or the path of a {key}_file")
+                read: dict[str, Any] = {key: read_config_text(folder / file).strip()}
+                web = WebConfig(**asdict(web) | read)
+    return web
 
 
 def _profiles(settings: Settings, folder: Path) -> list[tuple[str, Profile]]:

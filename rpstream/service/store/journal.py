@@ -59,5 +59,11 @@ class Journal:
                     if (not kinds or kind in kinds) and (not streams or matches(stream, streams))
                 ]
 
+    def about_alarms(self, since: int) -> Iterator[Event]:
+        """The alarms' own events after this id, and the lessons, some of which name an alarm."""
+        query = "SELECT body FROM events WHERE id > ? AND kind IN ('alarm', 'lesson') ORDER BY id"
+        with database.explained(self._folder):
+            yield from (json.loads(body) for (body,) in self._connection.execute(query, (since,)))
+
     def _latest(self) -> int:
         return int(self._connection.execute("SELECT last_id FROM daemon").fetchall()[0][0])

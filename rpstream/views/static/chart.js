@@ -11,6 +11,8 @@ const COLOURS = {
   quiet: "rgba(90, 101, 115, 0.12)",
 };
 
+const TAP_PIXELS = 8; // a finger that moves less is tapping
+
 // Plotly reads tags and entities in its labels. A user's text is never part of one of its templates.
 function plain(text) {
   return String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
@@ -84,7 +86,7 @@ function draw(node, traces, layout, handlers = {}) {
     hovermode: "closest",
     hoverlabel: { bgcolor: "white", bordercolor: COLOURS.muted, font: { color: COLOURS.ink } },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger should scroll the page
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // see zoomByTouch
     width: node.clientWidth,
   };
   node.style.height = `${layout.height}px`;
@@ -98,6 +100,63 @@ function draw(node, traces, layout, handlers = {}) {
   for (const [event, handler] of Object.entries(handlers)) {
     node.removeAllListeners(event);
     node.on(event, handler);
+  }
+  if (!node.fingers) zoomByTouch(node);
+}
+
+// For charts whose owner keeps the range. `zoom` gets the new one, or null for the first.
+function zoomHandlers(zoom) {
+  return {
+    plotly_doubleclick: () => zoom(null),
+    plotly_relayout: (change) => {
+      if ("xaxis.range[0]" in change && "xaxis.range[1]" in change) {
+        zoom([change["xaxis.range[0]"], change["xaxis.range[1]"]]);
+      }
+    },
+  };
+}
+
+// Plotly's own cover lies over the page while the reader drags with a mouse.
+function isBeingZoomed() {
+  return Boolean(document.querySelector(".dragcover"));
+}
+
+// Each finger holds on to its place on the x axis: one moves the chart sideways, and two stretch it.
+function zoomByTouch(node) {
+  const fingers = (node.fingers = new Map());
+  const shareOf = ({ clientX }) => {
+    const { left, width } = node.querySelector(".nsewdrag").getBoundingClientRect();
+    return (clientX - left) / width;
+  };
+  let frame = null;
+  const follow = () => {
+    frame = null;
+    const [[a, b], [left, right]] = [[...fingers.values()], node.layout.xaxis.range];
+    const width = b ? (b.place - a.place) / (b.share - a.share) : right - left;
+    if (!a || !(width > 0 && width < Infinity)) return;
+    const start = a.place - a.share * width;
+    Plotly.relayout(node, { "xaxis.range[0]": start, "xaxis.range[1]": start + width });
+  };
+  node.addEventListener("pointerdown", (event) => {
+    if (event.pointerType !== "touch" || node.layout.xaxis.fixedrange) return;
+    const [[left, right], share] = [node.layout.xaxis.range, shareOf(event)];
+    fingers.set(event.pointerId, { share, place: left + share * (right - left), from: event.clientX });
+  });
+  node.addEventListener("pointermove", (event) => {
+    const finger = fingers.get(event.pointerId);
+    if (!finger || (fingers.size === 1 && Math.abs(event.clientX - finger.from) < TAP_PIXELS)) return;
+    node.setPointerCapture(event.pointerId); // what the finger came down on may be drawn anew
+    finger.share = shareOf(event);
+    frame ??= requestAnimationFrame(follow);
+  });
+  for (const ending of ["pointerup", "pointercancel"]) {
+    node.addEventListener(ending, ({ pointerId }) => {
+      if (frame && fingers.has(pointerId)) {
+        cancelAnimationFrame(frame);
+        follow();
+      }
+      fingers.delete(pointerId);
+    });
   }
 }
 

@@ -37,6 +37,11 @@ function referenceTraces(x, low, median, high) {
   ];
 }
 
+// What this very row should have read, given its other channels. "High" and "low" are said of it, not of the median.
+function expectedTrace(x, expected) {
+  return expected ? [line(x, expected, "", { line: { color: COLOURS.ink, width: 1, dash: "dot" }, ...named("expected") })] : [];
+}
+
 function guiltyStrips({ bands }, pad) {
   const ends = bands.map(extent);
   return ends.map(([from, to], index) =>
@@ -52,6 +57,7 @@ function drawCurve(node, closeUp, channels) {
     `${formatNumber(x[j], 7)}: ${formatNumber(values[j])}, against a median of ${formatNumber(median[j])}`;
   const traces = [
     ...referenceTraces(x, ...[low, median, high].map((curve) => curve.map(scale.to))),
+    ...expectedTrace(x, closeUp.expected?.map(scale.to)),
     line(x, values.map(scale.to), COLOURS.flagged, { ...named("this row"), ...hover(x.map((_, j) => told(j))) }),
     line(x, deviations.map(residual.to), COLOURS.ink, {
       yaxis: "y2",
@@ -83,7 +89,8 @@ function drawMagnified(node, closeUp, channels) {
   const part = (name) => closeUp[name].slice(Math.max(first - MAGNIFIED_FLANK, 0), last + MAGNIFIED_FLANK + 1);
   const [at, range] = [part("x"), extent(part("x"))];
   const row = line(at, part("values"), COLOURS.flagged, { mode: "lines+markers", marker: { size: 3 } });
-  draw(node, [...referenceTraces(at, part("low"), part("median"), part("high")), row], {
+  const expected = expectedTrace(at, closeUp.expected && part("expected"));
+  draw(node, [...referenceTraces(at, part("low"), part("median"), part("high")), ...expected, row], {
     height: isNarrow() ? 200 : CURVE_HEIGHT,
     showlegend: false,
     xaxis: axis(channels.axisName, { range, fixedrange: true, nticks: 4, tickangle: 0 }),
@@ -105,12 +112,13 @@ function drawTrace(figure, closeUp, index) {
   const { first, flagged } = closeUp.traces;
   const values = closeUp.traces.values[index];
   const [now, median, low, high] = ["values", "median", "low", "high"].map((name) => closeUp[name][index]);
-  // A large offset needs more digits before its variation shows.
-  const digits = Math.min(Math.max(Math.ceil(Math.log10(Math.abs(median) / (high - low || 1))) + 2, 3), 10);
+  const digits = digitsFor(median, high - low);
   const told = (value) => formatNumber(value, digits);
   const caption = figure.querySelector("figcaption");
   const normal = low === high ? told(low) : `${told(low)} to ${told(high)}`;
-  caption.replaceChildren(element("b", "", closeUp.x[index]), ` was ${told(now)}; normal is ${normal}`);
+  const expected = closeUp.expected?.[index] ?? null;
+  const against = expected === null ? "" : `, where ${told(expected)} was expected`;
+  caption.replaceChildren(element("b", "", closeUp.x[index]), ` was ${told(now)}${against}; normal is ${normal}`);
   const scale = valueScale([...values, low, high], [median, high - low, low, high]);
   const rows = values.map((_, i) => first + i);
   const ends = [first, first + values.length - 1];

@@ -1,21 +1,25 @@
 // The list of findings, and the list of alerts with the chosen one's close-up.
 
 const FINDINGS_AT_FIRST = 5; // as in the style sheet
-const VERDICTS = ["If it is normal: ", "If it is always a fault: "];
+const OFFERS = {
+  acknowledge: "To acknowledge it",
+  shelve: "To shelve its channel",
+  unshelve: "To end a shelving",
+  teach: "If it was normal",
+  reject: "If it is always a fault",
+};
+
+function commandEntry([verb, command]) {
+  return element("span", "", `${OFFERS[verb]}: `, element("code", "", command));
+}
 
 function showFindings(story, alerts) {
   const { findings, findingsLeftOut } = story;
   byId("findings-section").hidden = !findings.length;
   setText(byId("findings-left-out"), findingsLeftOut ? `${formatNumber(findingsLeftOut)} more are left out.` : "");
-  byId("more-findings").hidden = findings.length <= FINDINGS_AT_FIRST || byId("findings").classList.contains("all");
-  setText(byId("more-findings"), `Show ${findings.length - FINDINGS_AT_FIRST} more`);
-  byId("more-findings").onclick = ({ target }) => {
-    byId("findings").classList.add("all");
-    target.hidden = true;
-  };
   const kept = new Set(story.alerts.map(({ row }) => row));
   const linked = findings.map((finding) => ({ ...finding, opens: kept.has(finding.peak) }));
-  setItems(byId("findings"), linked, ({ kind, id, commands, where, time, what, peak, opens }) => {
+  const entry = ({ kind, id, commands, where, time, what, peak, opens }) => {
     const place = element(
       "span",
       "",
@@ -27,15 +31,13 @@ function showFindings(story, alerts) {
     const item = element("li", "", badge, place, element("span", "", what));
     if (opens) {
       const link = button("link", () => alerts.reveal(peak), "See the peak");
-      link.dataset.key = peak;
       item.lastChild.append(" ", link);
     }
-    if (commands?.length) {
-      const offers = commands.map((command, i) => element("span", "", VERDICTS[i], element("code", "", command)));
-      item.lastChild.append(element("span", "commands hint", ...offers));
-    }
+    if (commands?.length) item.lastChild.append(element("span", "commands hint", ...commands.map(commandEntry)));
     return item;
-  });
+  };
+  setItems(byId("findings"), linked, entry, ({ kind, first }) => `${kind} ${first}`);
+  offerMore(byId("findings"), byId("more-findings"), FINDINGS_AT_FIRST);
 }
 
 class Alerts {
@@ -57,12 +59,13 @@ class Alerts {
     this.story = story;
     byId("alerts-section").hidden = !story.alerts.length;
     setText(byId("alerts-left-out"), story.alertsLeftOut ? leftOutWords : "");
-    setItems(byId("alerts"), story.alerts, ({ row, where, size, culprits }) => {
+    const entry = ({ row, where, size, culprits }) => {
       const title = element("span", "alert-title", element("b", "", clockTime(where)), element("span", "size", size));
       const choice = button("alert", () => this.choose(row), title, element("span", "culprits", culprits));
       choice.dataset.key = row;
       return element("li", "", choice);
-    });
+    };
+    setItems(byId("alerts"), story.alerts, entry, ({ row }) => row);
     if (story.alerts.length) return this.show(this.pinned ? this.chosen : suggested);
   }
 

@@ -44,12 +44,7 @@ class StreamPictures {
     const [left, right] = this.range ?? [start, end];
     const handlers = {
       plotly_click: ({ points }) => this.alerts.chooseNear(points[0].x, (right - left) / 80),
-      plotly_doubleclick: () => this.zoom(null),
-      plotly_relayout: (change) => {
-        if ("xaxis.range[0]" in change && "xaxis.range[1]" in change) {
-          this.zoom([change["xaxis.range[0]"], change["xaxis.range[1]"]]);
-        }
-      },
+      ...zoomHandlers((range) => this.zoom(range)),
     };
     return { range: this.range && [...this.range], chosen: this.alerts.chosen, handlers };
   }

@@ -25,6 +25,7 @@ class CloseUp:
     shown: I64  # the channels that the curves have
     curves: F64  # the row, the reference's median, low and high, and the deviations
     traces: tuple[int, F64, I64] | None = None  # as `RecentRows.latest` gives them
+    expected: F64 | None = None
 
     @classmethod
     def of(cls, event: Event, row: F64, deviations: F32, reference: Reference, shown: I64) -> Self:
@@ -57,6 +58,8 @@ class CloseUp:
             "guilty": len(event["channels"]),
             "bands": [[float(band["first"]), float(band["last"])] for band in event.get("bands", [])],
         }
+        if self.expected is not None and np.isfinite(self.expected).any():
+            drawn["expected"] = numbers(self.expected)
         if self.traces:
             first, values, codes = self.traces
             flagged = (first + np.flatnonzero(codes > 0)).tolist()

@@ -28,15 +28,11 @@ class Findings:
                 Incidents._extend(self.open, event)  # no event reports an incident's progress
             elif event["kind"] == "incident":
                 opened = self._incidents.get(event["first_row"], event)
-                kept = {name: opened.get(name) for name in ("row_time", "shifted")}
-                incident = self._incidents[event["first_row"]] = (
-                    event | kept | {"id": event.get("incident", opened.get("id"))}
-                )
+                kept = {"row_time": opened.get("row_time"), "id": event.get("incident", opened.get("id"))}
+                incident = self._incidents[event["first_row"]] = event | kept
                 self.open = incident if event["state"] == "opened" else None
             elif event["kind"] in NOTICES and event.get("cause") != "returned":  # the timeline shows every return
                 self._notices.append(event)
-                if event["kind"] == "shift" and self.open:
-                    self.open["shifted"] = True
         held = len(self._incidents) + len(self._notices)
         if len(self._incidents) > self._most:
             self._incidents = {incident["first_row"]: incident for incident in self._foremost(self._most)}
@@ -66,10 +62,8 @@ def _incident(event: Event) -> dict[str, Any]:
     first, last = event["first_row"], event["last_row"]
     size = f"{words.counted(event['outliers'], 'outlier')}, peak score {words.score(event['peak'])}"
     fate = ", still open" if event["state"] == "opened" else ", then adopted" * (event["cause"] == "adopted")
-    verbs = ["teach", *["reject"] * bool(event["shifted"])]  # only a regime can be rejected
     return {
         "id": event["id"],
-        "commands": [f"rpstream ctl {verb} {event['id']}" for verb in verbs if event["id"] is not None],
         "kind": "incident",
         "first": first,
         "last": last,

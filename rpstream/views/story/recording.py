@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpstream.events.event import Event
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import WARMING_UP, Verdicts
@@ -60,14 +60,14 @@ class Recording:
         self,
         monitor: Monitor,
         first: int,
-        values: F64,
+        rows: F64,
         verdicts: Verdicts,
         events: Sequence[Event],
         times: Sequence[Any] | None = None,
         now: float = 0.0,
     ) -> None:
-        """Take a batch that the monitor has just learned, whose rows are numbered from `first`."""
-        rows, codes, end = Inside(monitor).as_learned(values), codes_of(verdicts), first + len(values)
+        """Take a batch that the monitor has just learned, whose rows are as tested and numbered from `first`."""
+        codes, end = codes_of(verdicts), first + len(rows)
         ids = [regime or 0 for regime in verdicts.regimes]
         regimes = np.array(ids, np.int64)
         if not self.timeline.baselines:
@@ -86,7 +86,7 @@ class Recording:
             if stop in self._tracing:
                 self._tracing.pop(stop).take_traces(self._recent)
             if stop in fresh:
-                self._close_in(monitor, fresh[stop], rows[stop - first], verdicts.deviations[stop - first])
+                self._close_in(monitor, fresh[stop], rows[stop - first], verdicts[stop - first : stop - first + 1])
         self._recent.push(first, rows, codes, regimes, end)
 
     def look_at(self, monitor: Monitor) -> None:
@@ -136,9 +136,12 @@ class Recording:
         self._tracing = {end: close_up for end, close_up in self._tracing.items() if close_up.event["row"] in kept}
         return {event["row"]: event for event in new if event["row"] in kept}
 
-    def _close_in(self, monitor: Monitor, event: Event, row: F64, deviations: F32) -> None:
+    def _close_in(self, monitor: Monitor, event: Event, row: F64, verdicts: Verdicts) -> None:
+        deviations = verdicts.deviations[0]
         shown = self.channels.shown(deviations, self._budget.curve_points)
         close_up = CloseUp.of(event, row, deviations, self._recent.reference(monitor, event["regime"] or 0), shown)
+        if hasattr(verdicts, "expected"):
+            close_up.expected = verdicts.expected[0, shown]
         self.close_ups[event["row"]] = close_up
         if self.channels.axis is None:
             self._tracing[event["row"] + self._rows_after] = close_up

@@ -1,4 +1,4 @@
-"""Who may read the live page: the Host header must name this server, and a token, if there is one, must match."""
+"""Who may read the live page, and who may act through it."""
 
 import base64
 import hmac
@@ -27,6 +27,19 @@ def token_matches(authorization: str, token: str) -> bool:
         except ValueError:
             return False
     return scheme.lower() in ("basic", "bearer") and hmac.compare_digest(offered, token.encode())
+
+
+def is_from_own_page(origin: str | None, site: str | None, host: str, config: WebConfig) -> bool:
+    """By the headers Origin and Sec-Fetch-Site, which no page can set. A program sends neither."""
+    if site is not None:
+        return site == "same-origin"
+    sender = (origin or "").lower().partition("://")[2]  # a proxy may have changed the Host header
+    return origin is None or sender in {host.lower(), *map(str.lower, config.hosts)} - {""}
+
+
+def is_operator(offered: str, config: WebConfig) -> bool:
+    token = config.operator_token
+    return token is not None and hmac.compare_digest(offered.encode(errors="replace"), token.encode())
 
 
 def _without_port(header: str) -> str:

@@ -24,6 +24,7 @@ _OF_A_STREAM = (  # the kind, the name, the field of a stream's status, and the 
     (CounterMetricFamily, "rows", "rows", "Rows taken in."),
     (CounterMetricFamily, "outliers", "outliers", "Rows flagged."),
     (CounterMetricFamily, "invalid_rows", "invalid", "Rows that could not be tested."),
+    (GaugeMetricFamily, "standing_alarms", "alarms", "Alarms that have not cleared, acknowledged or not."),
     (GaugeMetricFamily, "last_row_age_seconds", "last_row_age", "Time since the last row."),
     (GaugeMetricFamily, "reference_rows", "n", "n: the rows in the window."),
     (GaugeMetricFamily, "calibration_a", "a", "a: the sequential test accepts below this."),

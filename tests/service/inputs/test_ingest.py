@@ -162,11 +162,12 @@ def test_the_observer_hears_of_everything_once_it_is_stored(tmp_path):
         assert (status.state, status.rows, status.tested) == ("regular", 128, 64) and peer.daemon.view.health().ok
         for command in ("recalibrate", "reset", "remove"):
             peer.control(command, "s")
-        eventually(lambda: len(recorder.calls) == 7)
+        eventually(lambda: len(recorder.calls) == 8)
         peer.ask(frames("s", 1, rows))
     names = ["on_batch", "on_batch", "on_events", "on_events", "on_reset", "on_events", "on_remove", "on_refusal"]
-    assert [call[0] for call in recorder.calls] == names and recorder.calls[-1][1:] == (None, "gap")
-    batch = recorder.calls[1][1]
+    assert [call[0] for call in recorder.calls] == ["on_start", *names, "on_stop"]
+    assert recorder.calls[-2][1:] == (None, "gap")
+    batch = recorder.calls[2][1]
     assert (batch.first_row, batch.verdicts[36].outlier, batch.rows.tolist()) == (64, True, rows[64:].tolist())
     assert [event for event in batch.events if event["kind"] == "outlier"] == journal(tmp_path, "outlier")
 

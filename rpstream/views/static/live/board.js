@@ -1,16 +1,18 @@
 // Every stream at a glance, grouped by state, with those that need a person first.
 
 const STATES = {
-  incident: "in an incident",
   alarm: "in alarm",
+  incident: "in an incident",
   failed: "failed",
   silent: "silent",
   paused: "paused",
+  idle: "idle",
   warming_up: "warming up",
   regular: "regular",
 };
-const RARE_STATES = ["alarm", "failed", "paused"]; // named only while some stream is in them
+const RARE_STATES = ["incident", "failed", "paused", "idle"]; // named only while some stream is in them
 const CROWD = 48; // a larger group is shown by name alone, unless it is in trouble
+const FRESH_SECONDS = 60; // a tile whose last row is older says when that was
 const TRACE_ROWS = 48;
 const LIMIT_DIGIT = 6;
 
@@ -34,7 +36,14 @@ class Board {
     this.draw();
   }
 
-  update({ streams, connections }) {
+  // The daemon has stopped answering, so nothing is fresh.
+  freeze() {
+    this.now = Infinity;
+    this.draw();
+  }
+
+  update({ streams, connections, now }) {
+    this.now = now;
     showConnections(connections);
     this.streams = streams;
     const present = new Set(streams.map(([name]) => name));
@@ -43,6 +52,10 @@ class Board {
   }
 
   draw() {
+    if (!byId("board").hidden) keepingFocus(() => this.drawGroups());
+  }
+
+  drawGroups() {
     const sought = byId("search").value.trim().toLowerCase();
     let shown = 0;
     for (const [state, { count, filter, list, section }] of Object.entries(this.groups)) {
@@ -54,7 +67,7 @@ class Board {
       filter.classList.toggle("empty", !members.length);
       filter.setAttribute("aria-pressed", this.only === state);
       section.hidden = !wanted.length;
-      const crowded = state !== "incident" && state !== "failed" && wanted.length > CROWD;
+      const crowded = !["alarm", "incident", "failed"].includes(state) && wanted.length > CROWD;
       list.classList.toggle("crowded", crowded);
       list.style.setProperty("--letters", Math.min(Math.max(4, ...wanted.map(([name]) => name.length)), 40));
       arrange(
@@ -63,8 +76,8 @@ class Board {
       );
       shown += wanted.length;
     }
-    const incidents = this.streams.filter((stream) => stream[1] === "incident").length;
-    document.title = incidents ? `(${incidents}) rpstream` : "rpstream";
+    const inAlarm = this.streams.filter((stream) => stream[1] === "alarm").length;
+    document.title = inAlarm ? `(${inAlarm}) rpstream` : "rpstream";
     setText(byId("board-title"), counted(this.streams.length, "stream"));
     setText(
       byId("no-streams"),
@@ -72,17 +85,25 @@ class Board {
     );
   }
 
-  tile([name, , remark, regime, digits], crowded) {
+  tile([name, state, remark, regime, digits, { lastRow, recent, caution }], crowded) {
     if (!this.tiles.has(name)) {
-      const link = element("a", "tile", element("b", "", name), element("span"), element("small"));
+      const link = element("a", "tile", element("b", "", name), element("span"), element("div"), element("small"));
       link.href = `#${new URLSearchParams({ stream: name })}`;
       this.tiles.set(name, element("li", "", link));
     }
     const tile = this.tiles.get(name);
-    tile.title = [`${name}: ${remark}`, regime].filter(Boolean).join("; ");
-    const [, words, foot] = tile.firstChild.children;
+    const isOld = state === "silent" || this.now - lastRow > FRESH_SECONDS;
+    const notes = Object.entries({
+      recent: recent && `Alarm until ${formatTime(recent.end, recent.zoned)}: ${recent.what}`,
+      caution,
+      "last-row": isOld && `last row at ${formatTime(lastRow)}`,
+    }).filter(([, text]) => text);
+    tile.title = [`${name}: ${remark}`, regime, ...notes.map(([, text]) => text)].filter(Boolean).join("; ");
+    tile.firstChild.classList.toggle("marked", Boolean(recent || caution));
+    const [, words, asides, foot] = tile.firstChild.children;
     setText(words, crowded ? "" : remark);
-    setItems(foot, crowded || !digits ? [] : [regime, digits], (item, i) => (i ? scoreTrace(item) : item));
+    setItems(asides, crowded ? [] : notes, ([kind, text]) => element("p", kind, text));
+    setItems(foot, crowded || !digits ? [] : [regime, digits], (item, i) => (i ? scoreTrace(item) : element("i", "", item)));
     return tile;
   }
 }
@@ -118,15 +139,4 @@ function showConnections(connections) {
       element("span", "hint", what),
     ),
   );
-}
-
-// Touches only the children that are out of place, so that a click or the keyboard's focus survives a refresh.
-function arrange(parent, children) {
-  const wanted = new Set(children);
-  for (const child of [...parent.children]) if (!wanted.has(child)) child.remove();
-  let next = parent.firstChild;
-  for (const child of children) {
-    if (child === next) next = next.nextSibling;
-    else parent.insertBefore(child, next);
-  }
 }
