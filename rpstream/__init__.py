@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rpstream.monitor.monitor import Monitor
     from rpstream.monitor.scan import scan
     from rpstream.service.remote.client import Client
+    from rpstream.views.notebook import report
     from rpstream.views.plot import plot_row
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "outlier_radius",
     "plot_row",
     "read",
+    "report",
     "scan",
 ]
 
@@ -44,6 +46,7 @@ _HOMES = {
     "outlier_radius": "method.calibration",
     "plot_row": "views.plot",
     "read": "formats",
+    "report": "views.notebook",
     "scan": "monitor.scan",
 }
 

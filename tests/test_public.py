@@ -15,6 +15,7 @@ from rpstream.monitor.learning.self_check import SelfCheck
 from rpstream.monitor.monitor import Reference
 from rpstream.monitor.scan import ScanResult
 from rpstream.monitor.verdict import Deviation, Lesson, Notice, Regime, Verdict, Verdicts
+from rpstream.views.notebook import Report
 
 PINNED = Path(__file__).parent / "fixtures/public.txt"
 
@@ -51,6 +52,7 @@ def surface():
     for result in (Constants, Deviation, Lesson, Notice, Reference, Regime, ScanResult, Table, Verdict, Verdicts):
         yield from members(result)
     yield from members(SelfCheck)
+    yield from members(Report)
     yield from command_line(typer.main.get_command(app), "rpstream")
 
 

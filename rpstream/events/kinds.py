@@ -5,7 +5,18 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from rpstream.events.event import Event
-from rpstream.events.phrases import axis_moved, counted, culprits, duration, fault, names, number, places, score
+from rpstream.events.phrases import (
+    axis_moved,
+    batch_fault,
+    counted,
+    culprits,
+    duration,
+    fault,
+    names,
+    number,
+    places,
+    score,
+)
 
 Sentence = Callable[[Event], str]
 # Evidence lies under alarms, news is about the input or the operators, and only programs and auditors read a record.
@@ -47,6 +58,12 @@ def alarm(event: Event) -> str:
     if state == "cleared":
         return f"{about} ({event['cause']}): since {start}, at its worst {fault(event)}"
     return f"{about}, {event['priority']} priority: {fault(event)}, since {start}"
+
+
+@_kind("news")
+def batch(event: Event) -> str:
+    text = f"{event['batch']} is {event['verdict']}: {counted(event['rows'], 'row')}, score {score(event['score'])}"
+    return f"{text}; {batch_fault(event)}" if event["reasons"] else text
 
 
 @_kind("evidence")

@@ -12,6 +12,13 @@ _SYMPTOMS = {
     "clipped": "is often at the top of its range",
     "missing": "has stopped coming",
 }
+_BATCH_FAULTS = {
+    "trajectory": "is off the good batches' course",
+    "slow": "is far behind the usual pace",
+    "fast": "is far ahead of the usual pace",
+    "unfinished": "ended before its last stage",
+    "unreadable": "has too few usable rows",
+}
 
 
 def counted(count: int, noun: str) -> str:
@@ -98,6 +105,8 @@ def fault(alarm: Event, most: int = 2) -> str:
     'heat reads 1,251.4 K, over its limit of 1,250'
     """
     reasons, parts = alarm["reasons"], alarm["channels"]
+    if reasons and reasons[0] in _BATCH_FAULTS:
+        return f"batch {alarm['batch']} {batch_fault(alarm, most).removeprefix('it ')}"
     if "untested" in reasons:
         return f"data comes, and none of it can be tested: {alarm['detail']}"
     if "silence" in reasons:
@@ -113,6 +122,11 @@ def fault(alarm: Event, most: int = 2) -> str:
         text = "; ".join(_reading(part, reasons) for part in parts[:most])
         text += f"; also {names({'channels': parts[most:]})}" if parts[most:] else ""
     return "the whole row moved; most: " * bool(alarm.get("whole_row")) + text
+
+
+def batch_fault(event: Event, most: int = 2) -> str:
+    readings = "; ".join(_reading(part, event["reasons"]) for part in event["channels"][:most])
+    return f"it {_BATCH_FAULTS[event['reasons'][0]]}" + f": {readings}" * bool(readings)
 
 
 def _reading(part: dict[str, Any], reasons: list[str]) -> str:

@@ -11,10 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from rpstream.batches import naming, reference
+from rpstream.batches.judging import Judged
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
 from rpstream.events import provenance
 from rpstream.events.alarms import Fields
+from rpstream.events.batches import end_batch, judge_rows
 from rpstream.events.bounds import Bounds
 from rpstream.events.conditions import with_conditions
 from rpstream.events.event import Event, checked_stream_name
@@ -54,14 +57,34 @@ class Watcher:
         self.monitor = Monitor() if monitor is None else monitor
         self.verdicts: Verdicts | None = None
         self.tracker = Tracker(checked_stream_name(name))  # for rpstream's own front ends
+        self._judged: Judged | None = None
         self._described: Any = None
         self._bounds: tuple[Any, Any, Bounds | None] = None, None, None
+
+    def fit_batches(self, good: Any, batch_column: str | None = None) -> Self:
+        """From now on, judge each batch against these good ones at the same stage.
+
+        Args:
+            good: A list or a mapping of batches, each as for `Monitor.fit`. Or all their rows, in a table that was
+                read with a `batch_column`, or in a data frame that has one.
+            batch_column: The column of a data frame that names each row's batch, here and in `update`.
+        """
+        if (kept := reference.attached(self.monitor)) and kept["running"]:
+            raise InputError("a batch is running; call finish() before changing the good ones")
+        reference.fit_batches(self.monitor, good, batch_column)
+        self._described = None
+        return self
+
+    def suspect_batches(self) -> list[str]:
+        """The good batches that the other good ones call abnormal, worst first."""
+        return reference.suspects(self.monitor)
 
     def update(
         self,
         rows: Any,
         times: Any = None,
         *,
+        batches: Any = None,
         labels: Sequence[str] | None = None,
         units: Mapping[Any, str] | None = None,
         now: float | None = None,
@@ -71,12 +94,18 @@ class Watcher:
         Args:
             rows: As for `Monitor.update_many`. A data frame brings its own times, and a table its labels and units too.
             times: Epoch seconds, datetimes or ISO text, one for each row.
+            batches: After `fit_batches`: the name of the rows' batch, or one for each row. "" or None is no batch.
             labels: One for each row, which its events repeat.
             units: By channel, for alarms.
             now: The events' `time`, in epoch seconds, in place of the clock's.
         """
         monitor, tracker, now = self.monitor, self.tracker, time.time() if now is None else now
+        if kept := reference.attached(monitor):
+            rows, batches = naming.take_names(rows, batches, kept["column"])
+        elif batches is not None:
+            raise InputError("there are no good batches to judge these by; call fit_batches first")
         batch = batch_of_rows(rows, times, Inside(monitor).names)
+        names = reference.names_of(monitor, batch.values, batches) if kept else None
         if hasattr(rows, "labels") and hasattr(rows, "skipped"):
             labels, units = rows.labels if labels is None else labels, units or units_of(rows)
         if labels is not None and len(labels) != len(batch):
@@ -85,15 +114,20 @@ class Watcher:
             Inside(monitor).adopt_gaps(stored)
         origin = {"previous": tracker.model} if tracker.model else provenance.start_of(monitor)
         first, tracker.gaps = tracker.rows, None
-        self.verdicts = verdicts = monitor.update_many(batch)
-        opening, events = self._name_model(now, first, origin), evidence_of(tracker, monitor, verdicts, now)
+        if names is None:
+            self.verdicts = verdicts = monitor.update_many(batch)
+            opening, events = self._name_model(now, first, origin), evidence_of(tracker, monitor, verdicts, now)
+        else:
+            opening = self._name_model(now, first, origin)
+            self._judged, events = judge_rows(tracker, monitor, batch.values, names, now)
+            self.verdicts = verdicts = self._judged.verdicts
         changes = self._fixed_conditions(batch, verdicts, first) if len(batch) else []
         if batch.times:
             tracker.timeline.add(batch.times, first)
         if events or changes or tracker.alarms.conditions:
             events = in_order(with_conditions(events) + [{"kind": "alarm"} | change for change in changes])
             events = self._with_alarms(events, batch, first, units or {}, now)
-            self._mark(events, batch, first, labels)
+            self._mark(events, batch, first, labels, names)
         tracker.timeline.tidy()
         return opening + events
 
@@ -102,8 +136,12 @@ class Watcher:
         return deepcopy(self.tracker.alarms.standing())
 
     def finish(self, *, now: float | None = None) -> list[Event]:
-        """The input has ended: close any incident, and clear the alarms."""
-        return self.tracker.end(time.time() if now is None else now, "end of input")
+        """The input has ended: give a running batch its verdict, close any incident, and clear the alarms."""
+        tracker, now, events = self.tracker, time.time() if now is None else now, []
+        if reference.attached(self.monitor):
+            no_rows = batch_of_rows([], None, None)
+            events = self._with_alarms(in_order(end_batch(tracker, self.monitor, now)), no_rows, tracker.rows, {}, now)
+        return events + tracker.end(now, "end of input")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically. `Monitor.load` and `rpstream watch --state` open the file too."""
@@ -182,14 +220,23 @@ class Watcher:
             change |= {"since": since} if since else {}
         return change
 
-    def _mark(self, events: list[Event], batch: Batch, first: int, labels: Sequence[str] | None) -> None:
+    def _mark(
+        self, events: list[Event], batch: Batch, first: int, labels: Sequence[str] | None, names: list[str] | None
+    ) -> None:
         for event in events:
             if (at := event["row"] - first) >= 0 and len(batch):
                 for name, column in (("row_time", batch.stamps), ("label", labels)):
                     if column is not None and (mark := _as_written(column[at])) is not None:
                         event[name] = mark
+                if names and names[at]:
+                    event.setdefault("batch", names[at])
             if event["kind"] == "alarm":
                 self.tracker.alarms.remember(event)
+
+
+def judged_by(watcher: Watcher) -> Judged | None:
+    """Where the rows of the latest `update` were in their batches, if the watcher has good ones."""
+    return watcher._judged
 
 
 def units_of(table: Any) -> dict[Any, str]:

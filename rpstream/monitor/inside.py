@@ -125,6 +125,11 @@ class Inside:
         state = self._monitor._state
         return state.preparation(np.array(rows, dtype=np.float64), state.carried_before).rows
 
+    def usable(self, rows: F64) -> F64:
+        """`as_tested`, with NaN all through an invalid row."""
+        prepared = self._monitor._state.preparation(np.array(rows, dtype=np.float64))
+        return prepared.rows if prepared.valid is None else np.where(prepared.valid[:, None], prepared.rows, np.nan)
+
     def blame(self, deviations: F32) -> dict[str, Any]:
         """The `channels` and `bands` of an event, from one row of `Verdicts.deviations`."""
         return blame(deviations, self.tested, self._monitor._state.preparation.on_axis)

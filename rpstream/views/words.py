@@ -11,6 +11,8 @@ def where(event: Event) -> str:
     """The row, or the line of the file, that an event is about."""
     if "row" not in event:
         return ", ".join(filter(None, [event.get("file"), event.get("line") and f"line {event['line']:,}"]))
+    if event.get("kind") == "batch":
+        return f"rows {event['first_row']} to {event['last_row']}"
     label = str(event.get("label", ""))
     marks = ", ".join(filter(None, [f"label {label}" if label.isdigit() else label, str(event.get("row_time", ""))]))
     return f"row {event['row']}" + (f" ({marks})" if marks else "")
@@ -31,3 +33,12 @@ def against_chance(outliers: int, tested: int, rate: float) -> str:
     verb = "was" if outliers == 1 else "were"
     chance = "less than 0.1" if rate * tested < 0.1 else f"about {number(rate * tested)}"
     return f"{outliers:,} of {counted(tested, 'tested row')} {verb} flagged, where chance would give {chance}."
+
+
+def of_batches(abnormal: int, ended: int, running: str) -> str:
+    """
+    >>> of_batches(1, 12, "B-13")
+    '1 of 12 batches was abnormal. B-13 is still running.'
+    """
+    text = f"{abnormal:,} of {ended:,} batch{'es' * (ended != 1)} {'was' if abnormal == 1 else 'were'} abnormal."
+    return (text if ended else "No batch has ended.") + f" {running} is still running." * bool(running)

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+from rpstream.batches.reference import attached, described, fit_batches
 from rpstream.disk import take_lock, write_atomically
 from rpstream.errors import InputError
 from rpstream.events.provenance import note_reference
@@ -53,18 +54,31 @@ def new_monitor(
     options: dict[str, Any], reference: str | None, reading: ReadOptions, tell: Callable[[str], None]
 ) -> Monitor:
     if reference is None:
+        if reading.batch_column:
+            raise InputError("--batch-column needs a --reference of good batches")
         return Monitor(**options)
     options = {"on_shift": "frozen", **options}
     monitor, table = Monitor(**options), read_table(reference, reading)
     tell(f"Reference: {table.description}")
     try:
-        monitor.fit(table)
+        fit_batches(monitor, table, reading.batch_column) if reading.batch_column else monitor.fit(table)
     except InputError as error:
         raise InputError(f"{reference}: {error}") from None
     note_reference(monitor, reference, Path(reference), table.values)
-    if monitor.self_check:
+    if reading.batch_column:
+        tell(described(monitor))
+    elif monitor.self_check:
         tell(str(monitor.self_check))
     return monitor
+
+
+def with_batch_column(monitor: Monitor, reading: ReadOptions, state: Path) -> ReadOptions:
+    """A state remembers the column that its good batches were named by."""
+    if kept := attached(monitor):
+        return replace(reading, batch_column=reading.batch_column or kept["column"])
+    if reading.batch_column:
+        raise InputError(f"{state} holds no good batches for --batch-column; start a new state with a --reference")
+    return reading
 
 
 def name_channels(monitor: Monitor, names: list[str] | None) -> None:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rpstream.batches.reference import attached, running_name
+from rpstream.disk import write_atomically
 from rpstream.events.event import Event, make_event
 from rpstream.events.kinds import KINDS
 from rpstream.events.watcher import Watcher, units_of
@@ -20,6 +22,7 @@ from rpstream.views.terminal import printable
 if TYPE_CHECKING:
     from rpstream.cli.files.verdict_file import VerdictFile
     from rpstream.cli.tuning.hints import Hints
+    from rpstream.views.batch_report import BatchReport
     from rpstream.views.report import RunReport
 
 BATCH = 256  # rows; small enough for prompt alerts and a quick Ctrl-C
@@ -43,6 +46,7 @@ class Run:
     watcher: Watcher
     emit: Callable[[Sequence[Event]], None]
     report: "RunReport | None" = None
+    batch_report: "BatchReport | None" = None  # in its place
     hints: "Hints | None" = None
     verdict_file: "VerdictFile | None" = None
     counts: Counter[str] = field(default_factory=Counter)  # of rows by status, and of events by kind
@@ -60,7 +64,9 @@ class Run:
             self.hints.add(block)
         for start in range(0, len(block), BATCH):
             part, first = block.part(start, start + BATCH), tracker.rows
-            found = watcher.update(part.values, part.times or None, labels=part.labels or None, units=units)
+            found = watcher.update(
+                part.values, part.times or None, batches=part.batches, labels=part.labels or None, units=units
+            )
             assert watcher.verdicts is not None
             self.counts.update(status for status in watcher.verdicts.statuses if status in _UNTESTED)
             for event in found:
@@ -68,6 +74,8 @@ class Run:
                     event["file"], event["line"] = part.place(event["row"] - first)
             if self.report:
                 self.report.add(self.monitor, first, part, watcher.verdicts, found)
+            if self.batch_report:
+                self.batch_report.add(found)
             if self.verdict_file:
                 self.verdict_file.add(first, part, watcher.verdicts, Inside(self.monitor).tested, found, tracker.model)
             events += found
@@ -82,6 +90,8 @@ class Run:
         """Events from outside a batch."""
         if self.report:
             self.report.note(events)
+        if self.batch_report:
+            self.batch_report.note(events)
         if self.verdict_file:
             self.verdict_file.note(events)
         self._emit(events)
@@ -113,9 +123,16 @@ class Run:
             sentences = [headline, " ".join(counts), *filter(None, about)]
             self.report.write(self.monitor, self.watcher.tracker.stream, sentences)
 
+    def write_batch_report(self, path: Path, *about: str) -> None:
+        if self.batch_report:
+            headline, *counts = self._sentences()
+            write_atomically(path, self.batch_report.page([headline, " ".join(counts), *filter(None, about)]))
+
     def _sentences(self) -> list[str]:
         counts, inside = self.counts, Inside(self.monitor)
-        if counts["tested"]:
+        if counts["tested"] and attached(self.monitor):
+            tested = words.of_batches(counts["abnormal"], counts["batch"], running_name(self.monitor))
+        elif counts["tested"]:
             tested = words.against_chance(counts["outlier"], counts["tested"], inside.options.false_alarm_rate)
         elif counts["warming_up"]:
             warm_up = inside.options.warm_up
@@ -151,4 +168,5 @@ class Run:
                 self.counts["unusable" if "row" in event else "unreadable"] += 1
             elif event.get("state") in (None, "opened", "raised"):
                 self.counts[event["kind"]] += 1
+                self.counts["abnormal"] += event.get("verdict") == "abnormal"
         self.emit(events)

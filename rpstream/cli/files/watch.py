@@ -105,7 +105,7 @@ def watch(
 
             publisher = stack.enter_context(Publisher(publish))  # first, so that listeners join while numba loads
 
-        from rpstream.cli.files.resume import Progress, held, new_monitor
+        from rpstream.cli.files.resume import Progress, held, new_monitor, with_batch_column
         from rpstream.cli.files.run import Run, stream_name
         from rpstream.cli.files.verdict_file import VerdictFile, check_verdict_file
         from rpstream.cli.tuning.hints import Hints
@@ -130,6 +130,7 @@ def watch(
         if state and resuming:
             place = Progress.resume(state, path, name)
             options, reading = split_exclusions(place.monitor, options, reading)
+            reading = with_batch_column(place.monitor, reading, state)
             changed = apply_options(place.monitor, options, state)
             retuned = {"changed": ", ".join(changed)} if changed else {}
             log.info("going on from the state file", state=str(state), rows=place.watcher.tracker.rows, **retuned)
@@ -142,11 +143,19 @@ def watch(
         source = stack.enter_context(
             Source(path, reading, follow=follow, position=place.position, channels=place.layout, resumable=bool(state))
         )
-        run, cut_short, stood = Run(place.watcher, emit, hints=Hints()), False, place.watcher.alarms()
+        run, cut_short, stood = (
+            Run(place.watcher, emit, hints=None if reading.batch_column else Hints()),
+            False,
+            place.watcher.alarms(),
+        )
         terminal = AlarmsFirst(len(stood), every_outlier=bool(reference) or fail_on_outlier)
         if verdicts:
             run.verdict_file = stack.enter_context(VerdictFile(verdicts, resuming, stood))
-        if report:
+        if report and reading.batch_column:
+            from rpstream.views.batch_report import BatchReport
+
+            run.batch_report = BatchReport(place.watcher)
+        elif report:
             from rpstream.views.report import RunReport
 
             run.report = RunReport(report)
@@ -171,16 +180,22 @@ def watch(
             place.save(state)
         if report:
             against = f"Reference: {reference}" if reference and not resuming else ""
-            run.write_report(source.description, against, "Interrupted before the end." * cut_short)
+            about = source.description, against, "Interrupted before the end." * cut_short
+            run.write_batch_report(report, *about) if run.batch_report else run.write_report(*about)
             with common.ending_at_closed_pipe():
                 tell(reporting.written(report))
     if not cut_short:
         _check_tested(run, path, may_warm_up=(state is not None or follow) and not (fail_on_outlier or fail_on_alarm))
-    found = (fail_on_outlier and run.counts["outlier"]) or (fail_on_alarm and (stood or run.counts["alarm"]))
+    found = (fail_on_outlier and (run.counts["outlier"] or run.counts["abnormal"])) or (
+        fail_on_alarm and (stood or run.counts["alarm"])
+    )
     raise typer.Exit(130 if cut_short else int(bool(found)))
 
 
 def _accept(run: "Run", tell: Callable[[str], None]) -> None:
+    from rpstream.batches.reference import refuse_if_batches
+
+    refuse_if_batches(run.monitor, "--accept")
     run.monitor.accept()
     run.note(events := run.watcher.update([]))
     if not any(event["kind"] in ("regime", "alarm") for event in events):

@@ -61,6 +61,8 @@ def backtest(
     common.announce_compiling(log)
     tell = log.info if as_json else say
     spans = [parse_span(text, "--fault") for text in fault or ()]
+    if reading.batch_column:
+        raise InputError("backtest does not take batches; `rpstream watch --batch-column` gives each one's verdict")
     spans += read_spans(faults, reading.date_order) if faults else []
     settings = _settings(false_alarm_rate or [], config or [])
     trials = [Trial(name, new_monitor(options, reference, reading, lambda _: None)) for name, options in settings]

@@ -119,6 +119,7 @@ def undo(path: StateFile, lesson: Annotated[int, typer.Argument(help="The lesson
 @contextmanager
 def _changing(path: Path) -> Iterator["Monitor"]:
     """Its notices stay in the file, so the next `watch` tells them."""
+    from rpstream.batches.reference import refuse_if_batches
     from rpstream.cli.files.resume import held
     from rpstream.monitor.monitor import Monitor
 
@@ -126,5 +127,6 @@ def _changing(path: Path) -> Iterator["Monitor"]:
     common.check_writable(path, "the state")
     with held(path):
         monitor = Monitor.load(path)
+        refuse_if_batches(monitor, "a lesson")
         yield monitor
         monitor.save(path)

@@ -2,13 +2,14 @@
 
 import json
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import msgspec
 
+from rpstream.batches.reference import fit_batches
 from rpstream.errors import InputError
 from rpstream.events.provenance import note_reference
 from rpstream.formats import ReadOptions, align, read_table
@@ -39,6 +40,8 @@ class Profile:
         if "channels" in options:
             options["channels"] = [str(name) for name in options["channels"]]
         reference = options.pop("reference", None)
+        if reading.batch_column and reference is None:
+            raise InputError("reading.batch_column needs a reference of good batches")
         monitor = Monitor(**options if reference is None else {"on_shift": "frozen", **options})
         rows, sha256 = (b"", "") if reference is None else _fit(monitor, reference, folder / reference, reading)
         digests = digests_of(monitor) | {"channels": _digest(options.get("channels")), "reference": zlib.crc32(rows)}
@@ -74,13 +77,16 @@ def _fit(monitor: Monitor, name: str, reference: Path, reading: ReadOptions) -> 
     """Returns the rows, and the file's hash."""
     try:
         table, layout = read_table(reference, reading), Inside(monitor).layout
-        monitor.fit(align(table.values, table.channels, layout) if layout else table, table.times)
-        sha256 = note_reference(monitor, name, reference, table.values)
+        rows = table.values
+        if layout:
+            table = replace(table, values=align(table.values, table.channels, layout), channels=None)
+        fit_batches(monitor, table, reading.batch_column) if reading.batch_column else monitor.fit(table)
+        sha256 = note_reference(monitor, name, reference, rows)
     except (InputError, OSError) as error:
         raise InputError(f"reference: {error}") from None
     if table.skipped:
         log.write("warning", "a reference has unreadable lines", count=len(table.skipped), at=str(table.skipped[0]))
-    return table.values.tobytes(), sha256
+    return rows.tobytes() + json.dumps(table.batches).encode() * bool(table.batches), sha256
 
 
 def _given(settings: StreamSettings) -> dict[str, Any]:

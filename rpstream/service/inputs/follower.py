@@ -97,7 +97,15 @@ class Follower(Input):
             if move := item.axis_move:
                 stream.announce([make_event("axis", stream.name, time.time(), file=item.file, **move._asdict())])
             stream.ingest(
-                Batch(stream.name, item.values, item.channels, item.times, labels=item.labels, units=units_of(item))
+                Batch(
+                    stream.name,
+                    item.values,
+                    item.channels,
+                    item.times,
+                    labels=item.labels,
+                    units=units_of(item),
+                    batches=item.batches,
+                )
             )
         stream.change.followed = self._key, item.position, str(item) if isinstance(item, BadLine) else None
         self._monitor = stream.restore()

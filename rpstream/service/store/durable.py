@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rpstream.batches.judging import BatchJudge
+from rpstream.batches.reference import attached
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
@@ -58,7 +60,10 @@ class Durable:
             for rows, cuts, times in filter(None, batches):
                 batch = Batch(as_float64(rows), None, Times.from_bytes(times) if times else None, cuts)
                 with durable.learning(batch):
-                    durable.monitor.update_many(batch)
+                    if attached(durable.monitor):
+                        BatchJudge(durable.monitor).update(batch.values, None, 0)
+                    else:
+                        durable.monitor.update_many(batch)
                 durable.monitor.notices()  # journalled when the rows first came
                 durable.logged += rows.nbytes + len(times) + BATCH_COST
         except Exception as error:  # whatever it is, a reset must still be possible

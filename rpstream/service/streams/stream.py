@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from rpstream.batches.reference import attached, refuse_if_batches, running_name
 from rpstream.errors import InputError
 from rpstream.events.event import Event, to_json
 from rpstream.events.tracker import Tracker
@@ -30,7 +31,7 @@ from rpstream.service.store.change import Change
 from rpstream.service.store.durable import Durable, Share, as_float64
 from rpstream.service.store.store import ROWS_LOST, Store
 from rpstream.service.store.writer import Lineage
-from rpstream.service.streams.batch import Batch, aligned, check_channels
+from rpstream.service.streams.batch import Batch, aligned, check_channels, with_batch_names
 from rpstream.service.streams.budget import MEGABYTE, Budget, monitor_bytes
 from rpstream.service.streams.record import Record
 from rpstream.service.streams.samples import Sampler
@@ -140,6 +141,8 @@ class Stream:
             raise InputError("the stream has had no row since its reset")
         if ready and not durable.monitor.ready:
             raise InputError("the stream is still warming up")
+        if ready:
+            refuse_if_batches(durable.monitor, "that command")
         return durable.monitor
 
     def ingest(self, batch: Batch) -> Reply:
@@ -296,6 +299,7 @@ class Stream:
             log.seldom("warning", "a stream keeps old options", stream=self.name, cause=record.old_options)
 
     def _take(self, batch: Batch, skipped: int) -> None:
+        batch = with_batch_names(batch, self._batch_column())
         durable, reshaped, rows = self._admit(batch, skipped)
         record, tracker, usable = self.record, self.record.tracker, True
         self.last_row_at, record.last_row_time, heard_before = self._now(), time.time(), tracker.rows > 0
@@ -304,7 +308,7 @@ class Stream:
             tracker.rows, record.skipped = tracker.rows + len(rows), True
         else:
             invalid = tracker.invalid
-            self._test(durable, rows, times, labels, batch.units)
+            self._test(durable, rows, times, labels, batch.units, batch.batches and batch.batches[skipped:])
             usable = tracker.invalid - invalid < len(rows)
         if usable:  # an instrument that sends only NaN is as silent as one that sends nothing
             self.announce(tracker.end_silence(time.time()) if "silence" in tracker.alarms.conditions else [])
@@ -320,14 +324,17 @@ class Stream:
         times: Sequence[Any] | None,
         labels: Sequence[str] | None,
         units: Mapping[Any, str] | None,
+        names: Sequence[str] | None,
     ) -> None:
         record, monitor, values, before = self.record, durable.monitor, as_float64(rows), durable.last_row
         first_row, now, batch = record.tracker.rows, record.last_row_time, batch_of_rows(values, times or None, None)
         batch.breaks, record.skipped = [0] * record.skipped, False
         watcher, standing = self._watcher_of(monitor), record.tracker.alarms.standing()
+        names = names if attached(monitor) else None
+        goes_on = names is None or set(names) == {running_name(monitor)}
         try:
             with durable.learning(batch):
-                events = watcher.update(batch, labels=labels or None, units=units, now=now)
+                events = watcher.update(batch, batches=names, labels=labels or None, units=units, now=now)
         except InputError as error:  # not a refusal, because the monitor may be half changed
             raise RuntimeError(str(error)) from error
         verdicts, watcher.verdicts = watcher.verdicts, None
@@ -336,9 +343,17 @@ class Stream:
         if events or standing:
             Sampler(batch, first_row, before, durable.last_row is not None).add_to(self.change, standing, events)
         self.tested = partial(TestedBatch, self.name, monitor, first_row, values, verdicts, times=times, time=now)
-        durable.log(self.change, rows, batch, record.memory, self.shared.share)
+        if goes_on:
+            durable.log(self.change, rows, batch, record.memory, self.shared.share)
+        else:  # the log holds no names, so it only ever has rows of one batch
+            durable.save(self.change)
         if self.change.snapshot or any(event["kind"] in ("shift", "regime") for event in events):
             self._measure()
+
+    def _batch_column(self) -> str | None:
+        if (durable := self._working()) is None:
+            return self.profile.reading.batch_column
+        return kept["column"] if (kept := attached(durable.monitor)) else None
 
     def _admit(self, batch: Batch, skipped: int) -> tuple[Durable, bool, np.ndarray]:
         """The monitor, whether it is new or has new names, and the rows in its order."""
