@@ -13,6 +13,7 @@ import pytest
 import typer
 
 from rpstream import Monitor
+from rpstream.batches import stored as batches
 from rpstream.cli import app
 from rpstream.events import watcher
 from rpstream.events.kinds import KINDS
@@ -101,7 +102,7 @@ def test_the_look_up_tables_name_each_thing_once():
     assert names_in("events", "Kind") == sorted(KINDS)
     assert names_in("monitor", "Option") == sorted(inspect.signature(Monitor).parameters)
     assert names_in("monitor", "Rule") == sorted(rules.NAMES)
-    stored = snapshot, watcher, positions, ordering, table, database, history, output_positions
+    stored = snapshot, watcher, positions, ordering, batches, table, database, history, output_positions
     assert column("reference", "Format", 1) == [str(module.VERSION) for module in stored]
 
 
