@@ -64,7 +64,7 @@ class Aligner:
         known = ~np.isnan(scaled)
         if 2 * known.sum() < len(known):
             return np.full(self.projection.shape[1], np.nan)
-        return np.linalg.lstsq(self.projection[known], scaled[known])[0]
+        return np.linalg.lstsq(self.projection[known], scaled[known])[0].astype(np.float64)
 
 
 def _arrivals(belief: F64, either: np.ufunc) -> F64:

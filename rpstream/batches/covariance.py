@@ -47,7 +47,7 @@ class Covariance:
         """The Mahalanobis distance a channel, and each channel's deviation from what the others suggest."""
         scaled = residuals / self.spread
         pull = scaled / self.own - self._shared @ (scaled @ self._shared)
-        return float(np.sqrt(max(scaled @ pull, 0) / len(scaled))), pull / self._root_precision
+        return float(np.sqrt(max(float(scaled @ pull), 0) / len(scaled))), pull / self._root_precision
 
     def unexplained(self, residuals: F64) -> F64:
         """The part of each residual that the others do not account for."""

@@ -28,7 +28,7 @@ class Trajectory:
     def of(cls, batches: Sequence[F64], paths: Sequence[I64], stages: int, floor: F64) -> Self:
         """From batches whose steps have been given stages. `floor` is each channel's least spread."""
         mean, spread = _by_stage(batches, paths, stages, floor)
-        elapsed = np.median([_over_stages(np.arange(len(p))[:, None] + 1.0, p, stages)[:, 0] for p in paths], axis=0)
+        elapsed = np.median([_over_stages(np.ones((len(p), 1)).cumsum(axis=0), p, stages)[:, 0] for p in paths], axis=0)
         unit = np.sqrt(np.mean(spread**2, axis=0))
         channels = np.flatnonzero(mean.var(axis=0) > (TELLING + 1 / len(batches)) * unit**2)
         centre, unit = mean[:, channels].mean(axis=0), unit[channels]

@@ -130,7 +130,7 @@ def _progress(model: BatchModel, rows: F64, stages: np.ndarray, alarm_row: int |
 def _chart(title: str, own: tuple[F64, F64], usual: tuple[F64, F64], band: tuple[F64, F64], mark: int | None) -> Any:
     every_x, every_y = (np.concatenate(parts) for parts in zip(own, usual, band, strict=True))
     every_y = every_y[np.isfinite(every_y)]
-    last, low, high = max(every_x.max(), 1), *((every_y.min(), every_y.max()) if len(every_y) else (0, 1))
+    last, (low, high) = max(every_x.max(), 1), (every_y.min(), every_y.max()) if len(every_y) else (0, 1)
 
     def drawn(x: F64, y: F64) -> str:
         across, down = x / last * WIDTH, (high - y) / ((high - low) or 1) * HEIGHT

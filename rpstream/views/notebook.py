@@ -40,7 +40,8 @@ class Report:
     def _repr_html_(self) -> str:
         # The frame keeps the page's styles and scripts apart from the notebook's.
         frame = 'title="rpstream report" sandbox="allow-scripts" style="width: 100%; height: 800px; border: 0"'
-        return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
+        page = html.escape(self.html).encode("ascii", "xmlcharrefreplace").decode()  # whatever the host's encoding
+        return f'<iframe {frame} srcdoc="{page}"></iframe>'
 
 
 def report(rows: Any, monitor: Monitor | Watcher | None = None, times: Any = None, *, batches: Any = None) -> Report:
