@@ -12,8 +12,8 @@ from rpstream.monitor.arrays import F64, I64
 
 SPANS = (0.0, 0.1, 0.5)  # of a batch: the residuals are averaged over each, for brief faults and for slight ones
 SHORTEST_SPAN = 2.0  # steps
-# The statistics: a distance for each span, the worst channel for each span, the pace, and how much was left undone.
-PACE, UNDONE = 2 * len(SPANS), 2 * len(SPANS) + 1
+# The statistics: a distance and a worst channel for each span, the largest jump, the pace, and the share undone.
+JUMP, PACE, UNDONE = range(2 * len(SPANS), 2 * len(SPANS) + 3)
 HEAD_START = 0.25  # of a batch is added to both times whose ratio is the pace, or its first steps would decide it
 FARTHEST = 1e6  # spreads
 
@@ -24,12 +24,15 @@ class Position:
 
     averages: F64  # spans by channels, of the residuals
     recent: F64  # the last steps' residuals
+    readings: F64  # and the last four steps themselves
     belief: F64  # the log chance of each stage
     steps: int = 0
 
     @classmethod
     def start(cls, stages: int, channels: int) -> Self:
-        return cls(np.zeros((len(SPANS), channels)), np.zeros((2, channels)), np.zeros(stages))
+        return cls(
+            np.zeros((len(SPANS), channels)), np.zeros((2, channels)), np.full((4, channels), np.nan), np.zeros(stages)
+        )
 
     def take(self, residuals: F64) -> None:
         """The median of three goes into the averages: a glitch, or a stage misjudged for a step, is no fault."""
@@ -48,6 +51,7 @@ class Position:
 class Course:
     trajectory: Trajectory
     covariances: list[Covariance]  # one a span
+    largest_moves: F64  # of each channel in a step
 
     @classmethod
     def of(cls, batches: Sequence[F64], paths: Sequence[I64], stages: int, floor: F64) -> Self:
@@ -59,7 +63,9 @@ class Course:
                 trail[:, step] = position.averages
             averages.append(trail)
         flicker = np.median(floor / trajectory.spread, axis=0) * np.sqrt(_gains(stages))  # of a coarse sensor
-        return cls(trajectory, list(map(Covariance.of, zip(*averages, strict=True), flicker)))
+        largest = np.max([np.abs(moves(batch)).max(axis=0, initial=0) for batch in batches], axis=0)
+        covariances = list(map(Covariance.of, zip(*averages, strict=True), flicker))
+        return cls(trajectory, covariances, np.where(largest > 0, np.maximum(largest, 3 * floor), np.inf))
 
     @property
     def stages(self) -> int:
@@ -80,8 +86,14 @@ class Course:
                 average = covariance.completed(average, missing)
             statistics[span], deviations = covariance.judge(average)
             statistics[len(SPANS) + span] = np.abs(deviations[~missing]).max(initial=0)
+        position.readings = np.vstack([position.readings[1:], step])
+        statistics[JUMP] = np.abs(self.jumps(position)).max()
         statistics[PACE] = abs(self.lag(position))
         return statistics
+
+    def jumps(self, position: Position) -> F64:
+        """Where the pace varies much, a part that was skipped shows only as a break in the readings."""
+        return (moves(position.readings)[0] / self.largest_moves).clip(-FARTHEST, FARTHEST)
 
     def lag(self, position: Position) -> float:
         """The log of the time taken over the time that good batches take to get this far."""
@@ -98,6 +110,12 @@ class Course:
         peaks = np.max([self.advance(position, step) for step in batch], axis=0)
         peaks[UNDONE] = self.undone(position)
         return peaks
+
+
+def moves(steps: F64) -> F64:
+    """The changes in a running median of three, which a glitch does not make. 0 where a cell is missing."""
+    earlier, middle, later = steps[:-2], steps[1:-1], steps[2:]
+    return np.nan_to_num(np.diff(middle.clip(np.minimum(earlier, later), np.maximum(earlier, later)), axis=0))
 
 
 def _gains(stages: int) -> F64:

@@ -13,7 +13,7 @@ from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import CODE, INVALID, REASONS, UNDECIDED, Notice, Outcome, Verdicts
 
-URGENT = {"trajectory", "unfinished", "unreadable"}
+URGENT = {"trajectory", "jump", "unfinished", "unreadable"}
 _FLAGGED = 1 << list(REASONS).index("sustained")
 
 

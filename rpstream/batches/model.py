@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from rpstream.batches.course import PACE, UNDONE, Course
+from rpstream.batches.course import JUMP, PACE, UNDONE, Course
 from rpstream.batches.trajectory import align, least_spreads
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
@@ -16,9 +16,10 @@ FEWEST_BATCHES, FEWEST_ROWS = 3, 4
 MOST_STAGES = 200  # the rows of longer batches are averaged into steps
 MOST_FOLDS = 12
 RATE = 0.01  # of good batches may be called abnormal
-INDEPENDENT = 4  # the eight statistics overlap, and pass their limits about as often as this many would
+INDEPENDENT = 4  # the nine statistics overlap, and pass their limits about as often as this many would
 USUAL_SPREAD, USUAL_WEIGHT = 0.2, 3  # of the logs of good batches' peaks, and the batches that this guess counts for
 FARTHEST_COUNTED = 3.0  # robust spreads; one odd batch in the reference must not widen the limits for all
+LEAST_JUMP = 3.0  # times the largest move in any good batch
 LEAST_LAG, LEAST_UNDONE, MOST_UNDONE = 0.15, 0.1, 0.45
 
 
@@ -61,6 +62,7 @@ class BatchModel:
         spread = np.sqrt((n * logs.var(axis=0) + USUAL_WEIGHT * USUAL_SPREAD**2) / freedom)
         score = -special.stdtrit(freedom, rate / INDEPENDENT)
         limits = np.maximum(np.exp(logs.mean(axis=0) + score * spread * np.sqrt(1 + 1 / n)), 1)
+        limits[JUMP] = max(limits[JUMP], LEAST_JUMP)
         # These two are differences in time, which are nearer to normal than their logs are.
         timing = -special.stdtrit(n, rate / INDEPENDENT) * np.sqrt(np.mean(self.peaks[:, PACE:] ** 2, axis=0))
         limits[PACE:] = timing.clip([LEAST_LAG, LEAST_UNDONE], [np.inf, MOST_UNDONE])

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.batches.course import PACE, SPANS, UNDONE, Position
+from rpstream.batches.course import JUMP, PACE, SPANS, UNDONE, Position
 from rpstream.batches.model import BatchModel
 from rpstream.monitor.arrays import F64
 
@@ -26,7 +26,7 @@ class Finding:
     """What was most wrong with a batch at one of its rows."""
 
     score: float  # above 1 is abnormal
-    reason: str  # trajectory, slow, fast, unfinished or unreadable
+    reason: str  # trajectory, jump, slow, fast, unfinished or unreadable
     row: int  # counted within the batch
     culprits: list[Culprit]
 
@@ -62,8 +62,8 @@ class RunningBatch:
         self.score = float(scores.max())
         self.calm_at = self.rows if self.score < 0.5 and not self.reasons else self.calm_at
         news = None
-        for statistic in int(scores[:PACE].argmax()), PACE:
-            reason = "trajectory" if statistic < PACE else "slow" if model.course.lag(self.position) > 0 else "fast"
+        pace = "slow" if model.course.lag(self.position) > 0 else "fast"
+        for statistic, reason in (int(scores[:JUMP].argmax()), "trajectory"), (JUMP, "jump"), (PACE, pace):
             score = float(scores[statistic])
             if score > self.worst.score or (score > 1 and reason not in self.reasons):
                 finding = Finding(score, reason, self.rows - 1, self._culprits(step, statistic, model))
@@ -86,6 +86,10 @@ class RunningBatch:
         return finding
 
     def _culprits(self, step: F64, statistic: int, model: BatchModel) -> list[Culprit]:
+        if statistic == JUMP:  # against its own reading before
+            jumps = model.course.jumps(self.position)
+            j = int(np.abs(jumps).argmax())
+            return [Culprit(j, jumps.item(j), step.item(j), self.position.readings.item(1, j))] if jumps[j] else []
         trajectory, stage = model.course.trajectory, self.position.stage
         if statistic == PACE:  # against where a good batch would be by now
             stage = int(np.abs(trajectory.elapsed - self.position.steps).argmin())

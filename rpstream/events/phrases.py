@@ -14,6 +14,7 @@ _SYMPTOMS = {
 }
 _BATCH_FAULTS = {
     "trajectory": "is off the good batches' course",
+    "jump": "has jumped as no good batch did",
     "slow": "is far behind the usual pace",
     "fast": "is far ahead of the usual pace",
     "unfinished": "ended before its last stage",

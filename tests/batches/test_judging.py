@@ -53,6 +53,17 @@ def test_a_batch_that_leaves_its_course_is_abnormal_and_the_next_is_not(fault, r
     assert [event["batch"] for event in events if event.get("state") == "raised"] == ["0"]
 
 
+def test_a_skipped_part_is_a_jump_and_a_glitch_is_nothing(watcher, rng):
+    rows = coating(rng)
+    glitch = rows.copy()
+    glitch[30, 3] += 500
+    skipped, glitched = (
+        e for e in judged(watcher, [np.delete(rows, slice(30, 38), 0), glitch]) if e["kind"] == "batch"
+    )
+    assert (skipped["reasons"][0], skipped["channels"][0]["channel"]) == ("jump", "sprayed")
+    assert glitched["verdict"] == "normal"
+
+
 @pytest.mark.parametrize("rows", [60, 450])
 def test_an_impurity_in_wide_spectra_is_placed_and_holes_are_no_fault(rows, rng):
     watcher = Watcher().fit_batches([fermentation(rng, rows=rows) for _ in range(10)])

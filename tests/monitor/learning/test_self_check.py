@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from rpstream import Monitor
+from rpstream.cli import app
 
 
 def test_wrong_rows_are_named_by_their_place_in_what_was_given(rng):
@@ -45,3 +47,11 @@ def test_there_is_none_without_a_fit(rng):
     monitor = Monitor()
     monitor.update_many(rng.standard_normal((100, 5)))
     assert monitor.self_check is None
+
+
+def test_watch_shows_it(rng, tmp_path):
+    rows = rng.standard_normal((80, 6))
+    rows[33, 2] += 80
+    np.savetxt(path := tmp_path / "good.csv", rows, delimiter=",")
+    said = CliRunner().invoke(app, ["watch", str(path), "--reference", str(path)]).stdout
+    assert "Against itself, 1 of 80 rows looks wrong: 33 (counted from 0)." in said
