@@ -19,7 +19,6 @@ from rpstream.events import provenance
 from rpstream.events.alarms import Fields
 from rpstream.events.batches import end_batch, judge_rows
 from rpstream.events.bounds import Bounds
-from rpstream.events.conditions import with_conditions
 from rpstream.events.event import Event, checked_stream_name
 from rpstream.events.evidence import evidence_of, in_order
 from rpstream.events.tracker import Tracker
@@ -125,7 +124,7 @@ class Watcher:
         if batch.times:
             tracker.timeline.add(batch.times, first)
         if events or changes or tracker.alarms.conditions:
-            events = in_order(with_conditions(events) + [{"kind": "alarm"} | change for change in changes])
+            events = in_order(events + [{"kind": "alarm"} | change for change in changes])
             events = self._with_alarms(events, batch, first, units or {}, now)
             self._mark(events, batch, first, labels, names)
         tracker.timeline.tidy()

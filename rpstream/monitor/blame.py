@@ -33,6 +33,20 @@ def blame(deviations: F32, names: Sequence[Channel], on_axis: bool) -> dict[str,
     return fields
 
 
+def listing(sizes: dict[int, float], names: Sequence[Channel], on_axis: bool) -> dict[str, Any]:
+    """The `channels` and `bands` of a notice about these channels: the five largest, and the three widest runs."""
+    worst = sorted(sizes, key=lambda j: -abs(sizes[j]))[:MOST_CHANNELS]
+    fields = {"channels": [{"channel": names[j], "deviation": _short(sizes[j])} for j in worst]}
+    if on_axis:
+        places = np.array(sorted(sizes))
+        runs = sorted(np.split(places, np.flatnonzero(np.diff(places) > 2) + 1), key=len, reverse=True)[:MOST_BANDS]
+        fields["bands"] = [
+            {"first": names[run[0]], "last": names[run[-1]], "deviation": _short(max((sizes[j] for j in run), key=abs))}
+            for run in runs
+        ]
+    return fields
+
+
 def _short(value: float) -> float:
     return float(f"{value:.4g}")
 

@@ -57,7 +57,11 @@ class Inside:
         if not isinstance(state.engine, ShapedTest):
             return []
         gain = state.engine.model(state.options).shape.scales.gain
-        return [self.tested[j] for j in np.flatnonzero(gain == 0) if j not in state.preparation.muted]
+        return [
+            self.tested[j]
+            for j in np.flatnonzero(gain == 0)
+            if j not in (*state.preparation.muted, *state.preparation.states)
+        ]
 
     @property
     def muted(self) -> list[Channel]:
@@ -118,12 +122,12 @@ class Inside:
     def as_tested(self, rows: F64) -> F64:
         """Rows in the terms of `Monitor.reference`: only the tested channels, after any preprocessing."""
         state = self._monitor._state
-        return state.preparation(np.array(rows, dtype=np.float64), state.carried).rows
+        return state.preparation(np.array(rows, dtype=np.float64), state.carried, state.darkness).rows
 
     def as_learned(self, rows: F64) -> F64:
         """The same for the batch that the monitor has just learned, whose counters have moved on since."""
         state = self._monitor._state
-        return state.preparation(np.array(rows, dtype=np.float64), state.carried_before).rows
+        return state.preparation(np.array(rows, dtype=np.float64), state.carried_before, state.darkness).rows
 
     def usable(self, rows: F64) -> F64:
         """`as_tested`, with NaN all through an invalid row."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
-from rpstream.monitor import retuning
+from rpstream.monitor import alarming, pipeline, retuning, tags
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.conditions.states import without_codes
 from rpstream.monitor.engines import operating
 from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.intake.batch import Batch, batch_of_row, batch_of_rows
@@ -61,7 +62,9 @@ class Monitor:
         snv: Standardise each row by its own mean and spread first (standard normal variate).
         derivative: 1 or 2, to test a Savitzky-Golay derivative over 11 channels.
         calibration: The path of a table from `rpstream calibrate`, to take (a, b) from.
-        rules: For channels by name, index or pattern: any of `valid`, `least`, `direction`, `period` and `counter`.
+        rules: For channels by name, index or pattern: any of `limits`, `valid`, `least`, `direction`, `period`,
+            `counter`, `input`, `running` and `states`.
+        sensitivity: Makes alarms rarer or more frequent: "lowest", "low", "normal", "high" or "highest".
 
     >>> rng = np.random.default_rng(0)
     >>> monitor = Monitor().fit(rng.standard_normal((200, 500)))
@@ -88,6 +91,7 @@ class Monitor:
         derivative: int = 0,
         calibration: str | os.PathLike[str] | None = None,
         rules: Mapping[Any, Mapping[str, Any]] | None = None,
+        sensitivity: str = "normal",
     ) -> None:
         options = Options(
             window,
@@ -100,6 +104,7 @@ class Monitor:
             derivative=derivative,
             table=read_table(calibration),
             rules={} if rules is None else rules,  # type: ignore[arg-type]
+            sensitivity=sensitivity,
             **split_resolution(resolution),
         )
         self._state = State(options)
@@ -129,7 +134,7 @@ class Monitor:
         """Take these rows as the reference. Of more than `window`, the earlier ones only inform the limits."""
         batch = batch_of_rows(rows, times, self._state.names)
         state = replace(self._laid_out(batch), notices=list(self._state.notices))
-        state.fit(batch)
+        pipeline.fit(state, batch)
         self._state = state
         return self
 
@@ -157,8 +162,17 @@ class Monitor:
         """The tested channels, most deviant first. All deviations are 0 during the warm-up and in an invalid row."""
         batch = batch_of_row(row, None, self._state.names)
         state = self._laid_out(batch)
-        deviations, tested = state.test(batch).deviations[0], state.preparation.names
+        deviations, tested = pipeline.test(state, batch).deviations[0], state.preparation.names
         return [Deviation(tested[j], deviations.item(j)) for j in np.argsort(-np.abs(deviations), kind="stable")]
+
+    def expected(self, row: Any) -> F64:
+        """For each tested channel, in the units of `reference`: what it should read, given the others and the past."""
+        state = self._state
+        self._shaped("expected values")
+        state.check_width(values := batch_of_row(row, None, state.names).values)
+        rows, valid = state.preparation(values, state.carried, state.darkness)
+        assert state.memory
+        return state.memory.expected(rows[0] if valid is None or valid[0] else np.full_like(rows[0], np.nan))
 
     def notices(self) -> list[Notice]:
         """Hand over the notices since the last call, oldest first."""
@@ -201,7 +215,7 @@ class Monitor:
             state.engine = state.engine.resized(options, news)
         state.options = options
         self._publish(news)
-        state.resize_warm_up()
+        pipeline.resize_warm_up(state)
 
     def recalibrate(self) -> None:
         """Compute (a, b) for the window's present size now, rather than at the next scheduled time."""
@@ -211,11 +225,12 @@ class Monitor:
         self._publish(news)
 
     def accept(self) -> None:
-        """Take the present as normal: a regime that is not routine becomes so, and drift is measured from here."""
+        """Take the present as normal: a regime that is not routine becomes so, and a standing alarm is cleared."""
         state, news = self._state, News()
         if isinstance(state.engine, ShapedTest):
             operating.accept(state.engine, state.options, news)
         self._publish(news)
+        alarming.accept(state)
 
     def retune(
         self,
@@ -224,13 +239,27 @@ class Monitor:
         on_shift: str | None = None,
         exclude: Iterable[Any] | None = None,
         rules: Mapping[Any, Mapping[str, Any]] | None = None,
+        sensitivity: str | None = None,
     ) -> None:
         """Change these from the next row on, and keep what was learned. `exclude` and `rules` replace the old."""
         if self._state.options.published:
             raise InputError("the published test has none of the options that retune changes")
         muted = None if exclude is None else channel_list("exclude", exclude)
         given = {"false_alarm_rate": false_alarm_rate, "on_shift": on_shift, "exclude": muted, "rules": rules}
+        given["sensitivity"] = sensitivity
         retuning.retune(self._state, {name: value for name, value in given.items() if value is not None})
+
+    def add_channels(self, names: Iterable[Any]) -> None:
+        """Rows have these channels at their end from now on. Each is tested once it has some values."""
+        tags.add(self._state, channel_list("channels", names))
+
+    def rename(self, names: Mapping[Any, Any]) -> None:
+        """Give channels new names. Their rules, and all that was learned, stay theirs."""
+        tags.rename(self._state, names)
+
+    def relearn(self, names: Iterable[Any]) -> None:
+        """Learn the level of these channels again, as after a sensor was replaced, and keep all else."""
+        tags.relearn(self._state, channel_list("channels", names))
 
     def teach(self, rows: Any) -> int:
         """These rows are normal: their like is no longer flagged, under any policy. Returns the lesson's id."""
@@ -337,11 +366,13 @@ class Monitor:
         if len(rows):
             state.check_width(rows)
             carried = state.carried and state.carried._replace(last=np.full_like(state.carried.last, np.nan))
-            rows, valid = state.preparation(rows, carried)
+            rows, valid = state.preparation(rows, carried, state.darkness)
             rows = rows[taught] if valid is None else rows[taught][valid[taught]]
         if not len(rows):
             raise InputError("there is no usable row to teach")
-        lesson = operating.teach(test, rows, news)
+        operating.check_room_for_a_lesson(test)
+        alarming.teach(state, rows)
+        lesson = operating.teach(test, without_codes(rows, state.preparation.states), news)
         self._publish(news)
         return lesson
 
@@ -367,14 +398,15 @@ class Monitor:
         return state
 
     def _test(self, batch: Batch) -> Outcome:
-        return self._laid_out(batch).test(batch) if len(batch.values) else Outcome.untested(0, 0, 0)
+        return pipeline.test(self._laid_out(batch), batch) if len(batch.values) else Outcome.untested(0, 0, 0)
 
     def _update(self, batch: Batch) -> Outcome:
         if not len(batch.values):
             return Outcome.untested(0, 0, 0)
         self._state = self._laid_out(batch)
-        return self._state.update(batch)
+        return pipeline.update(self._state, batch)
 
     def _verdicts(self, outcome: Outcome, batch: Batch) -> Verdicts:
+        scale = self._state.memory.scale if self._state.memory and len(batch) else None
         tested = self._laid_out(batch).preparation.names if len(batch.values) else []
-        return Verdicts(outcome, tested, batch.stamps if batch.index is None else batch.index)
+        return Verdicts(outcome, tested, batch.stamps if batch.index is None else batch.index, scale)

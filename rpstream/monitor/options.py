@@ -11,10 +11,12 @@ from typing import Any
 from rpstream.errors import InputError, between, one_of, whole_number
 from rpstream.method.calibration import Constants, calibrate
 from rpstream.method.table import Entry, look_up, parse_table
+from rpstream.monitor.policy import POLICIES, Policy
 from rpstream.monitor.rules import Rule, checked_rule
 from rpstream.monitor.verdict import Channel
 
-POLICIES = ("adapt", "hold", "frozen")
+# What each multiplies the limits of alarms by.
+SENSITIVITIES = {"lowest": 2.0, "low": 1.4, "normal": 1.0, "high": 0.8, "highest": 0.65}
 FEWEST_ROWS = 8
 WARM_UP = 64
 LONGEST_WINDOW = 100_000
@@ -41,12 +43,14 @@ class Options:
     table: list[Entry] = field(default_factory=list)
     rules: dict[Channel, Rule] = field(default_factory=dict)
     dropped: list[Channel] | None = None  # `exclude` as the model began, once retuned; the others are only muted
+    sensitivity: str = "normal"
 
     def __post_init__(self) -> None:
         self.window = checked_window(self.window)
         self.seed = whole_number("seed", self.seed, 0)
         self.false_alarm_rate = between("false_alarm_rate", self.false_alarm_rate, 1e-12, 0.5)
-        self.on_shift = one_of("on_shift", self.on_shift, POLICIES)
+        self.on_shift = one_of("on_shift", self.on_shift, tuple(POLICIES))
+        self.sensitivity = one_of("sensitivity", self.sensitivity, tuple(SENSITIVITIES))
         self.projections = whole_number("projections", self.projections, 1, 1000)
         self.alpha, self.delta = between("alpha", self.alpha, 1e-9, 1), between("delta", self.delta, 0, 1)
         self.derivative = whole_number("derivative", self.derivative, 0, 2)
@@ -58,10 +62,18 @@ class Options:
             raise InputError(f"rules must map channels or patterns to their rules, not {self.rules!r}")
         self.rules = {channel_name(key): checked_rule(key, rule) for key, rule in self.rules.items()}
         for key, rule in self.rules.items():
-            if (self.snv or self.derivative) and (other := min(rule.keys() - {"limits", "valid"}, default=None)):
+            if (self.snv or self.derivative) and (other := min(rule.keys() - {"limits", "valid", "running"}, default=None)):
                 raise InputError(
                     f"rules for {key!r}: {other} is about a channel as it comes, so it cannot go with snv or derivative"
                 )
+
+    @property
+    def policy(self) -> Policy:
+        return POLICIES[self.on_shift]
+
+    @property
+    def margin(self) -> float:
+        return SENSITIVITIES[self.sensitivity]
 
     @property
     def warm_up(self) -> int:

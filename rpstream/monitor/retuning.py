@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpstream.errors import InputError
+from rpstream.monitor import alarming
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.engines import operating
 from rpstream.monitor.engines.shaped import ShapedTest
@@ -27,17 +28,34 @@ def retune(state: State, changes: dict[str, Any]) -> None:
     conversion = _conversion(old, preparation, state) if learned else None
     state.options, state.preparation = options, preparation
     if not learned:
-        state.watches = state.carried = None
+        state.watches = state.carried = state.darkness = None
     if isinstance(state.engine, ShapedTest):
         if conversion:
             operating.convert(state.engine, conversion, options)
         operating.retune(state.engine, before, options)
-        state.share_leeway()
-        state.engine.renew_old_rows(options)
+        state.share_options()
+        _retune_memory(state, state.engine, old, bool(conversion))
     elif conversion and state.waiting:
         n = state.waiting.n
         state.waiting.values[:n] = conversion(state.waiting.rows())
         state.waiting.missing[:n] = np.isnan(state.waiting.values[:n])
+
+
+def _retune_memory(state: State, engine: ShapedTest, old: Preparation, converted: bool) -> None:
+    assert state.memory and state.watches
+    new, rows = state.preparation, engine.home.model.window.rows()
+    for j in set(new.states.tolist()) - set(old.states.tolist()):
+        state.watches.codes_of(j).learn(np.r_[rows[:, j], engine.present.model.window.rows()[:, j]])
+    if converted:  # the old rows are in no order, so their counters cannot be turned into steps
+        alarming.clear(state)
+        state.watches.accept()
+        state.watches.calendar = None
+        state.start_memory(rows)
+    if silenced := sorted({*new.muted, *new.inputs.tolist(), *new.states.tolist()}):
+        state.memory.release(silenced)
+        alarming.clear(state, silenced)
+    state.follow_freezing()
+    state.memory.set_limits()
 
 
 def _conversion(old: Preparation, new: Preparation, state: State) -> Callable[[F64], F64] | None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from rpstream.errors import InputError, between, one_of
 
-NAMES = ("limits", "valid", "least", "direction", "period", "counter")
+NAMES = ("limits", "valid", "least", "direction", "period", "counter", "input", "running", "states")
+SWITCHES = ("counter", "input", "states")
 Rule = dict[str, Any]
 
 
@@ -29,16 +30,16 @@ def checked_rule(key: object, given: object) -> Rule:
     for name, value in given.items():
         if name not in NAMES:
             raise InputError(f"{place}: there is no rule {name!r}{nearest(name, NAMES)}")
-        if name in ("limits", "valid"):
+        if name in ("limits", "valid", "running"):
             rule[name] = _checked_bounds(f"{place}: {name}", value)
         elif name == "direction":
             rule[name] = one_of(f"{place}: direction", value, ("up", "down"))
-        elif name != "counter":
+        elif name not in SWITCHES:
             rule[name] = between(f"{place}: {name}", value, 0, 1e100)
         elif isinstance(value, bool | np.bool_):
             rule[name] = bool(value)
         else:
-            raise InputError(f"{place}: counter must be true or false, not {value!r}")
+            raise InputError(f"{place}: {name} must be true or false, not {value!r}")
     check_together(place, rule)
     return rule
 
@@ -46,6 +47,10 @@ def checked_rule(key: object, given: object) -> Rule:
 def check_together(place: str, rule: Rule) -> None:
     if rule.get("counter") and "period" in rule:
         raise InputError(f"{place}: a counter may wrap at any value, so it takes no period")
+    if rule.get("states") and (
+        other := next((n for n in ("counter", "period", "least", "direction") if rule.get(n)), 0)
+    ):
+        raise InputError(f"{place}: codes are not quantities, so states cannot go with {other}")
     if rule.get("least", 0) >= rule.get("period", math.inf) / 2:
         raise InputError(f"{place}: no angle can move by half its period or more, so with that least nothing is tested")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import cache
 from typing import Any, NamedTuple, overload
 
@@ -15,20 +16,42 @@ Channel = str | int | float
 
 # Why a row can be flagged, each with its sentence.
 REASONS = {check.name: check.sees for check in CHECKS}
-REASONS["unfamiliar"] = "the latest rows are unlike any from long ago"
-UNFAMILIAR = 1 << len(CHECKS)
+REASONS["unfamiliar"] = "it is suddenly far from all rows of long ago"
+REASONS["state"] = "a code has never been seen before"
+UNFAMILIAR, NEW_STATE = 1 << len(CHECKS), 2 << len(CHECKS)
 # A row's code is the checks that fired, as bits, or one of these.
-WARMING_UP, INVALID, UNDECIDED = -1, -2, -3
+WARMING_UP, INVALID, UNDECIDED, IDLE = -1, -2, -3, -4
 # The columns of `Outcome.codes`. A regime of 0 is none.
 CODE, PROJECTIONS, REGIME, MARKS = range(4)
-# The marks, as bits: the stream is in a regime that is not routine; the row only repeats the last; it was excused.
-ADOPTED, COPY, EXCUSED = 1, 2, 4
-_STATUSES = {0: "regular", WARMING_UP: "warming_up", INVALID: "invalid", UNDECIDED: "undecided"}
+# The marks, as bits: the stream is in a regime that is not routine; the row only repeats the last; it follows a change
+# between regimes that the user has approved; it is in a rejected regime. Above them is the place of any suppression.
+ADOPTED, COPY, APPROVED, REJECTED, SUPPRESSED = 1, 2, 4, 8, 16
+_STATUSES = {0: "regular", WARMING_UP: "warming_up", INVALID: "invalid", UNDECIDED: "undecided", IDLE: "idle"}
+
+
+class Suppression(StrEnum):
+    """Why a row that a check would flag is regular."""
+
+    HARMLESS = "harmless"  # `least` or `direction` allows its move
+    TAUGHT = "taught"  # it is within noise of a row that was taught
+    INPUT = "input"  # an input moved, and the other channels read as they should for it
+    TRANSITION = "transition"  # it is on the way from one routine regime to another
+
+    @property
+    def mark(self) -> int:
+        return SUPPRESSED * _SUPPRESSIONS.index(self)
+
+
+_SUPPRESSIONS = (None, *Suppression)
+
+
+def suppression_of(marks: int) -> Suppression | None:
+    return _SUPPRESSIONS[marks // SUPPRESSED]
 
 
 @dataclass(slots=True)
 class Verdict:
-    """`status` is warming_up, regular, outlier, invalid or undecided. A `score` above 1 is an outlier."""
+    """`status` is warming_up, regular, outlier, invalid, idle or undecided. A `score` above 1 is an outlier."""
 
     status: str
     outlier: bool
@@ -36,6 +59,7 @@ class Verdict:
     projections: int
     reasons: tuple[str, ...]
     regime: int | None = None
+    suppressed: str | None = None
 
 
 @dataclass(slots=True)
@@ -81,20 +105,33 @@ class Outcome(NamedTuple):
     scores: F64
     codes: I64
     deviations: F32
+    expected: F32  # in the units of a `Scale`
 
     @classmethod
     def untested(cls, code: int, count: int, d: int) -> "Outcome":
-        return cls(np.zeros(count), blank_codes(code, count), np.zeros((count, d), np.float32))
+        return cls(np.zeros(count), blank_codes(code, count), np.zeros((count, d), np.float32), unknown(count, d))
+
+    def part(self, rows: Any) -> "Outcome":
+        return Outcome(self.scores[rows], self.codes[rows], self.deviations[rows], self.expected[rows])
 
     def last(self) -> "Outcome":
         """A copy of the last row's."""
-        return Outcome(self.scores[-1:].copy(), self.codes[-1:].copy(), self.deviations[-1:].copy())
+        return self.part([-1])
 
     def verdict(self, index: int) -> Verdict:
-        codes = self.codes
-        return _verdict(
-            self.scores.item(index), codes.item(index, CODE), codes.item(index, PROJECTIONS), codes.item(index, REGIME)
-        )
+        return _verdict(self.scores.item(index), *self.codes[index].tolist())
+
+
+class Scale(NamedTuple):
+    """From `Outcome.expected` to a channel's own units."""
+
+    origin: F64
+    unit: F64
+    tolerance: F64
+
+
+def unknown(count: int, d: int) -> F32:
+    return np.full((count, d), np.nan, np.float32)
 
 
 def blank_codes(code: int, count: int) -> I64:
@@ -108,17 +145,20 @@ def _reasons(code: int) -> tuple[str, ...]:
     return tuple(name for bit, name in enumerate(REASONS) if code >> bit & 1)
 
 
-def _verdict(score: float, code: int, projections: int, regime: int) -> Verdict:
+def _verdict(score: float, code: int, projections: int, regime: int, marks: int) -> Verdict:
     if code > 0:
         return Verdict("outlier", True, score, projections, _reasons(code), regime)
-    return Verdict(_STATUSES[code], False, score, projections, (), regime or None)
+    suppressed = _SUPPRESSIONS[marks // SUPPRESSED]
+    return Verdict(_STATUSES[code], False, score, projections, (), regime or None, suppressed and suppressed.value)
 
 
 class Verdicts(Sequence[Verdict]):
     """The verdicts on a batch. They are held as arrays, and a `Verdict` is made only when one is asked for."""
 
-    def __init__(self, outcome: Outcome, channels: Sequence[Channel] = (), index: Any = None) -> None:
-        self._outcome, self._channels, self._index = outcome, channels, index
+    def __init__(
+        self, outcome: Outcome, channels: Sequence[Channel] = (), index: Any = None, scale: Scale | None = None
+    ) -> None:
+        self._outcome, self._channels, self._index, self._scale = outcome, channels, index, scale
 
     @property
     def scores(self) -> F64:
@@ -142,6 +182,17 @@ class Verdicts(Sequence[Verdict]):
         """Rows by tested channels: what `Monitor.explain` would have said as each row came."""
         return self._outcome.deviations
 
+    @property
+    def expected(self) -> F64:
+        """Rows by tested channels: what each should have read, in the units of `Monitor.reference`. NaN if unknown."""
+        scale, expected = self._scale, self._outcome.expected.astype(np.float64)
+        return expected if scale is None else scale.origin + scale.unit * expected
+
+    @property
+    def tolerance(self) -> F64:
+        """Half the width of the usual band about `expected`: three times each channel's noise, as of the last row."""
+        return np.where(np.isnan(self._outcome.expected), np.nan, self._scale.tolerance if self._scale else np.nan)
+
     def to_frame(self) -> Any:
         """A pandas data frame with one row a verdict, under the rows' own index or times.
 
@@ -158,7 +209,7 @@ class Verdicts(Sequence[Verdict]):
         return len(self.scores)
 
     def __iter__(self) -> Iterator[Verdict]:
-        return map(_verdict, self.scores.tolist(), *self._outcome.codes.T[:MARKS].tolist())
+        return map(_verdict, self.scores.tolist(), *self._outcome.codes.T.tolist())
 
     @overload
     def __getitem__(self, index: int) -> Verdict: ...
@@ -166,8 +217,8 @@ class Verdicts(Sequence[Verdict]):
     def __getitem__(self, index: slice) -> "Verdicts": ...
     def __getitem__(self, index: int | slice) -> "Verdict | Verdicts":
         if isinstance(index, slice):
-            outcome = Outcome(*(array[index] for array in self._outcome))  # type: ignore[arg-type]
-            return Verdicts(outcome, self._channels, None if self._index is None else self._index[index])
+            labels = None if self._index is None else self._index[index]
+            return Verdicts(self._outcome.part(index), self._channels, labels, self._scale)
         return self._outcome.verdict(index)
 
     def __repr__(self) -> str:

@@ -11,13 +11,11 @@ from rpstream.monitor.checks.runs import RUN, hold_in_shift
 from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.model import Model
-from rpstream.monitor.memory.drift import Baseline
-from rpstream.monitor.memory.excuses import MOST_LESSONS, MOST_TAUGHT, Lesson
-from rpstream.monitor.memory.old_rows import OldRows
+from rpstream.monitor.memory.dullness import Baseline
 from rpstream.monitor.memory.regimes import ACCEPTED, NEW, REJECTED, ROUTINE, Entry
-from rpstream.monitor.memory.strangeness import Strangeness
+from rpstream.monitor.memory.suppression import MOST_LESSONS, MOST_TAUGHT, Lesson
 from rpstream.monitor.memory.trail import Trail
-from rpstream.monitor.options import FEWEST_ROWS, Options
+from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
 
 
 def accept(test: ShapedTest, options: Options, news: News) -> None:
@@ -25,13 +23,26 @@ def accept(test: ShapedTest, options: Options, news: News) -> None:
     if test.guest:
         test.lessons = [lesson for lesson in test.lessons if lesson.taught or lesson.regime != test.guest_id]
         test.guest.lesson = ACCEPTED
+        if options.policy.freezes:
+            _freeze(test.guest, test, options)
         test.make_routine(test.guest, "accepted", news)
     elif test.home.model.clock.fixed and test.trail.recent.n >= FEWEST_ROWS:
         test.home.model, test.home.baseline = Model.seeded(test.trail.recent.rows(), options, test.floor), None
+        test.home.model.clock.fixed = True
         test.home.model.recalibrate(options, news)
         test.share_leeway()
     elif not test.home.model.borrowed:
         test.home.baseline = Baseline.of(test.home.model)
+
+
+def _freeze(entry: Entry, test: ShapedTest, options: Options) -> None:
+    """At once if it has rows enough for a model of its own, and otherwise as soon as it has."""
+    if entry.model.window.n < min(WARM_UP, options.window):
+        entry.model.fit_window_to(replace(options, window=options.warm_up))
+    elif not entry.model.clock.fixed:
+        _rebuild(entry, entry.model.window.rows(), test, options)
+        entry.model.clock.fixed = True
+        test.share_leeway()
 
 
 def resize(test: ShapedTest, options: Options, news: News) -> None:
@@ -50,17 +61,14 @@ def convert(test: ShapedTest, conversion: Callable[[F64], F64], options: Options
         _rebuild(entry, conversion(entry.model.window.rows()), test, options)
         entry.baseline = entry.baseline and Baseline.of(entry.model)
     test.lessons = [replace(lesson, rows=conversion(lesson.rows)) for lesson in test.lessons]
-    rows, told = test.home.model.window.rows(), test.trail.told
-    test.old, test.trail = OldRows.of(rows, np.full(len(rows), test.home_id)), Trail.of(rows.shape[1], told, options)
-    test.strangeness = Strangeness.of(rows.shape[1])
-    test.renew_old_rows(options)
+    test.trail = Trail.of(len(test.floor), test.trail.told, options)
 
 
 def _rebuild(entry: Entry, rows: F64, test: ShapedTest, options: Options) -> None:
     old, entry.model = entry.model, Model.seeded(rows, options, test.floor, fitted=entry.model.clock.fixed)
     model = entry.model
     model.checks.runs, model.clock.fixed = old.checks.runs, old.clock.fixed
-    model.clock.fixed |= options.on_shift == "frozen" and model.window.n == model.window.size
+    model.clock.fixed |= options.policy.freezes and model.window.n == model.window.size
     if entry.baseline:
         entry.baseline.looked_at = 0
 
@@ -76,7 +84,7 @@ def retune(test: ShapedTest, before: Options, options: Options) -> None:
         for entry in test.library.entries:
             model = entry.model
             model.clock.fixed = (
-                options.on_shift == "frozen" and (model.clock.borrows_until or model.window.n) == options.window
+                options.policy.freezes and (model.clock.borrows_until or model.window.n) == options.window
             )
             if entry in (test.home, test.guest):
                 model.fit_window_to(options)
@@ -134,9 +142,13 @@ def _nothing_left(entry: Entry) -> InputError:
     return InputError(f"regime {entry.id} is the only routine one, so nothing would be left to call normal")
 
 
-def _new_lesson(test: ShapedTest, rows: F64) -> Lesson:
+def check_room_for_a_lesson(test: ShapedTest) -> None:
     if len(test.lessons) >= MOST_LESSONS:
         raise InputError(f"a monitor keeps {MOST_LESSONS} lessons at most; undo one first")
+
+
+def _new_lesson(test: ShapedTest, rows: F64) -> Lesson:
+    check_room_for_a_lesson(test)
     test.last_lesson += 1
     test.lessons.append(Lesson(test.last_lesson, rows))
     return test.lessons[-1]
@@ -144,8 +156,6 @@ def _new_lesson(test: ShapedTest, rows: F64) -> Lesson:
 
 def _demote(test: ShapedTest, entry: Entry, standing: str, options: Options) -> None:
     entry.standing = standing
-    test.old.forget(entry.id)
-    test.renew_old_rows(options)
     if entry is test.home:
         guest, home = test.present, test.library.routine(entry)[-1]
         entry.model.break_order()

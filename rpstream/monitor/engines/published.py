@@ -14,7 +14,7 @@ from rpstream.monitor.normal.rolling import empty_windows, run_published, summar
 from rpstream.monitor.normal.shape_kernels import standardise
 from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import Options
-from rpstream.monitor.verdict import REGIME, UNDECIDED, Outcome, blank_codes
+from rpstream.monitor.verdict import REGIME, UNDECIDED, Outcome, blank_codes, unknown
 
 DIRECTIONS = 256  # at the default of 50 a row, one row in 170 needs more
 NARROWEST_BLENDED = 512  # channels
@@ -106,9 +106,8 @@ class PublishedTest(Calibrated):
                 largest[done], used[done] = max(largest[done], worst), spent + more
                 codes[done, 0] = 0 if decided else UNDECIDED
         codes[largest > b, 0], codes[:, 1], codes[:, REGIME] = 1, used, 1
-        return Outcome(
-            largest / b, codes, standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.gain))
-        )
+        deviations = standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.gain))
+        return Outcome(largest / b, codes, deviations, unknown(*rows.shape))
 
     def _go_on(self, row: F64, centred: F32, projected: F32, spent: int, seed: int) -> tuple[float, int, bool]:
         """Past the reservoir, or on fewer channels than it has, the test goes on against the window itself.

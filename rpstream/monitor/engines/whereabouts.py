@@ -11,15 +11,12 @@ from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.leeway import Leeway
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.learning.schedule import Action
-from rpstream.monitor.memory.drift import Baseline
-from rpstream.monitor.memory.excuses import Lesson
+from rpstream.monitor.memory.dullness import Baseline
 from rpstream.monitor.memory.grouping import FEWEST_TO_SPLIT, group_rows
-from rpstream.monitor.memory.old_rows import OldRows
-from rpstream.monitor.memory.regimes import MOST_REGIMES, NEW, REJECTED, ROUTINE, Entry, Library
-from rpstream.monitor.memory.strangeness import Strangeness
+from rpstream.monitor.memory.regimes import ACCEPTED, MOST_REGIMES, NEW, REJECTED, ROUTINE, Entry, Library
+from rpstream.monitor.memory.suppression import Lesson
 from rpstream.monitor.memory.trail import Trail
-from rpstream.monitor.normal.window import column_quantiles
-from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
+from rpstream.monitor.options import FEWEST_ROWS, Options
 
 SETTLED = 4  # rows in a routine regime before the change to it is told
 
@@ -29,14 +26,13 @@ class Whereabouts:
     library: Library
     home_id: int
     guest_id: int  # 0 for none
-    old: OldRows
-    strangeness: Strangeness
     lessons: list[Lesson]
     trail: Trail
     floor: F64  # the least noise of each channel, from the user's resolution
     seen: int
     last_lesson: int = 0
     leeway: Leeway | None = field(default=None, init=False)
+    inputs: I64 = field(default_factory=lambda: np.zeros(0, np.int64), init=False)
     home: Entry = field(init=False)
     guest: Entry | None = field(init=False)
 
@@ -46,42 +42,33 @@ class Whereabouts:
     @classmethod
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
         """From the warm-up, or from a reference."""
-        whole = fitted and options.on_shift == "frozen" and len(rows) < FEWEST_TO_SPLIT
-        groups, library, ids = (
-            group_rows(rows, 1 if whole else MOST_REGIMES),
-            Library([]),
-            np.zeros(len(rows), np.int64),
-        )
+        whole = fitted and options.policy.freezes and len(rows) < FEWEST_TO_SPLIT
+        groups, library = group_rows(rows, 1 if whole else MOST_REGIMES), Library([])
         largest = max(groups, key=len)
-        lender = Model.seeded(rows[largest], options, floor, fitted=fitted)
+        lender = Model.seeded(rows[_spread_out(largest, options)], options, floor, fitted=fitted)
         for group in groups:
             if group is largest:
                 model = lender
             elif len(group) >= FEWEST_ROWS or not (model := lender.lent_to(rows[group], options)).sharp:
-                model = Model.seeded(rows[group], options, floor, fitted=fitted)
+                model = Model.seeded(rows[_spread_out(group, options)], options, floor, fitted=fitted)
             entry = library.add(model, ROUTINE if fitted or group is largest else NEW)
             entry.rows, entry.visits = len(group), 1 + int(np.count_nonzero(np.diff(group) >= RUN))
-            ids[group] = entry.id * (model.scores_alone(rows[group]) <= 1)
+            entry.lesson = ACCEPTED * (fitted and len(groups) > 1)
             if fitted or model.window.n == model.window.size:
-                model.clock.fixed = options.on_shift == "frozen"
+                model.clock.fixed = options.policy.freezes
                 entry.baseline = Baseline.of(model)
             if entry.standing == ROUTINE and (not fitted or group[-1] == len(rows) - 1):
                 home = entry
-        test = cls.of(library, home, rows, ids, options, floor)
+        test = cls.of(library, home, len(rows), options, floor)
         if not fitted and len(groups) == 1:
             home.model.checks.state_of("step").anchor[:] = rows[-1]
         home.model.recalibrate(options, news)
         return test
 
     @classmethod
-    def of(cls, library: Library, home: Entry, rows: F64, ids: I64, options: Options, floor: F64) -> Self:
-        trail = Trail.of(rows.shape[1], home.id, options)
-        test = cls(
-            library, home.id, 0, OldRows.of(rows, ids), Strangeness.of(rows.shape[1]), [], trail, floor, len(rows)
-        )
+    def of(cls, library: Library, home: Entry, seen: int, options: Options, floor: F64) -> Self:
         library.enter(home, options)
-        test.renew_old_rows(options)
-        return test
+        return cls(library, home.id, 0, [], Trail.of(len(floor), home.id, options), floor, seen)
 
     @property
     def present(self) -> Entry:
@@ -100,11 +87,10 @@ class Whereabouts:
         for entry in filter(None, (self.home, self.guest)):
             entry.model.checks.forget_order()
         self.present.model.break_order()
-        self.strangeness.break_order()
         self.trail.flagged_at = -2
 
     def _adopts(self, options: Options) -> bool:
-        return options.on_shift == "adapt" and self.present.standing != REJECTED
+        return options.policy.adopts and self.present.standing != REJECTED
 
     def _shift(self, left: Entry, options: Options, news: News) -> None:
         """`left` has flagged a run of rows."""
@@ -132,7 +118,7 @@ class Whereabouts:
             guest.lesson = self.trail.lesson
             self.make_routine(guest, "taught" if guest.lesson else "recalled", news)
             return
-        if left is self.home or options.on_shift == "adapt" or guest.standing == REJECTED:
+        if left is self.home or options.policy.adopts or guest.standing == REJECTED:
             news.append(("shift", {"adopted": self._adopts(options), "regime": guest.id, "deviations": deviations}))
         self.trail.told = guest.id
         if self._adopts(options) and (cause := guest.has_earned_routine):
@@ -171,6 +157,8 @@ class Whereabouts:
 
     def move(self, home: Entry, guest: Entry | None) -> None:
         self.home.left_at = self.seen
+        if home is not self.home and not guest and (home.lesson or self.home.lesson):
+            self.trail.approved_until = self.seen + RUN
         if self.guest:
             self.home.model.heed_steps(True)
         if guest:
@@ -180,16 +168,6 @@ class Whereabouts:
     def _tell(self, cause: str, news: News) -> None:
         news.append(("regime", {"regime": self.home_id, "previous": self.trail.told, "cause": cause}))
         self.trail.told = self.home_id
-
-    def renew_old_rows(self, options: Options) -> None:
-        routine = [entry.id for entry in self.library.entries if entry.standing == ROUTINE]
-        ignored = self.home.model.shape.scales.gain == 0
-        if self.leeway:
-            ignored |= (self.leeway.rise > 0) | (self.leeway.fall > 0)
-        self.old.renew(self.seen, routine, ignored, options.seed, self.home.model.clock.fixed)
-        self.strangeness.refit(self.old.well_known(routine), options.false_alarm_rate)
-        if len(self.library.entries) > 1:
-            self._trim(options)
 
     def _trim(self, options: Options) -> None:
         self.library.trim([self.home, self.present], self.seen, options)
@@ -201,24 +179,22 @@ class Whereabouts:
             if better := self.library.better_home(latest, self.home, flagged):
                 self.go_home(better, options)
 
-    def _look_for_drift(self, action: Action, news: News) -> None:
-        home, model, recent = self.home, self.home.model, self.trail.recent
-        if action in (Action.REFIT, Action.RESEED):
-            if home.baseline and model.clock.seen - home.baseline.looked_at < model.window.size:
-                return
-            if home.baseline is None and model.window.n == model.window.size:
-                home.baseline = Baseline.of(model)
-                return
-            centre = np.where(model.shape.scales.gain > 0, model.centre, np.nan)
-        elif action is Action.REST and recent.n == WARM_UP and self.seen - self.trail.tell_at >= WARM_UP:
-            centre = np.where(recent.missing.all(axis=0), np.nan, column_quantiles(recent.rows(), (0.5,))[0])
-        else:
+    def _look_for_dullness(self, action: Action, options: Options, news: News) -> None:
+        home, model = self.home, self.home.model
+        if action not in (Action.REFIT, Action.RESEED):
             return
+        if len(self.library.entries) > 1:
+            self._trim(options)
         if home.baseline is None:
-            return
-        if self.leeway:
-            centre = np.where(self.leeway.allows(centre - home.baseline.shape.scales.centre), np.nan, centre)
-        if (deviations := home.baseline.drifted(centre)) is not None:
-            news.append(("drift", {"deviations": deviations}))
-        if action is not Action.REST and (growth := home.baseline.dulled(model)) is not None:
-            news.append(("dull", {"sizes": {j: growth[j] for j in np.flatnonzero(growth).tolist()}}))
+            home.baseline = Baseline.of(model) if model.window.n == model.window.size else None
+        elif model.clock.seen - home.baseline.looked_at >= model.window.size:
+            if (growth := home.baseline.dulled(model)) is not None:
+                news.append(("dull", {"sizes": {j: growth[j] for j in np.flatnonzero(growth).tolist()}}))
+
+
+def _spread_out(group: I64, options: Options) -> I64:
+    """The last rows become the window. A frozen one has to stand for the whole reference, so they come from all of it."""
+    if not options.policy.freezes or len(group) <= options.window:
+        return group
+    chosen = np.linspace(0, len(group) - 1, options.window).round().astype(int)
+    return np.concatenate([np.delete(group, chosen), group[chosen]])

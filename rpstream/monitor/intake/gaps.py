@@ -19,7 +19,7 @@ SAME_HOLE = 16  # rows; a hole so soon after its like is a new pace, or the way 
 HABIT, HABIT_ROWS = 3, 256  # after this many like holes, each so few rows from the last, rows just come in bursts
 MANY_ROWS = 16  # from here, testing all steps at once beats a loop
 
-_SUMMER_TIME_MONTHS = (3, 4, 9, 10, 11)
+SUMMER_TIME_MONTHS = (3, 4, 9, 10, 11)
 _SUMMER_TIME_HOURS = (23, 0, 1, 2, 3, 4)
 
 
@@ -108,5 +108,5 @@ class Gaps:
             return False
         hour, past = divmod(seconds + self.pace, HOUR)
         month = (datetime(1970, 1, 1) + timedelta(seconds // DAY)).month
-        in_season = self.kind == "clock" or month in _SUMMER_TIME_MONTHS
+        in_season = self.kind == "clock" or month in SUMMER_TIME_MONTHS
         return in_season and past <= slack + self.pace and hour % 24 in _SUMMER_TIME_HOURS

@@ -1,25 +1,35 @@
 """From a row as it came to the values that are tested: choosing channels, rules, validity and preprocessing."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rpstream.errors import InputError
-from rpstream.monitor.arrays import F64, Bools
+from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.intake.rows import axis_of, find_channels, is_axis
-from rpstream.monitor.intake.ruling import Carried, apply_ruling, nothing_carried, ruling_for
+from rpstream.monitor.intake.ruling import Carried, apply_ruling, nothing_carried, rules_by_channel, ruling_for
 from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.options import Options
 from rpstream.monitor.verdict import Channel
 
-LARGEST = 1e100  # readings are held here, so that their squares stay finite
+SMALLEST, LARGEST = 1e-100, 1e100  # sizes of reading whose squares stay in range
+OFTEN = 0.02  # of the rows; a channel with no finite value in as many is dark, and its infinities are missing cells
 DERIVATIVE_WIDTH = 11
 
 
 class Prepared(NamedTuple):
     rows: F64
     valid: Bools | None  # None when no cell is missing or infinite
+
+
+@dataclass(eq=False)
+class Darkness:
+    """How often each channel has had no finite value, as the edges of an absorbance spectrum often have not."""
+
+    counts: F64
+    rows: int = 0
 
 
 class Preparation:
@@ -54,11 +64,24 @@ class Preparation:
         self._snv, self._derivative = options.snv, options.derivative
         self.ruling = ruling_for(options.rules, names, kept) if options.rules else None
         self.changes_readings = bool(self.ruling and self.ruling.changes_readings)
-        self._adapts = options.on_shift == "adapt"
+        self._adapts = options.policy.adopts
+        merged = rules_by_channel(options.rules, names) if options.rules else []
+        tested = [rule for rule, keep in zip(merged, kept, strict=False) if keep]
+        self.states: I64 = np.flatnonzero([rule.get("states", False) for rule in tested])
+        self.inputs: I64 = np.flatnonzero([rule.get("input", False) and not rule.get("states") for rule in tested])
+        if tested and all(rule.get("input") for rule in tested):
+            raise InputError("rules: every channel is an input, so nothing is left to test")
+        self._running = [(j, *rule["running"]) for j, rule in enumerate(merged) if "running" in rule]
 
-    def __call__(self, rows: F64, carried: Carried | None = None) -> Prepared:
+    def idle(self, rows: F64) -> Bools | None:
+        """Which of these rows, as they came, are from a machine that is stopped. A missing reading stops nothing."""
+        if not self._running:
+            return None
+        return np.any([(rows[:, j] < low) | (rows[:, j] > high) for j, low, high in self._running], axis=0)
+
+    def __call__(self, rows: F64, carried: Carried | None = None, dark: Darkness | None = None) -> Prepared:
         """Rows that follow each other, and what was `carried`, which stays as it is."""
-        return self.finish(self.select(rows), carried and Carried(*np.array(carried)), True)
+        return self.finish(self.select(rows), carried and Carried(*np.array(carried)), True, dark and replace(dark))
 
     def select(self, rows: F64) -> F64:
         if self._kept is not None:
@@ -75,15 +98,18 @@ class Preparation:
         ruling = self.ruling
         return np.where((rows < ruling.low) | (rows > ruling.high) | ruling.counter | (ruling.period > 0), np.nan, rows)
 
-    def finish(self, rows: F64, carried: Carried | None, advance: bool) -> Prepared:
+    def finish(self, rows: F64, carried: Carried | None, advance: bool, dark: Darkness | None = None) -> Prepared:
         """Selected rows, as they are tested. See `apply_ruling` for the rest."""
         if self.ruling and self.changes_readings:
             rows = apply_ruling(rows, self.ruling, carried or nothing_carried(rows.shape[1]), advance, self._adapts)
         valid = None
         if not _all_ordinary(rows):
-            missing = np.isnan(rows).sum(axis=1) - len(self.muted)
-            valid = ~np.isinf(rows).any(axis=1) & (2 * missing <= rows.shape[1] - len(self.muted))
-            rows = np.where(valid[:, None], np.clip(rows, -LARGEST, LARGEST), 0.0)
+            rows, valid = self._usable(rows, dark, advance)
+        if dark and advance:
+            dark.rows += len(rows)
+        # A dead detector's level row has no shape to scale or differentiate.
+        if (self._snv or self._derivative) and (level := np.fmax.reduce(rows, 1) == np.fmin.reduce(rows, 1)).any():
+            valid = ~level if valid is None else valid & ~level
         if self._snv:
             rows = rows - np.nanmean(rows, axis=1, keepdims=True)
             rows /= np.maximum(np.nanstd(rows, axis=1, keepdims=True), 1e-150)
@@ -91,13 +117,31 @@ class Preparation:
             rows = _differentiate(rows, self._derivative)
         return Prepared(rows, valid)
 
+    def _usable(self, rows: F64, dark: Darkness | None, advance: bool) -> tuple[F64, Bools]:
+        """The rows with NaN in each cell that says nothing, and which of them are valid."""
+        sizes, lost, counted = np.abs(rows), ~np.isfinite(rows), np.ones(rows.shape, bool)
+        counted[:, self.muted] = False
+        infinite = np.isinf(rows)
+        if dark:
+            earlier = dark.counts + (np.cumsum(lost, axis=0) - lost if advance else 0)
+            seen = (dark.rows + np.arange(len(rows)) * advance)[:, None]
+            infinite &= ~(self.on_axis & (earlier >= np.maximum(OFTEN * seen, 1)))
+            counted &= ~(self.on_axis & (2 * earlier > seen + OFTEN**-1))
+            if advance:
+                dark.counts = dark.counts + lost.sum(axis=0)
+        lost |= (sizes < SMALLEST) & (sizes > 0)
+        untestable = ((lost | (sizes > LARGEST)) & counted).sum(axis=1)
+        valid = ~infinite.any(axis=1) & (2 * untestable <= counted.sum(axis=1)) & (~lost).any(axis=1)
+        return np.where(valid[:, None], np.where(lost, np.nan, np.clip(rows, -LARGEST, LARGEST)), 0.0), valid
+
 
 @lean_kernel
 def _all_ordinary(rows: F64) -> bool:
     odd = 0
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
-            odd += not abs(rows[i, j]) <= LARGEST
+            size = abs(rows[i, j])
+            odd += (not size <= LARGEST) | ((size < SMALLEST) & (size > 0))
     return odd == 0
 
 

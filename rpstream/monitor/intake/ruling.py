@@ -39,10 +39,11 @@ class Carried(NamedTuple):
     last: F64  # a counter's reading, or an angle's bearing
     usual: F64  # a counter's last step, or an angle's average
     rows: F64  # since that reading, or in that average
+    before: F64  # a counter's reading before it fell, until it rises again
 
 
 def nothing_carried(d: int) -> Carried:
-    return Carried(np.full(d, np.nan), np.full(d, np.nan), np.zeros(d))
+    return Carried(np.full(d, np.nan), np.full(d, np.nan), np.zeros(d), np.full(d, np.nan))
 
 
 def rules_by_channel(rules: Mapping[Channel, Rule], names: Sequence[Channel]) -> list[Rule]:
@@ -91,15 +92,21 @@ def apply_ruling(rows: F64, ruling: Ruling, carried: Carried, advance: bool, ada
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
             value, period = rows[i, j], ruling.period[j]
-            last, usual, count = carried.last[j], carried.usual[j], carried.rows[j]
+            last, usual, count, before = carried.last[j], carried.usual[j], carried.rows[j], carried.before[j]
             if value < ruling.low[j] or value > ruling.high[j]:
                 value = np.nan
             if not np.isfinite(value):
                 count += ruling.counter[j]
             elif ruling.counter[j]:
                 # After a reset or a wrap the step is unknown, and the last one stands in for it.
-                usual = (value - last) / (count + 1) if value >= last else usual
-                value, last, count = usual, value, 0.0
+                if value < last or (value == last and before == before):
+                    before, count = last if before != before else before, count + 1
+                else:
+                    # One that comes back to where it was only dropped out.
+                    step = (value - before) / (count + 1) if value >= before else (value - last) / (count + 1)
+                    step = value - last if value < before else step
+                    usual, before, count = step if step == step else usual, np.nan, 0.0
+                value, last = usual, value
             elif period:
                 last, usual = (value, value) if np.isnan(usual) else (usual if np.isnan(last) else last, usual)
                 value -= period * np.rint((value - last) / period)
@@ -112,5 +119,5 @@ def apply_ruling(rows: F64, ruling: Ruling, carried: Carried, advance: bool, ada
                     usual += (value - usual) / count
             ruled[i, j] = value
             if advance:
-                carried.last[j], carried.usual[j], carried.rows[j] = last, usual, count
+                carried.last[j], carried.usual[j], carried.rows[j], carried.before[j] = last, usual, count, before
     return ruled

@@ -77,11 +77,11 @@ def setting_for(
     )
     pair = options.constants(n, d)
     # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
-    stretches = FOLDS if options.on_shift == "frozen" else 3 * FOLDS
+    stretches = FOLDS if options.policy.freezes else 3 * FOLDS
     folds = min(SMALL_FOLDS, n) if given and n <= SMALL_REFERENCE else FOLDS
     observed = observed_shares(np.isnan(rows))
     spiky = d >= NARROWEST_SPIKY and keep_coming(find_spikes_unaided(rows[-ENOUGH_ROWS:])[0])
-    rate, vouched = options.false_alarm_rate, given and options.on_shift == "frozen"
+    rate, vouched = options.false_alarm_rate, given and options.policy.freezes
     return Setting(directions, observed, floor, *pair, rate, options.seed, folds, stretches, spiky, given, vouched)
 
 

@@ -110,7 +110,7 @@ class Model(Judge):
                 elif action is Action.FOLLOW:
                     self._follow()
                 self._refresh(options, action is not Action.REFRESH, piling_up)
-        self.clock.fixed |= options.on_shift == "frozen" and window.n == window.size and action is Action.RESEED
+        self.clock.fixed |= options.policy.freezes and window.n == window.size and action is Action.RESEED
         self._schedule(calm)
         return action
 

@@ -38,7 +38,7 @@ def seed_from(
     `fitted` rows are a reference that the user gave, as are those that fill a frozen window at once.
     """
     earlier, rows = rows[: -options.window], rows[-options.window :]
-    fitted |= options.on_shift == "frozen" and before is None and len(rows) == options.window
+    fitted |= options.policy.freezes and before is None and len(rows) == options.window
     setting = setting_for(rows, options, floor, before, fitted)
     fit, limits = screened_fit(rows, setting, weights)
     window = Window.empty(options.window, rows.shape[1])

@@ -7,14 +7,14 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, I64, bytes_of
 from rpstream.monitor.learning.model import FEWEST_OWN, Model
-from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.memory.dullness import Baseline
 from rpstream.monitor.normal.shape import prediction_errors
 from rpstream.monitor.options import Options
+from rpstream.monitor.policy import LONG_STAY
 
 ROUTINE, NEW, REJECTED = "routine", "new", "rejected"
 ACCEPTED = -1
 VISITS = 3  # twice may be one fault and its relapse
-LONG_STAY = 1024  # rows; four default windows
 MOST_REGIMES = 16
 LONG_AWAY = 4096  # rows, after which a routine regime is thinned too
 WHOLE_MODELS = 3.5  # the library may take as much memory as this many

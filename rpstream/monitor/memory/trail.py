@@ -23,7 +23,8 @@ class Trail:
     owner: int = 0  # the routine regime other than home that took the latest rows of a visit
     owned: int = 0  # and how many in a row
     guest_at: int = -SPAN
+    approved_until: int = 0  # the rows up to this follow a change between regimes that the user has approved
 
     @classmethod
     def of(cls, d: int, regime: int, options: Options) -> Self:
-        return cls(Window.empty(RUN, d), Window.empty(WARM_UP if options.on_shift == "frozen" else SPAN, d), regime)
+        return cls(Window.empty(RUN, d), Window.empty(WARM_UP if options.policy.freezes else SPAN, d), regime)

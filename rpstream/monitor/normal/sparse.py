@@ -64,7 +64,8 @@ def _add_resting_floors(floor: F64, rows: F64, level: F64, held: I64) -> None:
         return
     blips = np.abs(rows[:, resting] - level[resting])
     real = (blips > 0) & (blips < OVERFLOW_CODE)
-    if (step := _shared_step(blips, real)) > 0:
+    # A detector's pixels share its step. A few valves do too, but that says nothing of a trip bit beside them.
+    if len(floor) >= WIDEST_COARSE and (step := _shared_step(blips, real)) > 0:
         floor[resting] = np.where(floor[resting] > 0, floor[resting], step / 2)
     if (recurring := real.sum(axis=0) >= FEWEST_BLIPS).any():
         floor[resting[recurring]] = column_quantiles(np.where(real, blips, np.nan)[:, recurring], (0.5,))[0] / 2

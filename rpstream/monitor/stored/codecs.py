@@ -38,7 +38,7 @@ class Plain:
         self._kinds = kinds
 
     def write(self, value: Any, sink: Sink) -> Any:
-        return value
+        return value.item() if isinstance(value, np.generic) else value
 
     def read(self, node: Any, source: Source) -> Any:
         if not isinstance(node, self._kinds):

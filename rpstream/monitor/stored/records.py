@@ -1,23 +1,21 @@
-"""The present version of the format, from the top. `models.py` has the parts of one regime's model."""
+"""The present version of the format, from the top. `models.py` has the parts of one regime's model,
+and `alarms.py` those that raise alarms."""
 
 from rpstream.method.table import Entry
 from rpstream.monitor.engines.published import PublishedTest
 from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.intake.gaps import Gaps
-from rpstream.monitor.intake.repeats import Repeats
+from rpstream.monitor.intake.prepare import Darkness
 from rpstream.monitor.intake.ruling import Carried
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.learning.schedule import Clock
 from rpstream.monitor.memory import regimes
-from rpstream.monitor.memory.clipped import ClipWatch, Tops
-from rpstream.monitor.memory.drift import Baseline
-from rpstream.monitor.memory.excuses import Lesson
-from rpstream.monitor.memory.flat import FlatWatch
-from rpstream.monitor.memory.old_rows import Frame, Kept, OldRows
-from rpstream.monitor.memory.strangeness import Lately, Strangeness
+from rpstream.monitor.memory.dullness import Baseline
+from rpstream.monitor.memory.suppression import Lesson
 from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import Options
-from rpstream.monitor.state import State, Watches
+from rpstream.monitor.state import State
+from rpstream.monitor.stored.alarms import LONG_MEMORY, WATCHES
 from rpstream.monitor.stored.codecs import (
     BOOL,
     FLOAT,
@@ -34,7 +32,7 @@ from rpstream.monitor.stored.codecs import (
     Row,
 )
 from rpstream.monitor.stored.models import CHECKS_STATE, LIMITS, PAIR, RESERVOIR, SHAPE, WINDOW
-from rpstream.monitor.verdict import Notice, Outcome
+from rpstream.monitor.verdict import Notice
 
 CHANNEL = Plain(str, int, float)
 NAMES = Maybe(Many(CHANNEL))
@@ -57,12 +55,10 @@ OPTIONS = Record(
     table=Many(Row(INT, INT, FLOAT, FLOAT, make=Entry)),
     rules=Pairs(CHANNEL, JSON),
     dropped=NAMES,
+    sensitivity=TEXT,
 )
 BASELINE = Record(
     Baseline,
-    shape=SHAPE,
-    residual_gain="f4 d",
-    announced="f8 2 d",
     limits="f8 d",
     dull_from="f8 d",
     last_growth="f8 d",
@@ -116,15 +112,6 @@ _REGIME = Record(
     lesson=INT,
     left_at=INT,
 )
-_OLD_ROWS = Record(
-    OldRows,
-    kept=Record(Kept, origin="f8 d", rows="f4 old d", numbers="i8 old", regimes="i8 old"),
-    frame=Record(Frame, centre="f8 d", gain="f8 d", whitener="f4 k k", points="f4 k points", slots="i8 points"),
-    next_renewal=INT,
-)
-_LATELY = Record(
-    Lately, average="f4 k", history="f4 1024", judges="i8 1024", regimes="i8 8", limits="f8 8", rows="i8 1", over="i8 1"
-)
 _TRAIL = Record(
     Trail,
     flagged=WINDOW,
@@ -138,28 +125,18 @@ _TRAIL = Record(
     owner=INT,
     owned=INT,
     guest_at=INT,
+    approved_until=INT,
 )
 _SHAPED = Record(
     ShapedTest,
     library=Record(regimes.Library, entries=Many(_REGIME), last_id=INT),
     home=INT,
     guest=INT,
-    old_rows=_OLD_ROWS,
-    strangeness=Record(Strangeness, lately=_LATELY),
     lessons=Many(Record(Lesson, "taught", id=INT, rows="f8 taught d", regime=INT, was=TEXT)),
     trail=_TRAIL,
     floor="f8 d",
     seen=INT,
     last_lesson=INT,
-)
-FLAT = Record(FlatWatch, state="f8 4 d")
-_OUTCOME = Record(Outcome, scores="f8 1", codes="i8 1 4", deviations="f4 1 d")
-_TOPS = Record(Tops, top="f8 d", second="f8 d", at_top="i8 d", at_second="i8 d", last_at_top="i8 d")
-_WATCHES = Record(
-    Watches,
-    repeats=Record(Repeats, last="f8 d", counts="i8 5", outcome=Maybe(_OUTCOME), settled=BOOL),
-    flat=FLAT,
-    clipped=Record(ClipWatch, tops=_TOPS, told=INT),
 )
 _GAPS = Record(
     Gaps, kind=TEXT, last=FLOAT, untimed=INT, pace=FLOAT, first_steps=Many(FLOAT), hole=FLOAT, since=INT, alike=INT
@@ -172,9 +149,12 @@ STATE = Record(
     rows_seen=INT,
     waiting=Maybe(WINDOW),
     engine=Maybe(OneOf(ShapedTest=_SHAPED, PublishedTest=_PUBLISHED)),
-    watches=Maybe(_WATCHES),
-    carried=Maybe(Record(Carried, last="f8 d", usual="f8 d", rows="f8 d")),
+    watches=Maybe(WATCHES),
+    carried=Maybe(Record(Carried, last="f8 d", usual="f8 d", rows="f8 d", before="f8 d")),
     notices=Many(Record(Notice, kind=TEXT, row=INT, details=JSON)),
     attachment=JSON,
     gaps=Maybe(_GAPS),
+    memory=Maybe(LONG_MEMORY),
+    darkness=Maybe(Record(Darkness, counts="f8 d", rows=INT)),
+    idle=BOOL,
 )

@@ -1,7 +1,7 @@
 """Opening a version 1 snapshot. Its one model becomes a routine regime, with no warm-up.
 
 The checks have changed since, so they are measured again on the stored window. The stored statistics still inform the
-limits, and the baseline, a held shift and the watch on flat channels go on.
+limits, and a held shift and the watch on flat channels go on.
 """
 
 from typing import Any
@@ -10,16 +10,16 @@ import numpy as np
 
 from rpstream.monitor.checks.each import PLACE
 from rpstream.monitor.checks.runs import RUN, hold_in_shift
+from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines.shaped import ShapedTest
 from rpstream.monitor.learning.model import Model
-from rpstream.monitor.memory.drift import Baseline
+from rpstream.monitor.memory.dullness import Baseline
 from rpstream.monitor.memory.regimes import NEW, ROUTINE, Library
 from rpstream.monitor.options import FEWEST_ROWS, Options
-from rpstream.monitor.state import State, Watches
+from rpstream.monitor.state import State
 from rpstream.monitor.stored import version2
 from rpstream.monitor.stored.codecs import Array, Source
-from rpstream.monitor.stored.models import PAIR, SHAPE, WINDOW
-from rpstream.monitor.stored.records import FLAT
+from rpstream.monitor.stored.models import PAIR, WINDOW
 
 _CHECKS = ("sequential", "radius", "channel", "band", "mode", "step", "sustained", "scatter")
 _SHIFTING, _ANCHOR = 1, 0  # places in the checks' `memory` and `channels`
@@ -33,7 +33,8 @@ def read(tree: dict[str, Any], source: Source) -> State:
     if shaped:
         state.engine = _test(engine, source, state.options)
         state.watches = Watches.of(len(state.engine.floor))
-        state.watches.flat = FLAT.read(tree["flat"], source)
+        version2.carry_over_flat(state.watches, tree["flat"], source)
+        version2.grow_memory(state, state.engine.home.model.window.rows())
     return state
 
 
@@ -50,14 +51,10 @@ def _test(node: dict[str, Any], source: Source, options: Options) -> ShapedTest:
     library = Library([])
     home = library.add(model, ROUTINE)
     home.rows += int(node["seen"])
-    if baseline := node["baseline"]:
-        home.baseline = Baseline.of(model)
-        home.baseline.shape = SHAPE.read(baseline["shape"], source)
-        home.baseline.residual_gain = Array("f4 d").read(baseline["residual_gain"], source)
-        home.baseline.announced = Array("f8 2 d").read(baseline["announced"], source)
-    test = ShapedTest.of(library, home, rows, (weights == 1) * home.id, options, given)
+    home.baseline = Baseline.of(model) if node["baseline"] else None
+    test = ShapedTest.of(library, home, len(rows), options, given)
     model.checks.state_of("step").anchor[:] = Array("f8 5 d").read(node["checks"]["channels"], source)[_ANCHOR]
-    if options.on_shift != "adapt":
+    if not options.policy.adopts:
         latest = recent.rows()
         test.trail.recent.append(latest)
         if Array("f8 13").read(node["checks"]["memory"], source)[_SHIFTING] and recent.n >= FEWEST_ROWS:

@@ -11,8 +11,9 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
-from rpstream.monitor.checks.features import CLIP, Sizes, learn_power, peak
+from rpstream.monitor.checks.features import CLIP, USUAL_REACH, Sizes, learn_power, peak
 from rpstream.monitor.jit import finite_kernel, inner_finite_kernel
+from rpstream.monitor.normal.spikes import NARROWEST_SPIKY
 
 SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
@@ -99,6 +100,9 @@ def distrust_wanderers(state: Averages, sizes: Sizes, step_power: F64, spread: F
         used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
         sizes.trust[j] = 1 / (1 + room * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
+        # So does one with a heavy tail, which at the rare quantiles of a limit goes further still than `reach` shows.
+        heavy = min(max(sizes.reach[j] ** 2 / (USUAL_REACH**2 * max(sizes.power[j], np.float32(1))), 1) ** 2, 8)
+        sizes.trust[j] = min(sizes.trust[j], 1 / heavy if len(spread) < NARROWEST_SPIKY else 1)
 
 
 def _forget_order(state: Averages) -> None:

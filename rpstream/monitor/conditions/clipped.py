@@ -10,9 +10,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rpstream.monitor.arrays import F64, I64
+from rpstream.monitor.change import CLIPPED, Change, Stage
 from rpstream.monitor.jit import Direct, lean_kernel
 
 ARRIVALS, TIMES_THE_NEXT = 8, 3  # at the top: this many, and this many more for each at the next value down
+CALM = 256
 FORGOTTEN = 4096  # rows with no arrival after which a channel may be told of again
 
 
@@ -28,6 +30,7 @@ class Tops(NamedTuple):
 class ClipWatch:
     tops: Tops
     told: int = 0  # how many channels the last notice had
+    calm: int = 0
 
     @classmethod
     def of(cls, d: int) -> Self:
@@ -44,6 +47,18 @@ class ClipWatch:
                 self.told = len(channels)
             done += 1
         return found
+
+    def ended(self, rows: F64, standing: list[tuple[str, int]], begun: list[Change]) -> list[Change]:
+        """An alarm for clipping ends once `CALM` rows have had no channel of it at its top."""
+        changes, channels = list[Change](), {j for reason, j in standing if reason == CLIPPED}
+        starts = [change for change in begun if change.reason == CLIPPED]
+        for at in range(len(rows)) if channels or starts else ():
+            channels |= {change.channel for change in starts if change.at == at}
+            self.calm = 0 if not channels or any(rows[at, j] >= self.tops.top[j] for j in channels) else self.calm + 1
+            if self.calm >= CALM:
+                changes += [Change(at, Stage.ENDED, CLIPPED, j, 0.0) for j in sorted(channels)]
+                channels = set()
+        return changes
 
 
 @lean_kernel

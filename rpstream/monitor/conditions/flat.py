@@ -1,0 +1,106 @@
+"""Noticing channels that stick, go missing or go quiet, and when they come back.
+
+A channel *rests* while its steps are under a fifth of its median step. It is told of once a rest is four times as long
+as its rests lately were, so a coarse or seldom logged sensor is not. A rest that was told of becomes usual only when it
+has come `RECURRENCES` times.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rpstream.monitor.arrays import F64
+from rpstream.monitor.change import ADOPTED, FLAT, QUIET, RECOVERED, Change, Stage
+from rpstream.monitor.expectation.block_maxima import RECURRENCES
+from rpstream.monitor.expectation.sample import HORIZON
+from rpstream.monitor.jit import Direct, inner_kernel, lean_kernel
+from rpstream.monitor.policy import LONG_STAY, Policy
+from rpstream.monitor.switches import ON
+
+LAST, REST, ALLOWED, MOVES, STEP, STILL, DUE, TOLD, COMINGS = range(FIELDS := 9)
+SHORTEST_REST = 32.0  # rows; and the moves that a channel must have made before it can be said to stop
+SMALL, CLEAR = 0.2, 0.5  # of the median step: one that does not end a rest, and one that ends a rest that was told of
+
+
+@dataclass(eq=False)
+class FlatWatch:
+    state: F64
+
+    @classmethod
+    def of(cls, d: int) -> Self:
+        watch = cls(np.zeros((FIELDS, d)))
+        watch.state[LAST], watch.state[ALLOWED], watch.state[DUE] = np.nan, SHORTEST_REST, SHORTEST_REST
+        return watch
+
+    def advance(self, rows: F64, policy: Policy) -> list[Change]:
+        changes, done, rows = list[Change](), 0, np.ascontiguousarray(rows)
+        while (done := _ADVANCE.call(rows, done, self.state, SMALL * ON.quiet)) < len(rows):
+            changes += self._review(rows[done], done, policy)
+            done += 1
+        return changes
+
+    def accept(self) -> None:
+        """Channels that rest now may go on doing so."""
+        self.state[DUE, self.state[TOLD] > 0] = np.inf
+        self.state[TOLD] = 0
+
+    def _review(self, row: F64, at: int, policy: Policy) -> list[Change]:
+        state, changes = self.state, []
+        for j in np.flatnonzero(state[REST] >= state[DUE]).tolist():
+            rest, was = state[REST, j], state[TOLD, j]
+            if was and (state[DUE, j] == 0 or policy.adopts):
+                cause = ADOPTED if state[DUE, j] else RECOVERED
+                changes.append(Change(at, Stage.ENDED, FLAT if was == 1 else QUIET, j, value=row[j], cause=cause))
+                state[TOLD, j], state[DUE, j] = 0, np.inf if state[DUE, j] else state[ALLOWED, j]
+            elif was or state[MOVES, j] < SHORTEST_REST:
+                state[DUE, j] = rest + LONG_STAY if was else np.inf
+            else:
+                stuck = 2 * state[STILL, j] > rest
+                changes.append(Change(at, Stage.BEGAN, FLAT if stuck else QUIET, j, value=row[j], age=int(rest) - 1))
+                state[TOLD, j], state[DUE, j] = 1 if stuck else 2, rest + LONG_STAY
+                state[COMINGS, j] += policy.adopts
+        return changes
+
+
+@lean_kernel
+def _advance(rows: F64, start: int, state: F64, small: float) -> int:
+    """Returns the index of the first row at which some channel is due for a review, or the number of rows."""
+    last, rest, moves, usual, still, due = state[LAST], state[REST], state[MOVES], state[STEP], state[STILL], state[DUE]
+    for i in range(start, len(rows)):
+        row, resting = rows[i], 0
+        for j in range(len(row)):
+            resting += rest[j] >= SHORTEST_REST / 4
+        for j in range(len(row) if resting else 0):
+            if rest[j] >= SHORTEST_REST / 4:
+                _end_long_rest(state, j, abs(row[j] - last[j]), small)
+        for j in range(len(row)):
+            step = abs(row[j] - last[j])
+            moved, short = step > 0, rest[j] < SHORTEST_REST / 4
+            rest[j] = 0.0 if short & (step > small * usual[j]) else rest[j] + 1
+            # A median that is tracked by small factors, and by large ones at first. A long rest does not move it.
+            factor = 1.01 if moves[j] >= SHORTEST_REST else 1.3
+            tracked = usual[j] * (factor if step > usual[j] else 1 / factor) if usual[j] > 0 else step
+            usual[j] = tracked if moved & (short | (moves[j] < SHORTEST_REST)) else usual[j]
+            moves[j] += moved
+        found = 0
+        for j in range(len(row)):
+            still[j] = 0.0 if abs(row[j] - last[j]) > 0 else still[j] + 1
+            last[j] = row[j] if row[j] == row[j] else last[j]
+            found += rest[j] >= due[j]
+        if found:
+            return i
+    return len(rows)
+
+
+@inner_kernel
+def _end_long_rest(state: F64, j: int, step: float, small: float) -> None:
+    told, rest = state[TOLD, j] > 0, state[REST, j]
+    if step > (CLEAR if told and small else small) * state[STEP, j]:
+        usual = (not told and state[DUE, j] < np.inf) or state[COMINGS, j] >= RECURRENCES
+        usual |= state[MOVES, j] < SHORTEST_REST
+        state[ALLOWED, j] = max(state[ALLOWED, j] * np.exp(-rest / HORIZON), 4 * rest * usual, SHORTEST_REST)
+        state[REST, j], state[DUE, j] = 0, 0 if told else state[ALLOWED, j]
+
+
+_ADVANCE = Direct(_advance)

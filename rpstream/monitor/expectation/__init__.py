@@ -1,0 +1,1 @@
+"""Each channel's expected value, from the other channels and a long memory, and the tests on the residuals."""

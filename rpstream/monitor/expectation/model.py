@@ -1,0 +1,179 @@
+"""The long memory's model: its sample, its regression and its limits, and when each is renewed."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.expectation import residuals as r
+from rpstream.monitor.expectation.block_maxima import UNMEASURED, BlockMaxima
+from rpstream.monitor.expectation.prediction import no_masking, work_for
+from rpstream.monitor.expectation.regression import SEARCHED, Regression, fit_regression
+from rpstream.monitor.expectation.residuals import Foreseen, Frame, Tracks
+from rpstream.monitor.expectation.sample import Sample
+from rpstream.monitor.normal.window import robust_spread
+from rpstream.monitor.switches import ON
+from rpstream.monitor.verdict import Scale
+
+# Each statistic's limit over its usual maximum. They were chosen together, for about two pages in 10,000 rows.
+MULTIPLES = np.array([4.0, 5.0, 3.2, 6.0], np.float32)
+# Rows that one value of it rests on. A history of h such spans widens its limit by 2 / sqrt(h), and under 4 gives none.
+SPANS = np.array([8, 8, r.SPAN, r.SPAN], np.float32)
+LEAST_NOVELTY = 3.0  # that is flagged; Gaussian rows of three channels or more hardly ever reach it
+REFIT_EVERY = 1024  # rows, or half the stream while that is less
+EARLY = 3.0
+ONE_WAY = 0.1  # a channel that turns back in fewer of its moves is a counter or a clock
+BAND = 3.0  # in units of noise
+
+
+class Setting(NamedTuple):
+    """What the options say, one entry a channel. It is never stored."""
+
+    margin: float  # from the sensitivity
+    rarity: float  # what a false-alarm rate under the default widens the limit of novelty by
+    adopts: bool
+    floor: F64  # the least noise
+    inputs: Bools
+    harmless_rise: F64
+    harmless_fall: F64
+
+
+@dataclass(eq=False)
+class Model:
+    origin: F64
+    unit: F64
+    sample: Sample
+    counters: Bools  # as of the last fit
+    maxima: BlockMaxima
+    most_novel: BlockMaxima
+    tracks: Tracks
+    seen: int
+    next_fit: int
+    fixed: bool = False  # frozen
+    setting: Setting = field(init=False)
+    frame: Frame = field(init=False)
+    unmet: bool = field(default=False, init=False)
+    _fit: Regression | None = field(default=None, init=False)  # it follows from the sample, so it is not stored
+    _scale: Scale | None = field(default=None, init=False)
+    _scratch: Any = field(default=None, init=False)
+
+    @classmethod
+    def of(cls, rows: F64, setting: Setting) -> Self:
+        """From the first rows of a stream."""
+        (origin, spread), d = robust_spread(rows), rows.shape[1]
+        unit = np.where(spread > 0, spread, np.where(origin == 0, 1, np.abs(origin)))
+        origin[np.isnan(rows).all(axis=0)] = np.nan
+        sample = Sample.of(in_units(rows, origin, unit))
+        maxima = BlockMaxima.of(r.STATISTICS, d), BlockMaxima.of(1, 1)
+        model = cls(origin, unit, sample, np.zeros(d, bool), *maxima, no_tracks(d), 0, 0)
+        steps = np.diff(rows, axis=0)
+        model.tracks.series[[r.MOVES, r.FALLS]] = (np.abs(steps) > 0).sum(axis=0), (steps < 0).sum(axis=0)
+        model.seen = len(rows)
+        model.take_setting(setting)
+        model.refit()
+        return model
+
+    def meet(self, rows: F64) -> None:
+        """A channel that has had no value takes its origin and its unit from its first."""
+        for j in np.flatnonzero(np.isnan(self.origin) & (rows == rows).any(axis=0)).tolist():
+            self.origin[j] = first = rows[np.argmax(rows[:, j] == rows[:, j]), j]
+            self.unit[j] = 1e-3 * abs(first) or 1.0
+            self.take_setting(self.setting)
+
+    def take_setting(self, setting: Setting) -> None:
+        self.unmet, self._scale = bool(np.isnan(self.origin).any()), None
+        self.setting, self.frame = setting, Frame(self.origin, self.unit, np.flatnonzero(setting.inputs))
+
+    @property
+    def fit(self) -> Regression:
+        if self._fit is None:
+            fit = self._fit = fit_regression(self.sample.rows[: self.sample.count], self.counters)
+            if not ON.neighbours:
+                fit.residuals[:] = 0
+            arrays, nothing = np.zeros((5, len(self.unit)), np.float32), np.zeros(len(self.unit), bool)
+            self._scratch = no_masking(fit), no_masking(fit), work_for(fit), arrays, nothing
+        return self._fit
+
+    @property
+    def noise(self) -> F64:
+        """Of each channel about its expected value, in the frame's units."""
+        series = self.tracks.series
+        unexplained = np.where(self.fit.gain > 0, self.fit.noise, np.inf)
+        # A channel helps to choose its own neighbours, so among few channels its residuals understate its noise.
+        least = np.minimum(unexplained, r.STEP_TO_SPREAD * series[r.USUAL_STEP])
+        return np.maximum(np.maximum(r.SIZE_TO_SPREAD * series[r.USUAL_ERROR], least), self.setting.floor / self.unit)
+
+    @property
+    def scale(self) -> Scale:
+        self._scale = self._scale or Scale(self.origin, self.unit, BAND * self.noise * self.unit)
+        return self._scale
+
+    def follow(self, rows: F64, out: Foreseen, learn: bool, tracks: Tracks | None = None) -> tuple[int, bool]:
+        """Fill in `out`. Returns how many rows were taken, and whether the last needs attention."""
+        fit, learning = self.fit, (self.sample.queue, self.maxima.present, self.most_novel.present)
+        given = fit, self.sample.rows, self.frame, tracks or self.tracks, self._scratch, learning
+        return r.FOLLOW.call(rows, *given, self.seen if learn else -1, out)
+
+    def refit(self, wait: bool = True) -> None:
+        """Admit the rows that have become old or, without `wait`, all that are queued."""
+        moves, falls = self.tracks.series[r.MOVES], self.tracks.series[r.FALLS]
+        self.counters = (np.minimum(falls, moves - falls) <= ONE_WAY * moves) & (moves >= 2) & ON.counters
+        self.tracks.series[r.MOVES : r.FALLS + 1, moves > 4 * r.LONG_SPAN] /= 2
+        self.next_fit = self.seen + min(max(self.seen // 2, 32), REFIT_EVERY)
+        self.sample.advance(self.seen, self.seen if self.fixed else self.next_fit, wait)
+        self.sample_changed()
+
+    def sample_changed(self) -> None:
+        self._fit = self._scale = None
+        self.forget_last(r.LAST_RESIDUALS)  # the new model's residuals would seem to jump
+        self.tracks.limits[:, self.counters & ~self.tracks.alarmed] = np.inf
+
+    def forget_last(self, series: int) -> None:
+        self.tracks.series[series : series + 3] = np.nan
+
+    def close_block(self) -> None:
+        left_out = self.fit.gain == 0
+        if not self.setting.adopts:
+            self.maxima.present[:, self.tracks.alarmed] = UNMEASURED
+        self.maxima.present[[r.RESIDUAL_MEAN, r.READING_MEAN]] -= 1e30 * left_out
+        np.maximum(self.maxima.present, UNMEASURED, out=self.maxima.present)
+        self.maxima.close_block()
+        self.most_novel.close_block()
+        self._scale = None
+        self.set_limits()
+
+    def set_limits(self) -> None:
+        """But for channels under an alarm, which has to end by the limits that raised it."""
+        (usual, rows), setting = self.maxima.usual(), self.setting
+        spans = rows / SPANS[:, None]
+        limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
+        limits *= setting.margin
+        # Any move of a channel that stands still is news, unless its resolution allows it.
+        np.maximum(limits, np.maximum(2 * BAND * setting.floor / self.unit, 1e-6), out=limits, casting="unsafe")
+        limits[(spans < 4) | (rows < r.SPAN) | self.counters | setting.inputs] = np.inf
+        limits[np.ix_(np.arange(r.STATISTICS) != r.READING_JUMP, self.fit.gain == 0)] = np.inf
+        used = ON.residual_jump, ON.reading_jump, ON.residual_mean, ON.reading_mean
+        limits[~np.array(used)] = np.inf
+        if setting.inputs.any():  # readings are meant to follow those, so only the residuals say anything
+            limits[[r.READING_JUMP, r.READING_MEAN]] = np.inf
+        novelty, rows = self.most_novel.usual()
+        flags = ON.unfamiliar and rows.item() >= REFIT_EVERY and not setting.inputs.any()
+        self.tracks.novelty[1] = max(novelty.item(), LEAST_NOVELTY) * setting.rarity if flags else np.inf
+        np.copyto(self.tracks.limits, limits, where=~self.tracks.alarmed)
+
+
+def in_units(rows: F64, origin: F64, unit: F64) -> F32:
+    with np.errstate(over="ignore"):
+        return np.clip((rows - origin) / unit, -r.LARGEST, r.LARGEST).astype(np.float32)
+
+
+def no_tracks(d: int) -> Tracks:
+    series, limits = np.zeros((r.SERIES, d), np.float32), np.full((r.STATISTICS, d), np.inf, np.float32)
+    series[: r.READING] = np.nan
+    gap, novelty = np.zeros(SEARCHED, np.float32), np.array([0, np.inf, 0], np.float32)
+    return Tracks(np.zeros_like(limits), series, limits, np.zeros(d, bool), np.zeros((r.EXCURSION, d)), gap, novelty)
+
+
+def room_for(count: int, d: int) -> Foreseen:
+    return Foreseen(np.empty((count, d), np.float32), np.empty((count, r.SUMMARY)))

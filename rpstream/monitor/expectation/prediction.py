@@ -1,0 +1,184 @@
+"""One row's residuals: the regression on the other channels, corrected by the nearest old rows.
+
+A channel that is missing, or under an alarm, is *masked*: it neither predicts the others nor chooses the neighbours.
+An unmasked channel has a say in its own neighbours, so its residual is smaller than it would be otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.expectation.regression import NEIGHBOURS, Regression
+from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
+
+FARTHEST = np.float32(1e6)  # standard deviations; keeps squares within float32
+PLACE_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
+RESIDUAL, NOVELTY, VARIANCE, SCALED, FITTED = range(5)  # the rows of `Work.channels`
+
+
+class Masking(NamedTuple):
+    """The regression with some channels masked. It follows from `masked`, and is kept only to save time."""
+
+    masked: Bools
+    inverse: F64  # of I - B'B over the masked channels
+    freedom: F32
+
+
+class Work(NamedTuple):
+    channels: F32
+    scores: F32  # as they are; solved for the masked channels; and the gap to the neighbours' mean
+    distances: F32
+    nearest: np.ndarray
+
+
+def no_masking(fit: Regression) -> Masking:
+    return Masking(np.zeros(len(fit.gain), bool), np.eye(len(fit.transposed)), fit.freedom.copy())
+
+
+def work_for(fit: Regression) -> Work:
+    channels, scores = np.zeros((5, len(fit.gain)), np.float32), np.zeros((3, len(fit.transposed)), np.float32)
+    return Work(channels, scores, np.zeros(len(fit.slots), np.float32), np.zeros(NEIGHBOURS, np.int32))
+
+
+@inner_kernel
+def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, work: Work) -> None:
+    """Leaves in `work` the row's residuals, its gaps to the neighbours' mean, and their residuals' variance."""
+    scaled, fitted, residual = work.channels[SCALED], work.channels[FITTED], work.channels[RESIDUAL]
+    centre, gain, masked, changed, count = fit.centre, fit.gain, masking.masked, 0, 0
+    for j in range(len(row)):
+        out = (mask[j] | (row[j] != row[j])) & (gain[j] > 0)
+        changed, count = changed + (out != masked[j]), count + out
+        masked[j] = out
+    for j in range(len(row)):
+        value = (row[j] - centre[j]) * gain[j]
+        scaled[j] = value if (value == value) & (not masked[j]) else 0
+    if changed:
+        _mask(fit, masking, work.scores[1], fitted)
+    scores = work.scores[1 if count else 0]
+    combine(scaled, fit.loadings, work.scores[0])
+    for c in range(len(scores) if count else 0):
+        total = 0.0
+        for e in range(len(scores)):
+            total += masking.inverse[c, e] * work.scores[0, e]
+        scores[c] = total
+    combine(scores, fit.transposed, fitted)
+    freedom = masking.freedom
+    for j in range(len(row)):
+        residual[j] = (row[j] - centre[j] - fitted[j] / gain[j]) / freedom[j] if gain[j] > 0 else np.nan
+    _find_nearest(fit, scores, work)
+    _compare_with_nearest(fit, old, row, work)
+
+
+@inner_finite_kernel
+def combine(weights: F32, matrix: F32, total: F32) -> None:
+    """`weights @ matrix`, four rows at a time, which vectorises without reordering any sum."""
+    for j in range(len(total)):
+        total[j] = 0
+    last = len(weights) - 1
+    for i in range(0, len(weights), 4):
+        p, q, r, s = matrix[i], matrix[min(i + 1, last)], matrix[min(i + 2, last)], matrix[min(i + 3, last)]
+        a, b = _bounded(weights[i]), _bounded(weights[i + 1]) if i + 1 <= last else np.float32(0)
+        c = _bounded(weights[i + 2]) if i + 2 <= last else np.float32(0)
+        e = _bounded(weights[i + 3]) if i + 3 <= last else np.float32(0)
+        for j in range(len(total)):
+            total[j] += (a * p[j] + b * q[j]) + (c * r[j] + e * s[j])
+
+
+@inner_finite_kernel
+def _bounded(value: np.float32) -> np.float32:
+    return min(max(value, -FARTHEST), FARTHEST)
+
+
+@inner_finite_kernel
+def _mask(fit: Regression, masking: Masking, pull: F32, column: F32) -> None:
+    """Take each masked channel out of the inverse by Sherman and Morrison's formula, and find the new leverages."""
+    inverse, freedom, k = masking.inverse, masking.freedom, len(pull)
+    for c in range(k):
+        for e in range(k):
+            inverse[c, e] = c == e
+    for j in range(len(freedom)):
+        freedom[j] = 1
+        if masking.masked[j]:
+            left = 1.0
+            for c in range(k):
+                total = 0.0
+                for e in range(k):
+                    total += inverse[c, e] * fit.loadings[j, e]
+                pull[c], left = total, left - total * fit.loadings[j, c]
+            for c in range(k):
+                share = pull[c] / max(left, 1e-6)
+                for e in range(k):
+                    inverse[c, e] += share * pull[e]
+    for c in range(k):
+        for e in range(k):
+            pull[e] = inverse[c, e]
+        combine(pull, fit.transposed, column)
+        for j in range(len(freedom)):
+            freedom[j] -= column[j] * fit.transposed[c, j]
+    unmasked = True
+    for j in range(len(freedom)):
+        unmasked &= not masking.masked[j]
+    for j in range(len(freedom)):
+        freedom[j] = fit.freedom[j] if unmasked else 1 if masking.masked[j] else max(freedom[j], np.float32(1e-6))
+
+
+@inner_finite_kernel
+def _find_nearest(fit: Regression, scores: F32, work: Work) -> None:
+    points, squares, gap, size = fit.points, work.distances, work.scores[2], len(work.distances) // NEIGHBOURS
+    last = len(points) - 1
+    for m in range(len(squares)):
+        squares[m] = 0
+    for c in range(len(points)):
+        gap[c] = _bounded(scores[c] * fit.metric[c])
+    for c in range(0, len(points), 2):
+        p, q, xp, xq, both = points[c], points[min(c + 1, last)], gap[c], gap[min(c + 1, last)], np.float32(c < last)
+        for m in range(len(squares)):
+            a, b = p[m] - xp, q[m] - xq
+            squares[m] += a * a + both * b * b
+    for part in range(NEIGHBOURS):
+        bits, best = squares[part * size :].view(np.int32), np.int32(2**31 - 1)
+        for m in range(size):
+            best = np.int32(min(best, np.int32(bits[m] & ~PLACE_BITS | m)))
+        work.nearest[part] = part * size + (best & PLACE_BITS)
+    for c in range(len(points)):
+        for part in range(NEIGHBOURS):
+            gap[c] -= points[c, work.nearest[part]] * np.float32(1 / NEIGHBOURS)
+
+
+@inner_kernel
+def _compare_with_nearest(fit: Regression, old: F32, row: F32, work: Work) -> None:
+    mean, variance, novelty = work.channels[SCALED], work.channels[VARIANCE], work.channels[NOVELTY]
+    share, residual = np.float32(1 / NEIGHBOURS), work.channels[RESIDUAL]
+    for j in range(len(row)):
+        mean[j], variance[j], novelty[j] = 0, 0, row[j]
+    for part in range(0, NEIGHBOURS, 2):
+        first, second = work.nearest[part], work.nearest[part + 1]
+        p, q = fit.residuals[first], fit.residuals[second]
+        for j in range(len(row)):
+            mean[j] += share * (p[j] + q[j])
+            variance[j] += share * (p[j] * p[j] + q[j] * q[j])
+        p, q = old[fit.slots[first]], old[fit.slots[second]]
+        for j in range(len(row)):
+            novelty[j] -= share * (p[j] + q[j])
+    for j in range(len(row)):
+        residual[j] -= mean[j]
+        variance[j] = max(variance[j] - mean[j] * mean[j], np.float32(0))
+
+
+def predict_slowly(fit: Regression, old: F32, row: F32, mask: Bools) -> F64:
+    """The twin of `predict`: residuals, gaps to the neighbours' mean, and variances."""
+    out, loadings = (mask | np.isnan(row)) & (fit.gain > 0), fit.loadings.astype(np.float64)
+    precision, scaled = np.eye(len(row)) - loadings @ loadings.T, (row - fit.centre) * fit.gain.astype(np.float64)
+
+    def completed(unknown: Bools) -> F64:
+        known = np.where(unknown, 0, np.nan_to_num(scaled))
+        known[unknown] = -np.linalg.solve(precision[np.ix_(unknown, unknown)], precision[unknown] @ known)
+        return known
+
+    linear = np.array([scaled[j] - completed(out | (np.arange(len(row)) == j))[j] for j in range(len(row))])
+    point = (completed(out) @ loadings)[: len(fit.metric)] * fit.metric
+    squares = ((fit.points.T - point) ** 2).sum(axis=1).reshape(NEIGHBOURS, -1)
+    nearest = squares.argmin(axis=1) + np.arange(NEIGHBOURS) * squares.shape[1]
+    residuals = linear / np.where(fit.gain > 0, fit.gain, np.nan) - fit.residuals[nearest].mean(axis=0)
+    return np.array([residuals, row - old[fit.slots[nearest]].mean(axis=0), fit.residuals[nearest].var(axis=0)])

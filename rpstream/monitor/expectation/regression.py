@@ -1,0 +1,118 @@
+"""Fitting a ridge regression of each channel on all the others, through the principal components of the old rows.
+
+With standardised rows z and loadings B, the precision matrix is proportional to I - BB'. So channel j's residual
+against the others is (z - BB'z)[j] / (1 - h[j]), where the leverage h is the diagonal of BB'. The old rows' own
+residuals are kept too: the mean of the nearest ones is what a straight line misses of a curve or a regime.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rpstream.monitor.arrays import F32, F64, I64, Bools
+
+RIDGE = 1e-4  # of a channel's variance; more hid small faults in real spectra, and less gained nothing
+MOST_COMPONENTS = (64, 64), (512, 32), (np.inf, 16)  # up to so many channels, so many; more only cost time
+SEARCHED = 16  # components in which neighbours are sought
+METRIC_RIDGE = 0.5  # of a channel's variance, so that components of mere noise count for little in a distance
+NEIGHBOURS = 8  # the nearest row is found in each of this many parts of the sample, which vectorises
+FEWEST_VALUES = 16  # that a channel needs among the old rows
+FENCE = 3.0  # ranges of the middle 98% beyond which a reading is a glitch, and is pulled in
+
+
+class Regression(NamedTuple):
+    centre: F32
+    gain: F32  # 1 / standard deviation, or 0 for a channel that is left out
+    loadings: F32  # channels by components
+    transposed: F32
+    metric: F32  # from a score to a coordinate of the search
+    points: F32  # coordinates by old rows
+    slots: I64  # of those rows in the sample
+    residuals: F32  # old rows by channels
+    freedom: F32  # 1 - leverage
+    noise: F32  # the root mean square of `residuals`
+    span: F32  # the lowest and highest old reading
+
+
+def fit_regression(sample: F32, left_out: Bools) -> Regression:
+    """`sample` may have NaN. Channels that are `left_out`, or hardly ever move, predict nothing."""
+    n, d = len(sample) // NEIGHBOURS * NEIGHBOURS, sample.shape[1]
+    slots = np.arange(n).reshape(-1, NEIGHBOURS).T.ravel()  # each part has rows of every age
+    rows = sample.take(slots, axis=0)
+    counts, low, high = _middle_range(rows)
+    np.clip(rows, low - FENCE * (high - low), high + FENCE * (high - low), out=rows)
+    usable = (high > low) & (counts >= min(FEWEST_VALUES, n)) & ~left_out
+    missing = None if counts.min() == n else np.isnan(rows)
+    if missing is not None:
+        rows[missing] = 0
+    centre = rows.sum(axis=0) / np.maximum(counts, 1).astype(np.float32)
+    rows -= centre
+    if missing is not None:
+        rows[missing] = 0
+    spread = np.sqrt(np.einsum("ij,ij->j", rows, rows) / np.maximum(counts, 1), dtype=np.float32)
+    gain = np.divide(1, spread, out=np.zeros(d, np.float32), where=usable & (spread > 1e-15))
+    rows *= gain
+    if missing is not None and missing[:, usable].any():
+        _impute(rows, missing & usable)
+
+    loadings, variances, shrinkage = _components(rows)
+    transposed, scores = np.ascontiguousarray(loadings.T), rows @ loadings
+    freedom = np.maximum(1 - np.einsum("jc,jc->j", loadings, loadings), np.float32(1e-6))
+    residuals = np.subtract(rows, scores @ transposed, out=rows)
+    residuals *= spread / freedom
+    metric = (1 / np.sqrt(shrinkage * (variances + METRIC_RIDGE)))[:SEARCHED].astype(np.float32)
+    points = np.ascontiguousarray((scores[:, :SEARCHED] * metric).T)
+    noise = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / np.maximum(counts, 1), dtype=np.float32)
+    span = np.array([low, high])
+    return Regression(centre, gain, loadings, transposed, metric, points, slots, residuals, freedom, noise, span)
+
+
+def _middle_range(rows: F32) -> tuple[I64, F32, F32]:
+    """Each channel's count of values, and the ends of the middle 98% of them."""
+    ordered, channels = rows.T.copy(), rows.shape[1]
+    ordered.sort()
+    counts = np.full(channels, len(rows))
+    if np.isnan(ordered[:, -1]).any():  # NaN sorts to the end
+        counts -= np.isnan(ordered).sum(axis=1)
+    edge, each = np.minimum(1 + counts // 100, counts // 2), np.arange(channels)
+    return counts, np.nan_to_num(ordered[each, edge]), np.nan_to_num(ordered[each, np.maximum(counts - 1 - edge, 0)])
+
+
+def _impute(rows: F32, missing: Bools) -> None:
+    """Fill the cells that are missing by a regression on the channels that have most values, where they have some."""
+    lost = missing.mean(axis=0)
+    sparse, whole = np.flatnonzero(lost > 0.1), rows[:, lost <= 0.1]
+    for _ in range(2 if (missing[:, lost <= 0.1]).any() else 0):  # a few cells: rounds of expectation-maximisation
+        loadings = _components(rows)[0][:, : max(rows.shape[1] // 4, 1)]
+        np.copyto(rows, rows @ loadings @ loadings.T, where=missing)
+    if len(sparse) and whole.shape[1]:
+        scores = (whole @ _components(whole)[0][:, :SEARCHED]).astype(np.float64)
+        for j in sparse:
+            known = scores[~missing[:, j]]
+            slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ rows[~missing[:, j], j])
+            rows[missing[:, j], j] = scores[missing[:, j]] @ slopes
+
+
+def _components(rows: F32) -> tuple[F32, F64, F64]:
+    """The loadings, with each component's variance and the share of it that the ridge keeps."""
+    n, d = rows.shape
+    count = max(min(d, n // 4, next(most for widest, most in MOST_COMPONENTS if d <= widest)), 1)
+    if d <= MOST_COMPONENTS[0][0]:
+        exact = rows.astype(np.float64)
+        variances, axes = lapack.dsyevd(exact.T @ exact / n)[:2]
+    else:  # a randomised range finder with one power iteration (Halko, Martinsson and Tropp, 2011)
+        frame = rows @ rows[:: max(n // (count + 4), 1)][: count + 4].T
+        frame = _orthonormal(rows @ (rows.T @ _orthonormal(frame)))
+        sketch = (frame.T @ rows).astype(np.float64)
+        variances, rotation = lapack.dsyevd(sketch @ sketch.T / n)[:2]
+        axes = sketch.T @ (rotation / np.sqrt(n * np.maximum(variances, 1e-12)))
+    variances, axes = np.maximum(variances[::-1][:count], 0), axes[:, ::-1][:, :count]
+    rest = max(np.einsum("ij,ij->j", rows, rows).sum(dtype=float) / n - variances.sum(), 0) / max(d - count, 1)
+    signal = np.maximum(variances - rest, 1e-12)
+    shrinkage = signal / (signal + rest + RIDGE * (1 + 256 / n))  # few rows need more
+    return np.ascontiguousarray(axes * np.sqrt(shrinkage), np.float32), variances, shrinkage
+
+
+def _orthonormal(columns: F32) -> F32:
+    return lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0].astype(np.float32)

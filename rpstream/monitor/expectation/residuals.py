@@ -1,0 +1,286 @@
+"""The statistics of each channel's residual, row by row, and the loop that follows them until one needs attention.
+
+There are two series, the residual and the reading, and two spans:
+
+| | Jump of the median of 3 rows | EWMA over 64 rows |
+|---|---|---|
+| Residual against the others | `RESIDUAL_JUMP` | `RESIDUAL_MEAN` |
+| Reading | `READING_JUMP` | `READING_MEAN`, of the gap to the nearest old rows |
+
+The residual sees a channel that leaves the others, and the reading a plant that moves as a whole. The medians pass over
+a lone wild cell, which pages nobody. A whole row has its *novelty* too: its distance to the nearest old row, over
+what that has been lately and is usually.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.expectation.prediction import NOVELTY, RESIDUAL, VARIANCE, Masking, Work, predict
+from rpstream.monitor.expectation.regression import Regression
+from rpstream.monitor.expectation.sample import NORMAL, WITHHELD, Queue
+from rpstream.monitor.jit import Direct, inner_kernel, long_lean_kernel
+
+RESIDUAL_JUMP, READING_JUMP, RESIDUAL_MEAN, READING_MEAN = range(STATISTICS := 4)
+SPAN, SHORT_SPAN, LONG_SPAN = 64, 8, 1024  # rows: of the means, of what is reported, and of what is usual
+HYSTERESIS = 0.75  # of its limit, over which a statistic keeps an alarm standing
+WIND_UP = 1.1  # times its limit, at which a mean is held so that it falls back soon after a fault's end
+LOCAL = 0.7  # the share of a residual's variance that is taken from its neighbours' disagreement
+ONSET = 0.3  # of its limit; a mean that has stayed over this is part of the fault
+SIZE_TO_SPREAD, STEP_TO_SPREAD = 1.2533, 0.8862  # from a Gaussian's mean size, and its mean step, to its deviation
+LARGEST = 1e15  # in a channel's own unit, which keeps squares within float32
+
+# The rows of `Tracks.series`. Each series has its last two values, and then their last median.
+LAST_RESIDUALS, LAST_READINGS = 0, 3
+READING, ERROR, USUAL_VARIANCE, USUAL_ERROR, USUAL_STEP, MOVES, FALLS, AGE = range(6, SERIES := 14)
+# The rows of `Tracks.excursions`, for a channel under an alarm.
+LAST_HIGH, HOLD, DUE, NEXT_SIZE, PEAK, PEAK_AT, PEAK_READING, PEAK_ERROR, UNHELD, WORST = *range(9), 10
+EXCURSION = 12
+
+
+class Tracks(NamedTuple):
+    """One column a channel."""
+
+    statistics: F32
+    series: F32
+    limits: F32
+    alarmed: Bools
+    excursions: F64
+    gap: F32  # the EWMA of the gap to the neighbours, in the coordinates of the search
+    novelty: F32  # the EWMA of the squared distance to the nearest old row, the limit, and that distance's median
+
+
+class Frame(NamedTuple):
+    """What turns readings into float32, and which channels are inputs. It follows from a stream's first rows."""
+
+    origin: F64
+    unit: F64
+    inputs: I64
+
+
+class Foreseen(NamedTuple):
+    """One entry a row."""
+
+    expected: F32  # in the units of the frame
+    summary: F64  # its columns are below
+
+    def since(self, row: int) -> "Foreseen":
+        return Foreseen(self.expected[row:], self.summary[row:]) if row else self
+
+
+# The novelty over its limit, with the likeliest channel and its deviation where that is over 1; and, in a stream with
+# inputs, the largest residual over the limit of its jumps.
+STRANGENESS, EXCESS, CHANNEL, DEVIATION, UNEXPLAINED = range(SUMMARY := 5)
+
+
+@long_lean_kernel
+def _follow(
+    rows: F64, fit: Regression, old: F32, frame: Frame, tracks: Tracks, scratch: Any, learning: Any, seen: int, out: Any
+) -> tuple[int, bool]:
+    """Take rows in turn until one needs attention. With a `seen` under 0, take each as the next and change nothing."""
+    plain, masked, work, arrays, nothing = scratch
+    queue, maxima, most_novel = learning
+    row, error = arrays[0], arrays[2]
+    standing = 0
+    for j in range(len(row)):
+        standing += tracks.alarmed[j]
+    for i in range(len(rows)):
+        for j in range(len(row)):
+            value = (rows[i, j] - frame.origin[j]) / frame.unit[j]
+            row[j] = LARGEST if value > LARGEST else -LARGEST if value < -LARGEST else value
+        # A channel under an alarm is tested as its limits were set, with nothing masked. The others do without it.
+        for second in range(1 + (standing > 0)):
+            masking = masked if second else plain
+            predict(fit, old, row, tracks.alarmed if second else nothing, masking, work)
+            _standardise(fit, frame, tracks, masking, work, arrays, second)
+            if not second:
+                _weigh_gap(fit, tracks, row, work, out.summary[i], most_novel, seen >= 0)
+        _summarise(fit, frame, tracks, arrays, out.expected[i], out.summary[i])
+        if seen >= 0:
+            _learn_what_is_usual(tracks, row, error, work.channels[VARIANCE], arrays[4], seen + i)
+            _measure(tracks, arrays)
+            attend = _follow_excursions(tracks, seen + i) if standing else False
+            attend |= _any_over(tracks, maxima)
+            _keep(queue, row, seen + i, standing == 0)
+            if attend:
+                return i + 1, True
+    return len(rows), False
+
+
+@inner_kernel
+def _standardise(
+    fit: Regression, frame: Frame, tracks: Tracks, masking: Masking, work: Work, arrays: F32, second: int
+) -> None:
+    """A residual counts for less where the neighbours disagree, a predictor is lost, or an input is out of range."""
+    row, tested, error, novelty = arrays[0], arrays[1], arrays[2], arrays[3]
+    residual, variance, usual = work.channels[RESIDUAL], work.channels[VARIANCE], tracks.series[USUAL_VARIANCE]
+    beyond, own, alarmed = np.float32(0), np.float32(1 - LOCAL), tracks.alarmed
+    for j in frame.inputs:
+        outside = max(fit.span[0, j] - row[j], row[j] - fit.span[1, j]) / (fit.span[1, j] - fit.span[0, j])
+        beyond = outside if outside > beyond else beyond
+    beyond = min(beyond, np.float32(1e3))
+    for j in range(len(row)):
+        local = own + np.float32(LOCAL) * variance[j] / usual[j] if usual[j] > 0 else np.float32(1)
+        value = residual[j] * np.sqrt(masking.freedom[j] / (fit.freedom[j] * local))
+        tested[j] = tested[j] if second & alarmed[j] else value
+    for j in range(len(row) if beyond > 0 else 0):
+        if not second & alarmed[j]:
+            tested[j] /= 1 + beyond / (fit.gain[j] * tracks.series[USUAL_ERROR, j])
+    for j in range(len(row)):
+        error[j] = residual[j]
+        novelty[j] = novelty[j] if second & alarmed[j] else work.channels[NOVELTY, j]
+
+
+@inner_kernel
+def _summarise(fit: Regression, frame: Frame, tracks: Tracks, arrays: F32, expected: F32, summary: F64) -> None:
+    row, tested, error, best = arrays[0], arrays[1], arrays[2], 0.0
+    for j in range(len(row)):
+        expected[j] = row[j] - error[j] if error[j] == error[j] else tracks.series[READING, j]
+    for j in range(len(row) if summary[EXCESS] > 1 else 0):
+        size = np.float64(abs(error[j]) * fit.gain[j] * np.sqrt(fit.freedom[j]))
+        if size > best:
+            best, summary[CHANNEL] = size, j
+            summary[DEVIATION] = error[j] / max(SIZE_TO_SPREAD * tracks.series[USUAL_ERROR, j], 1e-9)
+    summary[EXCESS], summary[UNEXPLAINED] = summary[EXCESS] * (summary[EXCESS] <= 1 or best > 0), 0
+    for j in range(len(row) if len(frame.inputs) else 0):
+        ratio = abs(tested[j]) / tracks.limits[RESIDUAL_JUMP, j]
+        summary[UNEXPLAINED] = ratio if ratio > summary[UNEXPLAINED] else summary[UNEXPLAINED]
+
+
+@inner_kernel
+def _weigh_gap(fit: Regression, tracks: Tracks, row: F32, work: Work, summary: F64, most_novel: F32, learn: bool) -> None:
+    """The strangeness is the geometric mean of the gap and of its EWMA, each about 1 for unrelated rows."""
+    gap, average, count, now, lately = work.scores[2], tracks.gap, len(fit.metric), 0.0, 0.0
+    for c in range(count):
+        mean = average[c] + (min(max(gap[c], -3.0), 3.0) - average[c]) / SHORT_SPAN
+        now, lately = now + np.float64(gap[c]) ** 2, lately + mean * mean * (2 * SHORT_SPAN - 1)
+        if learn:
+            average[c] = mean
+    nearest, recent, limit, usual = np.float32(np.inf), tracks.novelty[0], tracks.novelty[1], tracks.novelty[2]
+    for part in range(len(work.nearest)):
+        nearest = min(nearest, work.distances[work.nearest[part]])
+    outside = 0  # a channel beyond its usual range is for the window to judge
+    for j in range(len(row)):
+        outside += (row[j] < fit.span[0, j]) | (row[j] > fit.span[1, j])
+    novelty = 0.0 if outside else np.sqrt(nearest / (recent + usual + 1e-9))
+    summary[STRANGENESS], summary[EXCESS] = np.sqrt(np.sqrt(now * lately) / count), novelty / limit
+    if learn:
+        tracks.novelty[0] += (min(nearest, 100 * (recent + 1)) - recent) / SHORT_SPAN
+        tracks.novelty[2] = usual * (1.01 if nearest > usual else 1 / 1.01) if usual > 1e-9 else nearest  # a median
+        most_novel[0, 0] = max(most_novel[0, 0], min(novelty, 2 * limit))
+
+
+@inner_kernel
+def _learn_what_is_usual(tracks: Tracks, row: F32, error: F32, variance: F32, steps: F32, seen: int) -> None:
+    series, rate = tracks.series, np.float32(1 / min(seen // 8 + 1, LONG_SPAN))
+    last, moves, falls = series[LAST_READINGS], series[MOVES], series[FALLS]
+    for j in range(len(row)):
+        steps[j] = row[j] - last[j]
+    for j in range(len(row)):
+        moves[j] += abs(steps[j]) > 0
+        falls[j] += steps[j] < 0
+    _smooth(series[USUAL_VARIANCE], variance, rate)
+    for usual, values in ((USUAL_ERROR, error), (USUAL_STEP, steps)):
+        _track_size(series[usual], values, tracks.alarmed, rate)
+    for average, values in ((READING, row), (ERROR, error)):
+        _smooth(series[average], values, np.float32(1 / SHORT_SPAN))
+
+
+@inner_kernel
+def _track_size(usual: F32, values: F32, alarmed: Bools, rate: np.float32) -> None:
+    """A mean of sizes in which none counts for over eight times the usual."""
+    for j in range(len(usual)):
+        size, before = abs(values[j]), usual[j]
+        after = before + rate * (min(size, np.float32(8) * before) - before) if before > 0 else size
+        usual[j] = after if (size == size) & (not alarmed[j]) else before
+
+
+@inner_kernel
+def _smooth(average: F32, values: F32, rate: np.float32) -> None:
+    for j in range(len(average)):
+        average[j] += rate * (values[j] - average[j]) if values[j] == values[j] else np.float32(0)
+
+
+@inner_kernel
+def _measure(tracks: Tracks, arrays: F32) -> None:
+    statistics, series, limits, median = tracks.statistics, tracks.series, tracks.limits, arrays[4]
+    for kind in range(2):
+        first, values = (LAST_READINGS, arrays[0]) if kind else (LAST_RESIDUALS, arrays[1])
+        _jump_of_median(values, series[first], series[first + 1], series[first + 2], statistics[kind], median)
+        if kind:  # the same gap, from the median reading
+            for j in range(len(median)):
+                median[j] += arrays[3, j] - values[j]
+        _smooth(statistics[RESIDUAL_MEAN + kind], median, np.float32(1 / SPAN))
+    age, onset = series[AGE], np.float32(ONSET)
+    for j in range(len(age)):
+        high = abs(statistics[RESIDUAL_MEAN, j]) > onset * limits[RESIDUAL_MEAN, j]
+        high |= abs(statistics[READING_MEAN, j]) > onset * limits[READING_MEAN, j]
+        age[j] = age[j] + np.float32(1) if high else np.float32(0)
+
+
+@inner_kernel
+def _jump_of_median(values: F32, last: F32, before: F32, last_median: F32, jump: F32, median: F32) -> None:
+    """With fewer than three values in a row there is no jump, and the value stands for the median."""
+    for j in range(len(values)):
+        a, b, c = values[j], last[j], before[j]
+        low, high = (a, b) if a < b else (b, a)
+        middle = low if c < low else high if c > high else c
+        median[j] = middle if (a == a) & (b == b) & (c == c) else np.nan
+        last[j], before[j] = a, b
+    for j in range(len(values)):
+        jump[j] = median[j] - last_median[j]
+        last_median[j] = median[j]
+        median[j] = median[j] if median[j] == median[j] else values[j]
+
+
+@inner_kernel
+def _any_over(tracks: Tracks, maxima: F32) -> bool:
+    """Whether a channel under no alarm is over a limit. The block's maxima learn too."""
+    over, alarmed = 0, tracks.alarmed
+    for statistic in range(STATISTICS):
+        values, limit, top = tracks.statistics[statistic], tracks.limits[statistic], maxima[statistic]
+        found, jump = 0, statistic < RESIDUAL_MEAN
+        for j in range(len(values)):
+            size = abs(values[j])
+            found += (size > limit[j]) & (not alarmed[j])
+            # Each jump counts in full, since a thing that keeps coming has to become routine. A lasting fault is one coming.
+            size = size if jump else np.float32(np.nan) if alarmed[j] else limit[j] if size > limit[j] else size
+            top[j] = size if size > top[j] else top[j]
+        over += found
+    return over > 0
+
+
+@inner_kernel
+def _follow_excursions(tracks: Tracks, seen: int) -> bool:
+    """Whether a channel under an alarm has been calm for long enough, has grown much worse, or is due for a look."""
+    statistics, limits, table, attend = tracks.statistics, tracks.limits, tracks.excursions, False
+    for j in range(len(tracks.alarmed)):
+        if tracks.alarmed[j]:
+            for statistic in range(STATISTICS):
+                if abs(statistics[statistic, j]) > HYSTERESIS * limits[statistic, j]:
+                    table[LAST_HIGH, j] = seen
+            for kind in range(2):
+                mean, bound = statistics[RESIDUAL_MEAN + kind, j], WIND_UP * limits[RESIDUAL_MEAN + kind, j]
+                statistics[RESIDUAL_MEAN + kind, j] = held = min(max(mean, -bound), bound)
+                table[UNHELD + kind, j] += mean - held - table[UNHELD + kind, j] / SPAN
+                table[WORST + kind, j] = max(table[WORST + kind, j], abs(held + table[UNHELD + kind, j]))
+                attend |= table[WORST + kind, j] / limits[RESIDUAL_MEAN + kind, j] > table[NEXT_SIZE, j]
+            error = tracks.series[ERROR, j]
+            if abs(error) > table[PEAK, j]:
+                table[PEAK, j], table[PEAK_AT, j] = abs(error), seen
+                table[PEAK_READING, j], table[PEAK_ERROR, j] = tracks.series[READING, j], error
+            attend |= seen - table[LAST_HIGH, j] >= table[HOLD, j] or seen >= table[DUE, j]
+    return attend
+
+
+@inner_kernel
+def _keep(queue: Queue, row: F32, number: int, normal: bool) -> None:
+    place = queue.cursor[0]
+    if place < len(queue.numbers) and queue.numbers[place] == number:
+        queue.standing[place], queue.cursor[0] = NORMAL if normal else WITHHELD, place + 1
+        for j in range(len(row)):
+            queue.rows[place, j] = row[j]
+
+
+FOLLOW = Direct(_follow)
