@@ -60,7 +60,8 @@ class Alarm:
         else:
             start = since if dated else first_row_time or now
         zoned = not dated or kind == "utc"
-        return cls(event["alarm"], event["stream"], event["first_row"], event["row"], now, start, dated, zoned)
+        rows, end = (event["first_row"], event["row"]), start if dated else None
+        return cls(event["alarm"], event["stream"], *rows, now, start, dated, zoned, end)
 
     @property
     def stands(self) -> bool:
