@@ -20,6 +20,7 @@ class Bounds(NamedTuple):
     ruled: I64  # the places of those that have either rule
     limits: F64  # 2 by those: the low ones and the high
     valid: F64
+    inner: F64  # the tighter of the two
     is_tested: list[bool]  # for each of those
     tags: I64  # the places of the tested channels, unless they make a spectrum, whose dark parts come and go
 
@@ -29,4 +30,12 @@ class Bounds(NamedTuple):
         ruled = {j: rule for j, rule in enumerate(merged) if {"limits", "valid"} & set(rule)}
         limits, valid = (np.array([r.get(name, NO_BOUNDS) for r in ruled.values()]).T for name in ("limits", "valid"))
         tags = np.array([] if is_axis(names) else [j for j, name in enumerate(names) if name in tested], np.int64)
-        return cls(names, np.array(list(ruled), np.int64), limits, valid, [names[j] in tested for j in ruled], tags)
+        inner = np.array([np.maximum(limits[0], valid[0]), np.minimum(limits[1], valid[1])]) if ruled else limits
+        places, is_tested = np.array(list(ruled), np.int64), [names[j] in tested for j in ruled]
+        return cls(names, places, limits, valid, inner, is_tested, tags)
+
+    def are_passed(self, rows: F64) -> bool:
+        if not len(self.ruled):
+            return False
+        readings = rows.take(self.ruled, axis=1)
+        return bool(np.count_nonzero(readings < self.inner[0]) or np.count_nonzero(readings > self.inner[1]))

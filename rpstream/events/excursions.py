@@ -38,9 +38,13 @@ class Excursion:
     worst_row: int = 0
     excess: float = 0.0
     margins: list[float] = field(default_factory=list)  # of the latest readings from the nearer bound
-    readings: int = 0  # for a tag that may go missing: how many it has had, up to the fewest
+    readings: int = FEWEST_READINGS  # for a tag that may go missing: how many it has had, up to the fewest
     usual_hole: int = 0
     comings: int = 0
+
+    @property
+    def lacks_readings(self) -> bool:
+        return self.readings < FEWEST_READINGS
 
     @property
     def is_busy(self) -> bool:
@@ -67,7 +71,7 @@ class Excursion:
         for row, is_missing in zip(rows, missing, strict=True):
             if is_missing:
                 delay = max(ON_DELAY["missing"], LONGER * self.usual_hole)
-                if latch.bad(row, delay if self.readings >= FEWEST_READINGS else latch.run + 2):
+                if latch.bad(row, latch.run + 2 if self.lacks_readings else delay):
                     self.comings += 1
                     yield _Turn(row, "missing", True, latch.first_row, self.worst, row, 0.0, self)
                 continue
@@ -107,9 +111,10 @@ class Excursions:
     def changes(self, bounds: Bounds, rows: F64, judged: Bools, first: int) -> list[Fields]:
         """What these rows bring about, which are numbered from `first`. Only a `judged` row can miss a tag."""
         for name in bounds.names[self.width :] if self.width else ():
-            self.by_channel.setdefault(f"missing/{name}", Excursion())
-        self.width, has_holes = len(bounds.names), len(bounds.tags) and np.isnan(rows).any()
-        if not (has_holes or len(bounds.ruled) or self.by_channel):
+            self.by_channel.setdefault(f"missing/{name}", Excursion(readings=0))
+        self.width, has_holes = len(bounds.names), len(bounds.tags) and np.count_nonzero(np.isnan(rows))
+        is_waiting = any(each.is_busy or each.lacks_readings for each in self.by_channel.values())
+        if not (has_holes or is_waiting or bounds.are_passed(rows)):
             return []
         turns, followed = list[_Turn](), set[str]()
         busy = {key for key, each in self.by_channel.items() if each.is_busy}
@@ -158,7 +163,7 @@ class Excursions:
 
     def _with_holes(self, bounds: Bounds, rows: F64, busy: set[str]) -> Iterator[tuple[Channel, list[bool]]]:
         missing = np.isnan(rows[:, bounds.tags])
-        unsettled = busy | {key for key, each in self.by_channel.items() if each.readings < FEWEST_READINGS}
+        unsettled = busy | {key for key, each in self.by_channel.items() if each.lacks_readings}
         for at, (j, has_hole) in enumerate(zip(bounds.tags.tolist(), missing.any(axis=0).tolist(), strict=True)):
             if has_hole or (unsettled and f"missing/{bounds.names[j]}" in unsettled):
                 yield bounds.names[j], missing[:, at].tolist()

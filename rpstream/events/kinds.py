@@ -159,7 +159,8 @@ def lesson(event: Event) -> str:
 
 @_kind("news")
 def command(event: Event) -> str:
-    words = [event["command"], event.get("channel"), event.get("seconds") and f"for {duration(event['seconds'])}"]
+    named = ", ".join(map(str, event["added"])) if "added" in event else event.get("channel")
+    words = [event["command"], named, event.get("seconds") and f"for {duration(event['seconds'])}"]
     return ": ".join(filter(None, [" ".join(str(word) for word in words if word is not None), _changes(event)]))
 
 

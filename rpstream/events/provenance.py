@@ -41,6 +41,7 @@ def made_from(monitor: Monitor) -> dict[str, Any]:
     extras = {"resolution": dict(options.resolutions), "calibration": options.table and digest_of(options.table)}
     given |= {name: value for name, value in (extras | {"published": options.published}).items() if value}
     fields = {"release": __version__, "options": as_json(given), "lessons": [each.id for each in monitor.lessons()]}
+    fields["width"] = inside.width
     return fields | {name: inside.attachment[name] for name in ("reference",) if name in inside.attachment}
 
 

@@ -9,6 +9,7 @@ from rpstream.events.alarms import Alarms, Fields
 from rpstream.events.event import Event, make_event
 from rpstream.events.excursions import Excursions
 from rpstream.events.incidents import Incidents
+from rpstream.events.newcomers import Newcomers
 from rpstream.events.timeline import Timeline
 from rpstream.events.untested import INPUTS, Untested
 
@@ -30,6 +31,7 @@ class Tracker:
     alarms: Alarms = field(default_factory=Alarms)
     excursions: Excursions = field(default_factory=Excursions)
     untested: Untested = field(default_factory=Untested)
+    newcomers: Newcomers = field(default_factory=Newcomers)
     timeline: Timeline = field(default_factory=Timeline)
     model: str = ""  # the id that events name
     made_from: str = ""  # the digest of what that stands for
@@ -48,6 +50,11 @@ class Tracker:
 
     def event(self, kind: str, now: float, **fields: Any) -> Event:
         return make_event(kind, self.stream, now, **fields, **({"model": self.model} if self.model else {}))
+
+    def has_accepted(self, events: list[Event]) -> bool:
+        """Whether these, which an `accept` brought about, show a change taken as normal and none that is too young."""
+        kinds = {event["kind"] for event in events}
+        return "regime" in kinds or ("alarm" in kinds and not self.in_incident)
 
     def afresh(self) -> "Tracker":
         """For a new monitor. Row numbers, alarms' ids and shelvings go on."""

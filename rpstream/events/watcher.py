@@ -165,7 +165,10 @@ class Watcher:
 
     def _name_model(self, now: float, row: int, origin: Fields) -> list[Event]:
         """The event that says what the model was made from, whenever that has changed."""
-        tracker, present = self.tracker, (Inside(self.monitor).options, self.monitor.lessons())
+        tracker, present = (
+            self.tracker,
+            (Inside(self.monitor).options, Inside(self.monitor).width, self.monitor.lessons()),
+        )
         if tracker.model and self._described == present:
             return []
         self._described, fields = present, provenance.made_from(self.monitor)

@@ -10,7 +10,7 @@ from rpstream.formats.bytes.encoding import read_config_text
 from rpstream.formats.options import ReadOptions
 
 if TYPE_CHECKING:
-    from rpstream.formats.cells.channels import align
+    from rpstream.formats.cells.channels import align, spread
     from rpstream.formats.records import BadLine, Block, Position
     from rpstream.formats.reshaping.readings import Readings
     from rpstream.formats.source import Source
@@ -28,6 +28,7 @@ __all__ = [
     "read",
     "read_config_text",
     "read_table",
+    "spread",
 ]
 
 _HOMES = {
@@ -40,6 +41,7 @@ _HOMES = {
     "align": "cells.channels",
     "read": "table",
     "read_table": "table",
+    "spread": "cells.channels",
 }
 
 

@@ -47,6 +47,7 @@ class Job:
     holds_last_line: bool = False  # if it has no line end
     long: LongRead | None = None  # goes with `done`
     other_dates: Callable[[], str | None] = lambda: None  # the order of day and month in the stream's other files
+    takes_late_tags: bool = False  # as further channels
 
     def need_whole_file(self) -> None:
         if self.writing is Writing.ACTIVE:

@@ -35,6 +35,9 @@ class Source:
     the first block's. A file that differs raises `InputError`, or is a `BadLine` if it is in a folder or replaces a
     followed file. Spectra whose axis has moved by less than a step are resampled, with an `axis_move`.
 
+    With `tags_may_change`, a file need have only half of those channels. The rest are NaN in its blocks, and new tags
+    follow them, as do those that come late in JSON Lines or a long table.
+
     `resumable` says that a later run will go on from the last position. A last line with no line end is then left for
     that run, if the file was modified in the last few minutes.
     """
@@ -48,13 +51,17 @@ class Source:
         resumable: bool = False,
         position: Position | None = None,
         channels: Sequence[str] | int | None = None,
+        tags_may_change: bool = False,
     ) -> None:
         self._path, self._options, self._follow = os.fspath(path), options or ReadOptions(), follow
         self._resumable = resumable
         self._name = "standard input" if self._path == "-" else self._path
         self._position = check_position(position)
         self._expected = Expected(
-            channels, self._position.pop("dates", None), Recalibration(self._position.pop("axis", None))
+            channels,
+            self._position.pop("dates", None),
+            Recalibration(self._position.pop("axis", None)),
+            tags_may_change,
         )
         self._axis_note = ""
         self._reader: FileReader | FolderReader | None = None
@@ -178,6 +185,7 @@ class Source:
         while not pipe.ready():
             yield None
         job = Job(self._options, self._pipe_findings, expected=self._expected.names)
+        job = replace(job, takes_late_tags=self._expected.tags_may_change)
         for item in read_stream(ByteStream(pipe), job):
             fitted = item
             if isinstance(item, Block):

@@ -27,6 +27,7 @@ class FeatureMonitor:
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = options = _with_lists(options)
         self.monitor = Monitor(**options)
+        warn_of_limits(options.get("rules"))
         self._declared = options["channels"] is not None
         self._keys: list[Any] = list(options["channels"]) if self._declared else []
         self._late: dict[Any, dict[int, float]] = {}  # each late feature's values, by row number
@@ -130,6 +131,8 @@ class FeatureMonitor:
             self._change_layout(joining, gone)
 
     def _change_layout(self, joining: list[Any], gone: set[Any]) -> None:
+        if not gone and (self.monitor.lessons() or len(self.monitor.regimes()) > 1) and self._add(joining):
+            return
         keys = _in_order([key for key in self._keys if key not in gone] + joining)
         inside, was_ready = Inside(self.monitor), self.monitor.ready
         as_steps = any(rule.get("counter") or "period" in rule for rule in inside.options.rules.values())
@@ -148,6 +151,20 @@ class FeatureMonitor:
         self._late = {key: values for key, values in self._late.items() if key not in joining}
         self._absent_since = {key: since for key, since in self._absent_since.items() if key not in gone}
 
+    def _add(self, joining: list[Any]) -> bool:
+        """This keeps the regimes and lessons, which a refit would lose, but the new features start with no values."""
+        try:
+            self.monitor.add_channels(joining)
+        except InputError:
+            return False
+        self._keys = [*self._keys, *joining]
+        self._late = {key: values for key, values in self._late.items() if key not in joining}
+        if (rules := _for_features(self._options, self._keys)["rules"]).keys() != Inside(
+            self.monitor
+        ).options.rules.keys():
+            self.monitor.retune(rules=rules)
+        return True
+
     def _lay_out(self, keys: list[Any]) -> None:
         options = _for_features(self._options, keys)
         if not self._keys and (
@@ -157,6 +174,13 @@ class FeatureMonitor:
                 f"no feature so far matches the rule for {unused[0]!r}{nearest(unused[0], keys)}", stacklevel=4
             )
         self.monitor, self._keys = Monitor(**options), keys
+
+
+def warn_of_limits(rules: Mapping[Any, Mapping[str, Any]] | None) -> None:
+    if any("limits" in rule for rule in (rules or {}).values()):
+        warnings.warn(
+            "the rule limits raises alarms, which come from rpstream.Watcher; it changes no score", stacklevel=3
+        )
 
 
 def _for_features(options: dict[str, Any], keys: list[Any]) -> dict[str, Any]:

@@ -31,25 +31,32 @@ class Result(NamedTuple):
     alarms: Sequence[str] = ()  # the `alarm` events that this row caused, as JSON
 
 
-def follow_options(monitor: Monitor, wanted: Options) -> None:
+def follow_options(monitor: Monitor, wanted: Options, channels: Sequence[Any] | None = None) -> None:
     """Retune a stream to new options. One that does not fit it, or needs a new model, is passed over."""
-    for name in ("false_alarm_rate", "on_shift", "exclude", "rules"):
+    known = monitor.channels or []
+    if known and channels and len(channels) >= len(known) and list(channels) != known:
+        with suppress(InputError):  # values come by position, so a name in the same place is the same channel
+            if renamed := {old: new for old, new in zip(known, channels, strict=False) if new not in known}:
+                monitor.rename(renamed)
+            if monitor.channels == list(channels[: len(known)]) and (added := channels[len(known) :]):
+                monitor.add_channels(added)
+    for name in ("sensitivity", "false_alarm_rate", "on_shift", "exclude", "rules"):
         if getattr(wanted, name) != getattr(Inside(monitor).options, name):
             with suppress(InputError):
                 monitor.retune(**{name: getattr(wanted, name)})
 
 
-def judge_in_order(watcher: Watcher, rows: Sequence[tuple[int | None, Any]]) -> Iterator[Result]:
-    """One result for each (seq, values). The numbers already used are kept with the monitor, in its snapshot."""
+def judge_in_order(watcher: Watcher, rows: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
+    """One result for each (seq, values), or (seq, values, time). The numbers used are kept in the snapshot."""
     monitor = watcher.monitor
     order = Inside(monitor).attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
     if order["version"] > VERSION:
         raise InputError(f"a version {order['version']} stream state needs a newer rpstream")
     # A new stream takes the commonest width, so that one short first row does not make all the others malformed.
-    widths = Counter(len(values) for _, values in rows if values is not None and len(values))
+    widths = Counter(len(values) for _, values, *_ in rows if values is not None and len(values))
     width = Inside(monitor).width or max(widths, key=widths.__getitem__, default=0)
     fresh = []
-    for seq, values in sorted(rows, key=lambda row: row[0] or 0):
+    for seq, values, *stamp in sorted(rows, key=lambda row: row[0] or 0):
         if seq is None or values is None or not len(values):
             yield _malformed(watcher, seq, "no seq" if seq is None else "no values")
         elif len(values) != width:
@@ -60,16 +67,16 @@ def judge_in_order(watcher: Watcher, rows: Sequence[tuple[int | None, Any]]) -> 
             if seq > order["next"]:
                 order["gaps"].append([order["next"], seq])
             order["next"] = seq + 1
-            fresh.append((seq, values))
+            fresh.append((seq, values, *stamp))
     del order["gaps"][:-MOST_GAPS]
     for start in range(0, len(fresh), BATCH):
         yield from _judged(watcher, *zip(*fresh[start : start + BATCH], strict=True))
 
 
-def _judged(watcher: Watcher, numbers: Sequence[int], values: Sequence[Any]) -> list[Result]:
+def _judged(watcher: Watcher, numbers: Sequence[int], values: Sequence[Any], times: Any = None) -> list[Result]:
     first, alarms = watcher.tracker.rows, dict[int, list[Event]]()
     try:
-        events = watcher.update(np.array(values, dtype=np.float64))
+        events = watcher.update(np.array(values, dtype=np.float64), times)
     except InputError as error:  # the options do not fit this stream's width
         return [_malformed(watcher, seq, str(error)) for seq in numbers]
     for event in events:

@@ -13,6 +13,7 @@ class _Step(base.Estimator):
     """What the detector and the filter share: `Monitor`'s options, each kept as given, since `clone` reads them."""
 
     rules: Mapping[Any, Mapping[str, Any]] | None = None  # for pickles that were made without it
+    sensitivity = "normal"
 
     def __init__(
         self,
@@ -29,7 +30,9 @@ class _Step(base.Estimator):
         derivative: int = 0,
         calibration: str | os.PathLike[str] | None = None,
         rules: Mapping[Any, Mapping[str, Any]] | None = None,
+        sensitivity: str = "normal",
     ) -> None:
+        self.sensitivity = sensitivity
         self.window = window
         self.false_alarm_rate = false_alarm_rate
         self.on_shift = on_shift
@@ -57,9 +60,11 @@ class _Step(base.Estimator):
         on_shift: str | None = None,
         exclude: Iterable[Any] | None = None,
         rules: Mapping[Any, Mapping[str, Any]] | None = None,
+        sensitivity: str | None = None,
     ) -> None:
         """As `Monitor.retune`. The new options also outlast a change of features, and reach a `clone`."""
         given = {"false_alarm_rate": false_alarm_rate, "on_shift": on_shift, "exclude": exclude, "rules": rules}
+        given["sensitivity"] = sensitivity
         vars(self).update(self._features.retune({name: value for name, value in given.items() if value is not None}))
 
     def learn_one(self, x: Mapping[Any, Any], **_: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from rpstream.errors import InputError, between, missing_extra
+from rpstream.integrations.features import warn_of_limits
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.memory.grouping import group_rows
 from rpstream.monitor.memory.regimes import MOST_REGIMES
@@ -68,6 +69,7 @@ class RandomProjectionOutlierDetector(OutlierMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", None) if self.rules else None
         # Frozen only after the fit: a frozen fit takes the rows as vouched for, and these may hold outliers.
         monitor = Monitor(window, self.false_alarm_rate, "hold", seed, names, rules=self.rules)
+        warn_of_limits(self.rules)
         if any(rule.get("counter") for rule in (self.rules or {}).values()):
             raise InputError(
                 "a counter is tested by its steps, and these rows have no order; take its differences first"

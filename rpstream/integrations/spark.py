@@ -26,19 +26,24 @@ _OUTPUT = (
 )
 
 
-def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **options: Any) -> DataFrame:
+def monitor_streams(
+    df: DataFrame, *, expire_after: float | None = None, time_column: str | None = None, **options: Any
+) -> DataFrame:
     """Judge a streaming data frame of `stream string, seq long, values array<double>`, with `Monitor`'s options.
 
     It gives one row for each, in append mode: stream, seq, status, outlier, score, reasons, regime, and alarms, the
     JSON of each `alarm` event that the row caused. Rows are sorted by `seq` within a micro-batch. One that is
     repeated, late or malformed gets that word as its status, and is not learned. A stream with no row for
-    `expire_after` seconds is forgotten, and warms up again if it returns.
+    `expire_after` seconds is forgotten, and warms up again if it returns. `time_column` names a column of timestamps
+    or epoch seconds, for gaps and daily patterns.
 
     Unless the session has chosen its own `spark.sql.execution.arrow.maxRecordsPerBatch`, this lowers it, so that one
     Arrow batch cannot hold over 2 GB of monitors.
     """
     if absent := [name for name in ("stream", "seq", "values") if name not in df.columns]:
         raise InputError(f"the data frame has no column {absent[0]!r}; it needs stream, seq and values")
+    if time_column is not None and time_column not in df.columns:
+        raise InputError(f"time_column: the data frame has no column {time_column!r}")
     if not df.isStreaming:
         raise InputError("monitor_streams needs a streaming data frame, such as one from spark.readStream")
     expiry_ms = None if expire_after is None else round(1000 * between("expire_after", expire_after, 0.001, 1e9))
@@ -48,6 +53,7 @@ def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **optio
         functions.coalesce(seq, functions.lit(0)).alias("seq"),  # a null would make pandas round the rest to floats
         seq.isNotNull().alias("numbered"),
         df["values"].try_cast("array<double>").alias("values"),
+        *([] if time_column is None else [df[time_column].try_cast("timestamp").cast("double").alias("time")]),
     )
     blank, settings = Monitor(**options), df.sparkSession.conf
     records = int(settings.get(SETTING) or 0)
@@ -55,7 +61,7 @@ def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **optio
         records = safe_records(blank)
         settings.set(SETTING, records)
     return rows.groupBy("stream").applyInPandasWithState(
-        partial(_advance, blank.to_bytes(), Inside(blank).options, expiry_ms, BatchGauge(records)),
+        partial(_advance, blank.to_bytes(), Inside(blank).options, blank.channels, expiry_ms, BatchGauge(records)),
         _OUTPUT,
         "snapshot binary",
         "append",
@@ -66,6 +72,7 @@ def monitor_streams(df: DataFrame, *, expire_after: float | None = None, **optio
 def _advance(
     blank: bytes,
     options: Options,
+    channels: list[Any] | None,
     expiry_ms: int | None,
     gauge: BatchGauge,
     key: tuple[Any, ...],
@@ -76,18 +83,22 @@ def _advance(
         state.remove()
         return
     rows = [
-        (seq if numbered else None, values)
+        (seq if numbered else None, *cells)
         for frame in frames
-        for seq, numbered, values in zip(frame["seq"].tolist(), frame["numbered"], frame["values"], strict=True)
+        for seq, numbered, *cells in zip(
+            frame["seq"].tolist(),
+            *(frame[name] for name in ("numbered", "values", "time") if name in frame),
+            strict=True,
+        )
     ]
     stream = key[0] if isinstance(key[0], str) else None
     if stream is None:
         gauge.add(len(rows), 0)
-        results = [Result(seq, "malformed", reasons=["no stream"]) for seq, _ in rows]
+        results = [Result(seq, "malformed", reasons=["no stream"]) for seq, *_ in rows]
     else:
         watcher = around(Monitor.from_bytes(state.get[0] if state.exists else blank), f"the state of {stream!r}")
         watcher.tracker.stream, watcher.tracker.rows = stream, watcher.monitor.rows_seen
-        follow_options(watcher.monitor, options)
+        follow_options(watcher.monitor, options, channels)
         results = list(judge_in_order(watcher, rows))
         snapshot = to_bytes(watcher)
         gauge.add(len(results), len(snapshot))

@@ -112,6 +112,8 @@ class StreamStatus:
     alarms: int = 0  # that stand
     shelved: dict[str, float] = field(default_factory=dict)  # the seconds left, by channel
     model: str | None = None
+    idle: bool = False  # by a rule `running`
+    untested: Sequence[Any] = ()  # some of the channels with too few readings, and new tags that have not joined
 
 
 @dataclass(frozen=True)

@@ -31,10 +31,13 @@ class RunReport:
     def __init__(self, path: Path, axis_name: str | None = None) -> None:
         self.path, self.axis_name = path, axis_name
         self._recording: Recording | None = None
+        self._restarted: list[str] = []
         self._history, self._alarms_left_out = StreamHistory(has_clock=False), 0
 
     def add(self, monitor: Monitor, first: int, block: Block, verdicts: Verdicts, events: Sequence[Event]) -> None:
-        self._recording = self._recording or Recording(monitor, first, BUDGET, self.axis_name)
+        if not (self._recording and self._recording.goes_on_with(monitor, first)):
+            self._restarted = [f"The timeline starts at row {first}, where a tag joined."] if self._recording else []
+            self._recording = Recording(monitor, first, BUDGET, self.axis_name)
         readings = Readings.of(monitor, first, block.values, verdicts, block.times, math.nan)
         self._recording.add(monitor, first, readings.cells.values, verdicts, events, block.times)
         self._history.add(readings, events, ROOM)
@@ -54,7 +57,7 @@ class RunReport:
             recording.look_at(monitor)
             drawn = [kept.to_dict(recording.channels) for kept in map(recording.close_up, recording.close_ups) if kept]
             story = recording.overview() | {"closeUps": drawn} | self._alarms()
-        write_report(self.path, name, sentences, story)
+        write_report(self.path, name, [*sentences, *self._restarted], story)
 
     def _worst_first(self) -> list[Alarm]:
         return sorted(self._history.alarms.values(), key=lambda alarm: alarm.severity, reverse=True)

@@ -48,3 +48,13 @@ def test_an_alarm_comes_with_the_row_that_caused_it():
     assert (seq, json.loads(alarm)["seq"], json.loads(alarm)["reasons"]) == (1000, 1000, ["limit"])
     results = judge_in_order(watcher, [(seq, [0.0]) for seq in range(2000, 2020)])
     assert [json.loads(alarm)["reasons"] for result in results for alarm in result.alarms] == [["untested"]]
+
+
+def test_a_stream_follows_its_channels_names_and_hears_its_times(rng):
+    watcher, rows = Watcher(Monitor(channels=["a", "b"])), rng.standard_normal((200, 3))
+    list(judge_in_order(watcher, [(seq, rows[seq, :2], 1.8e9 + seq) for seq in range(199)]))
+    wanted = Monitor(channels=["a", "B", "c"], rules={"c": {"limits": (5, 6)}}, sensitivity="low")
+    follow_options(watcher.monitor, Inside(wanted).options, wanted.channels)
+    [result] = judge_in_order(watcher, [(199, rows[199], 1.8e9 + 199)])
+    assert watcher.monitor.channels == wanted.channels and result.regime == 1
+    assert json.loads(result.alarms[0])["since"] == "2027-01-15T08:03:19Z"

@@ -87,6 +87,18 @@ def test_a_late_feature_is_ignored_until_it_has_a_warm_ups_worth(rng):
     assert sum(detector.score_one(x) > 1 for x in later[64:]) <= 3
 
 
+def test_a_late_feature_costs_no_lesson(rng):
+    detector = taught(RandomProjectionDetector(), as_dicts(rng.standard_normal((400, 4))))
+    detector.monitor.teach(rng.standard_normal((8, 4)) + 20)
+    taught(detector, as_dicts(rng.standard_normal((400, 5))))
+    assert len(detector.monitor.lessons()) == 1 and detector.score_one(dict.fromkeys("abcd", 0.0) | {"e": 30.0}) > 1
+
+
+def test_limits_are_said_to_change_no_score():
+    with pytest.warns(UserWarning, match="Watcher"):
+        RandomProjectionDetector(rules={"a": {"limits": (0, 1)}})
+
+
 def test_features_that_vanish_for_good_do_not_silence_it(rng):
     detector = taught(RandomProjectionDetector(window=100), as_dicts(rng.standard_normal((200, 5))))
     assert detector.score_one({"a": 50.0, "b": 0.0, "c": 0.0}) > 1

@@ -87,6 +87,21 @@ def test_verdicts_equal_the_librarys_across_batches_and_a_restart(spark, tmp_pat
         assert "channel" in ours[420][4]
 
 
+def test_an_alarm_comes_with_its_row_and_its_time(spark, tmp_path):
+    from rpstream.integrations.spark import monitor_streams
+
+    lines = [{"stream": "a", "seq": seq, "values": [seq], "at": f"2026-03-02T08:0{seq}:00Z"} for seq in range(5)]
+    drop(tmp_path / "in", "1.json", lines)
+    rows = spark.readStream.schema("stream string, seq long, values array<double>, at string").json(
+        str(tmp_path / "in")
+    )
+    found, verdicts = [], monitor_streams(rows, time_column="at", rules={0: {"limits": (0, 2.5)}})
+    writer = verdicts.writeStream.option("checkpointLocation", str(tmp_path / "checkpoint")).trigger(availableNow=True)
+    writer.foreachBatch(lambda part, _: found.extend(part.collect())).start().awaitTermination()
+    [alarm] = [json.loads(alarm) for row in found for alarm in row.alarms]
+    assert (alarm["stream"], alarm["seq"], alarm["since"]) == ("a", 3, "2026-03-02T08:03:00Z")
+
+
 def test_odd_rows_get_a_status_and_an_idle_stream_expires(spark, tmp_path):
     found, row = [], {"stream": "a", "seq": 5, "values": [1, None, 3]}
     odd = [row | {"seq": 6, "values": [1]}, row | {"seq": None}, row | {"seq": 7, "values": "high"}]
@@ -136,7 +151,7 @@ def test_the_manuals_example(spark, tmp_path):
     page = (JOB.parents[2] / "docs/spark.md").read_text(encoding="utf-8")
     example, names = page.split("<!-- needs: spark -->\n```python\n")[1].split("```")[0], {"spark": spark}
     exec(example.replace('"incoming"', repr(str(tmp_path))), names)
-    assert names["verdicts"].columns == ["stream", "seq", "status", "outlier", "score", "reasons", "regime"]
+    assert names["verdicts"].columns == ["stream", "seq", "status", "outlier", "score", "reasons", "regime", "alarms"]
 
 
 def test_sparks_own_batch_size_is_lowered_and_a_chosen_one_is_kept(spark):

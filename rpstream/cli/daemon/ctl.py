@@ -29,6 +29,9 @@ class Command(StrEnum):
     reject = "reject"
     lessons = "lessons"
     undo = "undo"
+    add = "add"
+    rename = "rename"
+    relearn = "relearn"
     recalibrate = "recalibrate"
     resize = "resize"
     accept = "accept"
@@ -45,6 +48,9 @@ _NEEDED = {
     Command.undo: ("--lesson",),
     Command.shelve: ("--channel", "--for"),
     Command.unshelve: ("--channel",),
+    Command.add: ("--channel",),
+    Command.rename: ("--channel", "--name"),
+    Command.relearn: ("--channel",),
 }
 _TAKEN = _NEEDED | {Command.reject: ("--regime",)}  # any other flag is retune's
 _CHANGE_NOTHING = (Command.status, Command.alarms, Command.regimes, Command.limits, Command.lessons)
@@ -70,7 +76,9 @@ def ctl(
     rule: Annotated[
         Texts, typer.Option(metavar="CHANNEL:RULE", help=f"For retune: add one, such as {EXAMPLES}. none drops all.")
     ] = None,
-    channel: Annotated[str | None, typer.Option(metavar="NAME", help="For shelve and unshelve.")] = None,
+    channel: Annotated[str | None, typer.Option(metavar="NAME", help="To shelve, add, rename or relearn.")] = None,
+    name: Annotated[str | None, typer.Option(metavar="NEW", help="For rename: the channel's new name.")] = None,
+    sensitivity: Annotated[str | None, typer.Option(metavar="LEVEL", help="For retune: lowest to highest.")] = None,
     by: Annotated[
         str | None, typer.Option(metavar="NAME", help="Who, for the journal.", show_default="your login")
     ] = None,
@@ -96,6 +104,9 @@ def ctl(
     reject ID    Its regime is a fault, however often it comes.
     lessons      List what was taught and rejected.
     undo         Take back one --lesson.
+    add          Add a --channel at the end of the row.
+    rename       Give a --channel a new --name, and keep its past.
+    relearn      Learn a --channel again, after its sensor was replaced.
     recalibrate  Compute (a, b) for the window's present size.
     resize       Keep --window reference rows.
     accept       Take the present as normal.
@@ -109,7 +120,7 @@ def ctl(
 
     flags: dict[str, Any] = {"--window": window, "--for": pause_for, "--regime": regime, "--lesson": lesson}
     flags |= {"--false-alarm-rate": false_alarm_rate, "--on-shift": on_shift, "--exclude": exclude}
-    flags |= {"--include": include, "--rule": rule, "--channel": channel}
+    flags |= {"--include": include, "--rule": rule, "--channel": channel, "--name": name, "--sensitivity": sensitivity}
     details, remote = _details(command, flags) | _author(command, by, note), Remote(key, server_key)
     by_incident = command in (Command.acknowledge, Command.teach, Command.reject) and regime is None
     _check_targets(command, streams or [], by_incident)
@@ -163,7 +174,7 @@ def _details(command: Command, flags: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"{command} needs {flag}")
     for flag in given:
         if command not in (owners := [each for each, taken in _TAKEN.items() if flag in taken] or [Command.retune]):
-            raise InputError(f"{flag} is only for {' and '.join(owners)}")
+            raise InputError(f"{flag} is only for {', '.join(owners)}")
     details = {flag[2:].replace("-", "_"): value for flag, value in given.items()}
     if (text := details.pop("for", None)) is not None:
         if not (seconds := connecting.duration(text)):

@@ -15,6 +15,9 @@ _DONE = {
     "resize": "resized",
     "acknowledge": "alarm {alarm} is acknowledged",
     "unshelve": "{channel} pages again",
+    "add": "{channel} is added",
+    "rename": "{channel} is now {name}",
+    "relearn": "{channel} will be learned again",
     "pause": "paused",
     "resume": "resumed",
     "reset": "reset",
@@ -73,6 +76,8 @@ def _status(status: Reply) -> None:
     for stream in status["streams"]:
         for trouble in filter(None, [stream["failure"], stream.get("old_options")]):
             say(f"{stream['stream']}: {trouble}")
+        if untested := stream.get("untested"):
+            say(f"{stream['stream']}: not tested, for want of readings: {', '.join(map(str, untested))}")
     _shelved(status["streams"])
     for connection in connections:
         if connection["error"]:
@@ -113,6 +118,7 @@ def _limits(reply: Reply) -> None:
 def _options(reply: Reply) -> None:
     options = reply["options"]
     say(f"{reply['stream']}: false-alarm rate {options['false_alarm_rate']:g}, on shift {options['on_shift']}")
+    say(f"  sensitivity: {options.get('sensitivity', 'normal')}")
     if options["exclude"]:
         say(f"  excluded: {', '.join(map(str, options['exclude']))}")
     for channel, rules in options["rules"].items():
@@ -157,7 +163,7 @@ def _cells(stream: dict[str, Any]) -> list[str]:
     left = "" if stream["pause_left"] is None else f", {_span(stream['pause_left'])} left"
     return [
         stream["stream"],
-        stream["state"].replace("_", " ") + left,
+        stream["state"].replace("_", " ") + ", idle" * stream.get("idle", False) + left,
         *map(cell, ("alarms", "regime", "channels", "rows", "outliers")),
         cell("alarm_rate", ".2g"),
         cell("false_alarm_rate", "g"),

@@ -10,9 +10,11 @@ from typing import Any, Self
 from rpstream.batches.reference import attached, described, fit_batches
 from rpstream.disk import take_lock, write_atomically
 from rpstream.errors import InputError
+from rpstream.events.changing import can_take_tags
 from rpstream.events.provenance import note_reference
+from rpstream.events.tracker import Tracker
 from rpstream.events.watcher import Watcher, around, to_bytes
-from rpstream.formats import Position, ReadOptions, read_table
+from rpstream.formats import Position, ReadOptions, Source, read_table
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
 
@@ -45,6 +47,10 @@ class Progress:
     def layout(self) -> list[str] | int | None:
         """The channels that the input must have: their names, their number, or None for any."""
         return Inside(self.monitor).layout
+
+    def open(self, path: str, reading: ReadOptions, **how: Any) -> Source:
+        is_open = can_take_tags(self.monitor)
+        return Source(path, reading, position=self.position, channels=self.layout, tags_may_change=is_open, **how)
 
     def save(self, path: Path) -> None:
         write_atomically(path, to_bytes(self.watcher, source=self.source, position=self.position))
@@ -79,6 +85,11 @@ def with_batch_column(monitor: Monitor, reading: ReadOptions, state: Path) -> Re
     if reading.batch_column:
         raise InputError(f"{state} holds no good batches for --batch-column; start a new state with a --reference")
     return reading
+
+
+def stored_tracker(monitor: Monitor) -> Tracker:
+    """A copy of the one in its state file."""
+    return Tracker.from_dict(Inside(monitor).attachment.get("watch", {}).get("tracker", {"stream": "stream"}))
 
 
 def name_channels(monitor: Monitor, names: list[str] | None) -> None:

@@ -3,16 +3,19 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpstream.batches.reference import attached, running_name
 from rpstream.disk import write_atomically
+from rpstream.errors import InputError
+from rpstream.events import changing
 from rpstream.events.event import Event, make_event
 from rpstream.events.kinds import KINDS
 from rpstream.events.watcher import Watcher, units_of
-from rpstream.formats import BadLine, Block
+from rpstream.formats import BadLine, Block, spread
 from rpstream.formats.wording import listed
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.monitor import Monitor
@@ -60,6 +63,7 @@ class Run:
         events, tested = [], tracker.tested
         if move := block.axis_move:
             events.append(tracker.event("axis", time.time(), file=block.file, **move._asdict()))
+        block = self._in_the_monitors_channels(block, events)
         if self.hints:
             self.hints.add(block)
         for start in range(0, len(block), BATCH):
@@ -113,8 +117,8 @@ class Run:
         return [f"Still standing: alarm {words.what(alarm)}" for alarm in self.watcher.alarms()]
 
     def advice(self) -> list[str]:
-        """Rules that the rows suggest."""
-        return self.hints.sentences(self.monitor) if self.hints and self.counts["tested"] else []
+        """The lines of a configuration that the rows suggest."""
+        return self.hints.lines(self.monitor) if self.hints and self.counts["tested"] else []
 
     def write_report(self, *about: str) -> None:
         """`about` says what was read."""
@@ -127,6 +131,22 @@ class Run:
         if self.batch_report:
             headline, *counts = self._sentences()
             write_atomically(path, self.batch_report.page([headline, " ".join(counts), *filter(None, about)]))
+
+    def _in_the_monitors_channels(self, block: Block, events: list[Event]) -> Block:
+        """A new tag that keeps coming is added to them first."""
+        monitor, tracker, known = self.monitor, self.watcher.tracker, Inside(self.monitor).layout
+        if not block.channels or not isinstance(known, list) or block.channels == known:
+            return block
+        if not (found := spread(block.values, block.channels, known, 1)):
+            return block
+        if due := tracker.newcomers.due(found.others, found.their_values, tracker.rows):
+            with suppress(InputError):  # too many at once; the summary names them
+                changing.add(monitor, tracker, due)
+                events.append(
+                    tracker.event("command", time.time(), row=tracker.rows, command="add", added=due, **changing.JOINED)
+                )
+                return self._in_the_monitors_channels(block, events)
+        return replace(block, values=found.values, channels=known, units=None)
 
     def _sentences(self) -> list[str]:
         counts, inside = self.counts, Inside(self.monitor)
@@ -153,6 +173,8 @@ class Run:
             sentences.append(f"Also: {', '.join(also)}.")
         if untested := [words.channel(name) for name in inside.untested]:
             sentences.append(f"Too few values to be tested: {listed(untested)}.")
+        if waiting := list(self.watcher.tracker.newcomers.waiting):
+            sentences.append(f"New, and not tested unless they keep coming: {listed(waiting)}.")
         return sentences
 
     def _alarms(self) -> str:

@@ -58,6 +58,9 @@ def watch(
         Path | None, _monitor_option("A TOML file of these options, and of rules. A flag overrules it.")
     ] = None,
     rule: Rules = None,
+    sensitivity: Annotated[
+        str | None, _monitor_option("How readily it alarms: lowest, low, normal, high or highest.", default="normal")
+    ] = None,
     window: Annotated[int | None, _monitor_option("How many reference rows to keep.", default="256")] = None,
     false_alarm_rate: Annotated[
         float | None, _monitor_option("The share of normal rows that may be flagged.", default="0.001")
@@ -85,6 +88,7 @@ def watch(
     if accept and not resuming:
         raise InputError("--accept needs a --state file that exists")
     chosen = {
+        "sensitivity": sensitivity,
         "window": window,
         "false_alarm_rate": false_alarm_rate,
         "on_shift": on_shift,
@@ -110,7 +114,6 @@ def watch(
         from rpstream.cli.files.verdict_file import VerdictFile, check_verdict_file
         from rpstream.cli.tuning.hints import Hints
         from rpstream.cli.tuning.options import apply_options, read_options, split_exclusions, with_flags
-        from rpstream.formats import Source
 
         def emit(events: Sequence[Event]) -> None:
             if publisher:
@@ -140,14 +143,9 @@ def watch(
             place = Progress.begin(new_monitor(options, reference, reading, tell), path, name)
         if follow and path != "-" and not Path(path).exists() and Path(path).parent.is_dir():
             log.warning("there is no such file yet; waiting for it", path=path)
-        source = stack.enter_context(
-            Source(path, reading, follow=follow, position=place.position, channels=place.layout, resumable=bool(state))
-        )
-        run, cut_short, stood = (
-            Run(place.watcher, emit, hints=None if reading.batch_column else Hints()),
-            False,
-            place.watcher.alarms(),
-        )
+        source = stack.enter_context(place.open(path, reading, follow=follow, resumable=bool(state)))
+        run = Run(place.watcher, emit, hints=None if reading.batch_column else Hints())
+        cut_short, stood = False, place.watcher.alarms()
         terminal = AlarmsFirst(len(stood), every_outlier=bool(reference) or fail_on_outlier)
         if verdicts:
             run.verdict_file = stack.enter_context(VerdictFile(verdicts, resuming, stood))
@@ -170,7 +168,7 @@ def watch(
             interrupts.ignore()
             if state is None:  # otherwise the next run takes the alarms up
                 run.finish()
-            for line in [*run.advice(), *run.standing()]:
+            for line in [*run.standing(), *run.advice()]:
                 tell(line)
             tell(run.summary() + " Interrupted before the end." * cut_short)
         interrupts.ignore()
@@ -198,7 +196,7 @@ def _accept(run: "Run", tell: Callable[[str], None]) -> None:
     refuse_if_batches(run.monitor, "--accept")
     run.monitor.accept()
     run.note(events := run.watcher.update([]))
-    if not any(event["kind"] in ("regime", "alarm") for event in events):
+    if not run.watcher.tracker.has_accepted(events):
         tell(
             "--accept found no lasting change to take as normal: a few flagged rows are not yet one. "
             "Let more come and accept then, or give those rows to `rpstream state teach`."

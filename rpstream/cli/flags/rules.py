@@ -7,7 +7,7 @@ import typer
 
 from rpstream.errors import InputError
 
-EXAMPLES = "'temp*:valid=-40,200', flow:least=0.5, flow:direction=down, vane:period=360 or meter:counter"
+EXAMPLES = "'temp*:limits=-inf,120', pump:input, speed:running=10,inf, flow:least=0.5 or meter:counter"
 
 Rules = Annotated[
     list[str] | None,

@@ -23,16 +23,21 @@ if TYPE_CHECKING:
     from rpstream.monitor.verdict import Channel
 
 USUAL_RATES = (1e-2, 1e-3, 1e-4)
+USUAL_SENSITIVITIES = ("low", "high")
 MOST_SETTINGS = 12
 MOST_DIFFERENCES = 30
 
 Result = dict[str, Any]
+Setting = tuple[str, dict[str, Any]]  # its name, and its options
 
 
 @with_reading_options
 def backtest(
     path: Annotated[str, typer.Argument(metavar="FILE", help="A recorded file, or a folder of files.")],
     reading: ReadOptions,
+    sensitivity: Annotated[
+        list[str] | None, typer.Option(help="A sensitivity to try. Repeat it.", show_default="low and high too")
+    ] = None,
     false_alarm_rate: Annotated[
         list[float] | None, typer.Option(help="A rate to try. Repeat it.", show_default="0.01, 0.001 and 0.0001")
     ] = None,
@@ -64,7 +69,7 @@ def backtest(
     if reading.batch_column:
         raise InputError("backtest does not take batches; `rpstream watch --batch-column` gives each one's verdict")
     spans += read_spans(faults, reading.date_order) if faults else []
-    settings = _settings(false_alarm_rate or [], config or [])
+    settings = _settings(false_alarm_rate or [], sensitivity or [], config or [])
     trials = [Trial(name, new_monitor(options, reference, reading, lambda _: None)) for name, options in settings]
     times = _run(path, reading, trials, tell)
     known = []
@@ -85,24 +90,32 @@ def backtest(
 
 
 def _channel(span: "Span", monitor: "Monitor") -> "Channel | None":
-    from rpstream.monitor.intake.rows import find_channels
+    from rpstream.events.changing import channel_of
 
-    known = monitor.channels or monitor.reference().channels
-    return known[find_channels([span.channel], known, span.place)[0]] if span.channel else None
+    try:
+        return channel_of(monitor, span.channel) if span.channel else None
+    except InputError as error:
+        raise InputError(f"{span.place}: {error}") from None
 
 
-def _settings(rates: list[float], files: list[Path]) -> list[tuple[str, dict[str, Any]]]:
+def _settings(rates: list[float], levels: list[str], files: list[Path]) -> list[Setting]:
     from rpstream.cli.tuning.options import read_options
 
-    configured = [(str(file), read_options(file)) for file in files]
-    if len(configured) == 1 and len(rates) < 2:
+    def varied(settings: list[Setting], label: str, option: str, values: Sequence[Any]) -> list[Setting]:
+        return [
+            (", ".join(filter(None, [name, label.format(value)])), given | {option: value})
+            for name, given in settings
+            for value in values
+        ] or settings
+
+    configured: list[Setting] = [(str(file), read_options(file)) for file in files] or [("", {})]
+    if not (rates or levels or files):
+        usual = varied(configured, "rate {:g}", "false_alarm_rate", USUAL_RATES)
+        return usual + varied(configured, "sensitivity {}", "sensitivity", USUAL_SENSITIVITIES)
+    if len(files) == 1 and len(rates) < 2 and len(levels) < 2:
         configured.insert(0, ("no options", {}))
-    if rates or not configured:
-        configured = [
-            (", ".join(filter(None, [name, f"rate {rate:g}"])), options | {"false_alarm_rate": rate})
-            for name, options in configured or [("", {})]
-            for rate in rates or USUAL_RATES
-        ]
+    configured = varied(configured, "rate {:g}", "false_alarm_rate", rates)
+    configured = varied(configured, "sensitivity {}", "sensitivity", levels)
     if len(configured) > MOST_SETTINGS:
         raise InputError(f"that makes {len(configured)} settings, and at most {MOST_SETTINGS} are tried at once")
     return configured
@@ -111,11 +124,13 @@ def _settings(rates: list[float], files: list[Path]) -> list[tuple[str, dict[str
 def _run(path: str, reading: ReadOptions, trials: Sequence["Trial"], tell: Any) -> "RowTimes":
     from rpstream.cli.files.resume import name_channels
     from rpstream.cli.tuning.spans import RowTimes
+    from rpstream.events.changing import can_take_tags
     from rpstream.formats import Block, Source
     from rpstream.monitor.inside import Inside
 
-    times = RowTimes()
-    with Source(path, reading, channels=Inside(trials[0].monitor).layout) as source, progress("trying") as advance:
+    times, layout = RowTimes(), Inside(trials[0].monitor).layout
+    is_open = all(can_take_tags(trial.monitor) for trial in trials)
+    with Source(path, reading, channels=layout, tags_may_change=is_open) as source, progress("trying") as advance:
         for block in source:
             if isinstance(block, Block):
                 times.add(block.times, len(block))
@@ -186,7 +201,7 @@ def _say_differences(trials: Sequence["Trial"], times: "RowTimes") -> None:
 
     say()
     if not (stretches := differing(trials)):
-        say("No alarm differs." if len(trials) > 1 else "Give another rate or --config to compare with.")
+        say("No alarm differs." if len(trials) > 1 else "Give another --sensitivity or --config to compare with.")
         return
     lines = [
         [place(stretch.first, stretch.last), *(count or "-" for count in counts), words.fault(stretch.event, 1)]

@@ -16,7 +16,7 @@ from rpstream.monitor.monitor import Monitor
 Given = dict[str, Any]  # arguments of `Monitor`
 
 KEYS = [name for name in inspect.signature(Monitor).parameters if name != "channels"]  # the input names those
-RETUNED = ("false_alarm_rate", "on_shift", "exclude", "rules")
+RETUNED = ("sensitivity", "false_alarm_rate", "on_shift", "exclude", "rules")
 _FIELDS = {"calibration": ("table",), "resolution": ("resolution", "resolutions")}
 
 

@@ -37,7 +37,8 @@ def show(path: StateFile) -> None:
     with common.ending_at_closed_pipe():
         say(
             f"{words.counted(monitor.rows_seen, 'row')} of {words.counted(inside.width, 'channel')}; window "
-            f"{options.window:,}, false-alarm rate {options.false_alarm_rate:g}, on a shift {options.on_shift}."
+            f"{options.window:,}, false-alarm rate {options.false_alarm_rate:g}, on a shift {options.on_shift}, "
+            f"sensitivity {options.sensitivity}."
         )
         if options.exclude:
             say(f"Excluded: {', '.join(map(words.channel, options.exclude))}.")
@@ -114,6 +115,31 @@ def undo(path: StateFile, lesson: Annotated[int, typer.Argument(help="The lesson
     with _changing(path) as monitor:
         monitor.undo(lesson)
     say(f"Lesson {lesson} is undone.")
+
+
+@state.command()
+def rename(
+    path: StateFile,
+    old: Annotated[str, typer.Argument(help="The channel's name so far.")],
+    new: Annotated[str, typer.Argument(help="Its name from now on.")],
+) -> None:
+    """Follow a tag that has been renamed, and keep all that was learned of it."""
+    from rpstream.cli.files.resume import stored_tracker
+    from rpstream.events import changing
+
+    with _changing(path) as monitor:
+        changing.rename(monitor, stored_tracker(monitor), old, new)
+    say(f"{old} is now {new}.")
+
+
+@state.command()
+def relearn(path: StateFile, channel: Annotated[str, typer.Argument(help="The channel's name.")]) -> None:
+    """Learn a replaced sensor's level again, and keep all else."""
+    from rpstream.events import changing
+
+    with _changing(path) as monitor:
+        changing.relearn(monitor, [channel])
+    say(f"{channel} will be learned again.")
 
 
 @contextmanager

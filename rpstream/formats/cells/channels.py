@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,6 +74,32 @@ def align(values: Floats, channels: Sequence[str] | None, wanted: Sequence[str] 
     if match.shift:
         warnings.warn(axis_moved(match.shift, True), stacklevel=2)
     return match.values(values)
+
+
+class Spread(NamedTuple):
+    values: Floats  # of the channels that were wanted, NaN where one is absent
+    others: list[str]  # the channels that were not
+    their_values: Floats
+
+
+def spread(values: Floats, channels: Sequence[str], wanted: Sequence[str], least: int) -> Spread | None:
+    """`align` for tags that come and go. None unless `least` of those wanted are there, and the names are no axis.
+
+    >>> spread(np.array([[1.0, 2.0]]), ["Level", "heat"], ["flow", "level"], 1)
+    Spread(values=array([[nan,  1.]]), others=['heat'], their_values=array([[2.]]))
+    """
+    if len(wanted) >= LONG and _as_axis(wanted) is not None:
+        return None
+    places = {name: place for place, name in enumerate(channels)}
+    sources = [places.pop(name, -1) for name in wanted]
+    if places and -1 in sources:
+        alike = {loosely(name): place for name, place in places.items()}
+        sources = [alike.pop(loosely(name), -1) if at < 0 else at for name, at in zip(wanted, sources, strict=True)]
+    if len(set(channels)) < len(channels) or len(sources) - sources.count(-1) < max(least, 1):
+        return None
+    rest = sorted(set(places.values()).difference(sources))
+    padded = np.c_[values, np.full(len(values), np.nan)]
+    return Spread(np.ascontiguousarray(padded[:, sources]), [channels[at] for at in rest], padded[:, rest])
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -61,3 +61,8 @@ def call(preview: Preview, column: int) -> str:
 def call_all(preview: Preview, columns: list[int], most: int = 5) -> str:
     shown = ", ".join(call(preview, column) for column in columns[:most])
     return shown if len(columns) <= most else f"{shown} and {len(columns) - most:,} more"
+
+
+def matches(name: str, pattern: str) -> bool:
+    choices = [pattern, *map(str.strip, pattern.split(","))]
+    return any(fnmatchcase(name.casefold(), choice.casefold().replace("[", "[[]")) for choice in choices)

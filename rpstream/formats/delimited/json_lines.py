@@ -4,6 +4,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rpstream.formats.bytes.sizes import check_channels
 from rpstream.formats.cells.numbers import NumberStyle
 from rpstream.formats.cells.preview import Preview, Row
 from rpstream.formats.columns.roles import assign_roles
+from rpstream.formats.columns.selection import matches
 from rpstream.formats.delimited.dialect import COMMENT
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.records import BadLine, Block, Item, NoRows
@@ -36,6 +38,8 @@ class JsonParser:
     def __init__(self, lines: list[str], options: ReadOptions, expected: Sequence[str] = ()) -> None:
         self.order = None
         self.late_keys: dict[str, None] = {}
+        self.takes_late_tags, self._has_flushed, self._options = False, False, options
+        self._late: dict[str, dict[int, float]] = {}  # the readings of late keys in the next block, by row
         self._style = NumberStyle("," if options.decimal == "comma" else ".", missing=options.missing)
         records = [record for record in map(_parse, lines) if not isinstance(record, str) and record]
         shapes = Counter(len(record) if isinstance(record, list) else None for record in records)
@@ -105,10 +109,23 @@ class JsonParser:
                 yield from self._flush(rows)
                 yield BadLine(number, values)
             else:
+                if self.late_keys and self.takes_late_tags and isinstance(record, dict):
+                    if not self._has_flushed:  # or the first block would fix them as channels
+                        yield from self._flush(rows)
+                    self._note_late(record, len(rows))
                 rows.append((number, values, [_text(cells[column]) for column in self.roles.texts]))
                 if len(rows) * len(values) > 2**18:  # absent keys make a row far larger than its line
                     yield from self._flush(rows)
         yield from self._flush(rows)
+
+    def _note_late(self, record: dict[str, Any], row: int) -> None:
+        chosen, unwanted = self._options.columns, self._options.exclude
+        for key in [key for key in self.late_keys if type(record.get(key)) in (float, int, bool)]:
+            is_chosen = not chosen or any(matches(key, pattern) for pattern in chosen)
+            if is_chosen and not any(matches(key, pattern) for pattern in unwanted):
+                self._late.setdefault(key, {})[row] = (
+                    math.nan if record[key] in self._style.missing_numbers else record[key]
+                )
 
     def _numbers(self, cells: list[Any]) -> list[Any] | str:
         values = [cells[column] for column in self.roles.numbers]
@@ -124,8 +141,20 @@ class JsonParser:
         if rows:
             numbers, values, texts = zip(*rows, strict=True)
             rows.clear()
+            self._has_flushed = True
             columns = list(map(list, zip(*texts, strict=True)))
-            yield self.roles.block(np.array(values, dtype=float), columns, self._style, numbers)
+            block, late, self._late = (
+                self.roles.block(np.array(values, float), columns, self._style, numbers),
+                self._late,
+                {},
+            )
+            if late and block.channels:
+                more = [[readings.get(row, math.nan) for readings in late.values()] for row in range(len(block))]
+                units = block.units and [*block.units, *[""] * len(late)]
+                block = replace(
+                    block, values=np.hstack([block.values, more]), channels=[*block.channels, *late], units=units
+                )
+            yield block
 
 
 def _whole_number(digits: str) -> int | float:

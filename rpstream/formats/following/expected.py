@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from rpstream.errors import InputError
-from rpstream.formats.cells.channels import Match, match_channels
+from rpstream.formats.cells.channels import Match, OtherChannels, match_channels, spread
 from rpstream.formats.following.recalibration import Recalibration
 from rpstream.formats.options import EACH_FILE, ReadOptions
 from rpstream.formats.records import Block, Position
@@ -18,6 +20,7 @@ class Expected:
     channels: Sequence[str] | int | None
     date_order: str | None = None
     recalibration: Recalibration = field(default_factory=Recalibration)
+    tags_may_change: bool = False
     look_ahead: Callable[[], str | None] | None = None  # for the order of day and month, in files still to come
     _last: tuple[list[str] | None, Match] | None = field(default=None, repr=False)
 
@@ -38,6 +41,19 @@ class Expected:
         return self.date_order
 
     def fit(self, block: Block) -> Block:
+        try:
+            return self._matched(block)
+        except OtherChannels:
+            is_open = self.tags_may_change and block.channels and self.names
+            found = is_open and spread(block.values, block.channels or (), self.names, len(self.names) // 2)
+            if not found:
+                raise
+        names = [*self.names, *found.others]
+        units = dict(zip(block.channels or (), block.units or (), strict=False))
+        values, known = np.hstack([found.values, found.their_values]), block.units and [units.get(n, "") for n in names]
+        return replace(block, values=values, channels=names, units=known)
+
+    def _matched(self, block: Block) -> Block:
         width = block.values.shape[1]
         if self.channels is None or (isinstance(self.channels, int) and block.channels):
             match_channels(width, block.channels, self.channels)

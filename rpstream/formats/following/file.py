@@ -126,6 +126,7 @@ class FileReader:
                 holds = is_live and not stream.is_packed
                 job = Job(self._options, self.findings, writing, position.get("lines"), self._expected.names, holds)
                 job = replace(job, long=position.get("long"), other_dates=self._expected.other_files_date_order)
+                job = replace(job, takes_late_tags=self._expected.tags_may_change)
                 for item in count_rows(read_stream(stream, job), position.get("rows")):
                     assert item is not None  # only a pipe pauses
                     fitted = item

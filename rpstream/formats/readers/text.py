@@ -51,6 +51,8 @@ def read_text(stream: ByteStream, job: Job) -> Iterator[Item | None]:
     if structure.parser.roles.long:
         yield from read_long(lines, structure.parser.roles, job, can_repeat=not stream.is_pipe)
         return
+    if isinstance(structure.parser, JsonParser) and not structure.parser.roles.upright:
+        structure.parser.takes_late_tags = job.takes_late_tags
     items = _without_footer(_parse(head, structure, job), structure, job)
     if structure.parser.roles.upright:
         job.need_whole_file()
@@ -73,7 +75,7 @@ def _without_footer(items: Iterator[Item | None], structure: Structure, job: Job
             yield from remarks
             remarks.clear()
         afterthoughts.update(parser.roles.afterthoughts, dates=parser.roles.clock.note, footer="")
-        if isinstance(parser, JsonParser) and parser.late_keys:
+        if isinstance(parser, JsonParser) and parser.late_keys and not parser.takes_late_tags:
             afterthoughts["keys"] = f"left out {listed(list(parser.late_keys))}, absent from the first lines"
         job.findings.date_order = parser.roles.clock.order
         job.findings.event_channels = parser.roles.event_channels()

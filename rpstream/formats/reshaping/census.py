@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +13,7 @@ from rpstream.formats.bytes.sizes import MAX_PACKING_RATIO, UNPACKED_ALLOWANCE
 from rpstream.formats.cells import quality
 from rpstream.formats.cells.channels import OtherChannels, loosely
 from rpstream.formats.columns.long_table import LongColumns
+from rpstream.formats.columns.selection import matches
 from rpstream.formats.options import ReadOptions
 from rpstream.formats.positions import LongRead
 from rpstream.formats.records import Floats, NoRows
@@ -179,7 +179,7 @@ class Census:
         every_name = [channel_name(self._decoder, key, [0] if self._long.tags else []) for key in sorted(self._counts)]
         for flag, patterns in (("--columns", self._long.wanted), ("--exclude", self._long.unwanted)):
             for pattern in patterns:
-                if not expected and not any(_matches(name, pattern) for name in every_name + names):
+                if not expected and not any(matches(name, pattern) for name in every_name + names):
                     raise InputError(f"{flag} {quoted(pattern)} matches no tag; there are {listed(every_name, 8)}")
         if not names:
             raise NoRows("none of its tags has a number for a value; --value-column may help")
@@ -215,10 +215,5 @@ def channel_name(decoder: Decoder, key: int, parts: list[int]) -> str:
 
 
 def is_wanted(name: str, long: LongColumns) -> bool:
-    is_chosen = not long.wanted or any(_matches(name, pattern) for pattern in long.wanted)
-    return is_chosen and not any(_matches(name, pattern) for pattern in long.unwanted)
-
-
-def _matches(name: str, pattern: str) -> bool:
-    choices = [pattern, *map(str.strip, pattern.split(","))]
-    return any(fnmatchcase(name.casefold(), choice.casefold().replace("[", "[[]")) for choice in choices)
+    is_chosen = not long.wanted or any(matches(name, pattern) for pattern in long.wanted)
+    return is_chosen and not any(matches(name, pattern) for pattern in long.unwanted)

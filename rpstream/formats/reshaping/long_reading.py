@@ -67,6 +67,7 @@ def read_long(lines: Lines, roles: Roles, job: Job, *, can_repeat: bool) -> Iter
             decoder.begin()
             items = _decoded(lines(), decoder)
     job.findings.afterthoughts["pace"] = pivot.pace.note()
+    pivot.takes_late_tags = job.takes_late_tags
     for item in items:
         if isinstance(item, Batch):
             yield from pivot.feed(item)

@@ -25,12 +25,17 @@ from rpstream.formats.wording import counted, listed
 _BYTES_FOR_A_READING = 64  # while it waits, and is sorted
 _MOST_BLOCK_BYTES = 8 * BLOCK_BYTES
 _MOST_LEFT_OUT = 1000  # tags that are remembered as reported
+_MOST_LATE_TAGS = 64  # that are taken in one reading of a file
 _LATE_ROUNDS = 2  # when this many are all late, it was the clock that was wrong
 _ROWS_IN_A_LEAP = 3
 
 
 def check_waiting(count: int) -> None:
     check_whole_size(count * _BYTES_FOR_A_READING, "sort it by time, which has no limit")
+
+
+def _taker_for(pace: Pace, width: int) -> AtSharedTimes | AtAnInterval:
+    return AtSharedTimes(width) if pace.every is None else AtAnInterval(pace)
 
 
 class Pivot:
@@ -48,12 +53,13 @@ class Pivot:
         self._leap = plan["lateness"] + max(LEAP, _ROWS_IN_A_LEAP * (plan["every"] or 0))
         self._ahead = np.array(plan.get("ahead", []), dtype=float).reshape(-1, 3).T
         self._batches = BatchStarts(plan.get("batches", []))
-        self._waiting = 0
+        self._waiting = self._late_tags = 0
+        self.takes_late_tags = False
         self.counts = Counter[str]()  # of readings: "all", "bad", "replaced"
         self.bad_marks: dict[str, None] = {}
 
     def _start_over(self) -> None:
-        self._taker = AtSharedTimes(len(self._channels)) if self.pace.every is None else AtAnInterval(self.pace)
+        self._taker = _taker_for(self.pace, len(self._channels))
         self._latest, self._late = -math.inf, 0
 
     def position(self) -> Position:
@@ -146,6 +152,8 @@ class Pivot:
             if not name or self._decoder.is_bookkeeping(key) or not is_wanted(name, self._long):
                 columns.append(-1)
                 continue
+            if column < 0 and name not in reported and self.takes_late_tags and self._late_tags < _MOST_LATE_TAGS:
+                column = self._add_channel(name, self._decoder.units.get(key, ""))
             if column >= 0 and len(tag) > 1 and owners.setdefault(name, tag) != tag:  # another device's tag
                 name, column = " ".join(tag), -1
             if column < 0 and name not in reported and len(reported) < _MOST_LEFT_OUT:
@@ -154,6 +162,18 @@ class Pivot:
         self._columns = np.append(self._columns, np.array(columns, dtype=int))
         self._owners, self._left_out = owners, self._left_out + strangers
         return strangers
+
+    def _add_channel(self, name: str, unit: str) -> int:
+        """It is held as long as the others usually are."""
+        column, state, plan = len(self._channels), self._taker.state(), self._plan.copy()
+        self._channels = plan["channels"] = [*self._channels, name]
+        plan["holds"] = [*plan["holds"], *sorted(plan["holds"])[column // 2 :][:1]]
+        plan["units"] = [*(plan.get("units") or [""] * column), unit] if unit or plan.get("units") else []
+        self._plan, self._places, self._late_tags = plan, channel_places(self._channels), self._late_tags + 1
+        self.pace, self._taker = (pace := replace(self.pace, holds=plan["holds"])), _taker_for(pace, column + 1)
+        state["readings"] = [[time, at + (at == column), value] for time, at, value in state["readings"]]  # the pulse
+        self._taker.restore(state)
+        return column
 
     def _readings(self, batch: Batch) -> Floats:
         """The times, columns and values of those that have a channel."""

@@ -1,6 +1,7 @@
 """Whatever a user calls a row, as a float64 array in the monitor's channel order."""
 
 from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,17 @@ def find_channels(names: Sequence[Channel], known: Sequence[Channel], option: st
             among = f"the {len(known):,} from {known[0]!r} to {known[-1]!r}"
             raise InputError(f"{option and option + ': '}channel {name!r} is not one of {among}")
     return [exact.get(name, loose[_key(name)]) for name in names]
+
+
+def is_pattern(item: Channel, known: Sequence[Channel]) -> bool:
+    return isinstance(item, str) and ("*" in item or "?" in item) and item not in known
+
+
+def matching(items: Sequence[Channel], known: Sequence[Channel], option: str = "") -> list[int]:
+    """`find_channels`, where an item may be a pattern in any case, which need match none. Brackets are units."""
+    patterns = [str(item).casefold().replace("[", "[[]") for item in items if is_pattern(item, known)]
+    found = [j for pattern in patterns for j, name in enumerate(known) if fnmatchcase(str(name).casefold(), pattern)]
+    return find_channels([item for item in items if not is_pattern(item, known)], known, option) + found
 
 
 def axis_of(names: Sequence[Channel]) -> F64 | None:

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -28,12 +28,15 @@ class Profile:
     tuning: dict[str, Any]  # the options that a running monitor can take
     digests: dict[str, int]  # of every option, to tell which a reload changes
     reference: str = ""  # its SHA-256
+    tags: dict[str, Any] = field(default_factory=dict)  # `renamed`, `channels` and `replaced`
+    has_channels: bool = False  # from `channels` or a reference, so that any other is left out on purpose
 
     @classmethod
     def of(cls, defaults: StreamSettings, rule: StreamSettings, folder: Path) -> Self:
         options = _given(defaults) | _given(rule)
         options.pop("match", None)
         silence_seconds, reading = options.pop("silence_seconds", None), _read_options(options.pop("reading", {}))
+        tags = {key: {name: str(to) for name, to in options.pop(key, {}).items()} for key in ("renamed", "replaced")}
         fingerprint = zlib.crc32(json.dumps(options, sort_keys=True, default=str).encode())
         if "calibration" in options:
             options["calibration"] = folder / options["calibration"]
@@ -44,9 +47,21 @@ class Profile:
             raise InputError("reading.batch_column needs a reference of good batches")
         monitor = Monitor(**options if reference is None else {"on_shift": "frozen", **options})
         rows, sha256 = (b"", "") if reference is None else _fit(monitor, reference, folder / reference, reading)
-        digests = digests_of(monitor) | {"channels": _digest(options.get("channels")), "reference": zlib.crc32(rows)}
+        digests = digests_of(monitor) | {"reference": zlib.crc32(rows)}
+        tags = {"renamed": tags["renamed"], "channels": options.get("channels"), "replaced": tags["replaced"]}
+        digests = {key: _digest(value) for key, value in tags.items()} | digests  # first, as rules may use new names
         fingerprint = zlib.crc32(rows, fingerprint)
-        return cls(monitor.to_bytes(), fingerprint, reading, silence_seconds, tuning_of(monitor), digests, sha256)
+        return cls(
+            monitor.to_bytes(),
+            fingerprint,
+            reading,
+            silence_seconds,
+            tuning_of(monitor),
+            digests,
+            sha256,
+            tags,
+            Inside(monitor).layout is not None,
+        )
 
     @cached_property
     def digest(self) -> int:
@@ -58,7 +73,13 @@ class Profile:
 
 def tuning_of(monitor: Monitor) -> dict[str, Any]:
     options = Inside(monitor).options
-    return {name: getattr(options, name) for name in ("window", "false_alarm_rate", "on_shift", "exclude", "rules")}
+    names = "sensitivity", "window", "false_alarm_rate", "on_shift", "exclude", "rules"
+    return {name: getattr(options, name) for name in names}
+
+
+def newer_digests() -> dict[str, int]:
+    """What a stream of release 0.2 has, of the options that came later."""
+    return {"sensitivity": _digest("normal"), "renamed": _digest({}), "replaced": _digest({})}
 
 
 def digests_of(monitor: Monitor) -> dict[str, int]:
@@ -94,7 +115,7 @@ def _given(settings: StreamSettings) -> dict[str, Any]:
 
 
 def _read_options(given: dict[str, Any]) -> ReadOptions:
-    known = [field.name for field in fields(ReadOptions)]
+    known = [each.name for each in fields(ReadOptions)]
     for key in given:
         if key not in known:
             raise InputError(f"unknown key {'reading.' + key!r}; it may be {', '.join(known)}")

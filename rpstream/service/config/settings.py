@@ -34,6 +34,7 @@ class Control(Section, frozen=True):
 class StreamSettings(Section, frozen=True):
     """None leaves a key to `[defaults]`, and then to `Monitor`, which also checks the values."""
 
+    sensitivity: str | None = None
     window: int | None = None
     false_alarm_rate: float | None = None
     on_shift: str | None = None
@@ -47,6 +48,8 @@ class StreamSettings(Section, frozen=True):
     calibration: Text | None = None
     reference: Text | None = None
     rules: dict[str, dict[str, Any]] | None = None
+    renamed: dict[str, Text] | None = None
+    replaced: dict[str, Any] | None = None
     reading: dict[str, Any] | None = None
     silence_seconds: Annotated[float, Meta(ge=0, le=1e9)] | None = None
 

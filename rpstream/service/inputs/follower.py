@@ -38,6 +38,7 @@ class Follower(Input):
         self._complaint: str | None = None
         self._description: str | None = None
         self._monitor: Durable | None = None  # the one whose channels the open source was given
+        self._layout: list[str] | int | None = None
         self._thread = threading.Thread(target=self._run, name="follower", daemon=True)
         self._thread.start()
 
@@ -61,10 +62,17 @@ class Follower(Input):
                 self._stopping.wait(RETRY_SECONDS)
 
     def _follow(self) -> None:
-        """Read on from the stored position, until a reset may have changed which channels are wanted."""
+        """Read on from the stored position, until a command may have changed which channels are wanted."""
         start = self._ask(self._start)
         position, fault = start["place"]
-        with Source(self._path, self._reading, follow=True, position=position, channels=start["layout"]) as source:
+        with Source(
+            self._path,
+            self._reading,
+            follow=True,
+            position=position,
+            channels=start["layout"],
+            tags_may_change=start["is_open"],
+        ) as source:
             if not self._path.exists():
                 log.write(
                     "warning", "no such file or folder yet; waiting for it", stream=self._stream, path=str(self._path)
@@ -84,11 +92,12 @@ class Follower(Input):
 
     def _start(self, stream: Stream) -> Reply:
         self._streams.writer.flush()  # the follower from before a reload may have a commit under way
-        self._monitor = stream.restore()
-        return {"place": self._streams.shared.store.followed(self._stream, self._key), "layout": stream.layout()}
+        self._monitor, self._layout = stream.restore(), stream.layout()
+        place = self._streams.shared.store.followed(self._stream, self._key)
+        return {"place": place, "layout": self._layout, "is_open": stream.takes_new_tags}
 
     def _take(self, item: Block | BadLine, stream: Stream) -> Reply | None:
-        if stream.restore() is not self._monitor:
+        if stream.restore() is not self._monitor or stream.layout() != self._layout:
             return None
         if isinstance(item, BadLine):
             line = {} if item.line is None else {"line": item.line}
@@ -108,5 +117,5 @@ class Follower(Input):
                 )
             )
         stream.change.followed = self._key, item.position, str(item) if isinstance(item, BadLine) else None
-        self._monitor = stream.restore()
+        self._monitor, self._layout = stream.restore(), stream.layout()
         return {"taken": True}

@@ -6,13 +6,12 @@ however much it brings, every other stream has its turn between two calls.
 
 import threading
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.formats.wording import listed
 from rpstream.monitor.inside import Inside
-from rpstream.monitor.monitor import Monitor
 from rpstream.service.connection import Connection
 from rpstream.service.inputs.complaints import Complaint, Complaints, tell
 from rpstream.service.inputs.inlet import Inlet
@@ -25,6 +24,7 @@ from rpstream.service.streams.stream import Stream
 RETRY_SECONDS = 1.0
 MOST_CELLS = 2**20  # in one batch, so that none holds a worker for long
 WARMING_ROWS = 16  # in one batch during the warm-up, between two looks at the channels
+MOST_OFFERED = 64  # new names in one batch
 MOST_LEFT_OUT = 50_000  # names remembered, so that each is told of once
 
 
@@ -103,7 +103,7 @@ class Intake:
         may_yet_join = self.roster.is_patient and not reply["is_ready"]
         if not may_yet_join and (left_out := [name for name in reply["left_out"] if name not in self._left_out]):
             self._left_out.update(left_out[: MOST_LEFT_OUT - len(self._left_out)])
-            self.complain(f"the stream has no channel {listed(left_out)}; `rpstream ctl reset` takes in new ones")
+            self.complain(f"the stream has no channel {listed(left_out)}; a new tag is left out unless it keeps coming")
 
     def _ask(self, action: Any) -> Reply:
         def unless_stopped(stream: Stream) -> Reply:
@@ -136,7 +136,7 @@ class Intake:
         reply: Reply = {"taken": 0}
         if rows:
             present, durable = _layout_of(stream), stream.restore()
-            is_ready, is_given = bool(durable and durable.monitor.ready), self._are_channels_given()
+            is_ready, is_given = bool(durable and durable.monitor.ready), stream.profile.has_channels
             part = rows if is_ready or stream.record.paused_until is not None else rows[:WARMING_ROWS]
             if present and is_given:
                 layout = present
@@ -149,6 +149,10 @@ class Intake:
                 layout = present
             part = part[: max(MOST_CELLS // width_of(layout), 1)]
             batch, misfits, new = fit(stream.name, part, layout)
+            offered = [name for name in new if not self.roster.is_stray(name)][:MOST_OFFERED]
+            if offered and is_ready and isinstance(layout, tuple) and stream.takes_new_tags:  # they may keep coming
+                named = [row._replace(names=row.names or layout) for row in part if _fits(row, layout)]
+                batch = fit(stream.name, named, (*layout, *offered))[0]
             batch.units = _units_of(layout, self.units)
             if len(batch.values):
                 stream.ingest(batch)
@@ -168,10 +172,6 @@ class Intake:
             return False
         return True
 
-    def _are_channels_given(self) -> bool:
-        """Whether the configuration names the channels, so that any other is left out on purpose."""
-        return _names_channels(self._inlet.config.profile(self._stream).template)
-
 
 def _layout_of(stream: Stream) -> Layout | None:
     stream.restore()
@@ -185,6 +185,5 @@ def _units_of(layout: Layout, units: dict[str, str]) -> dict[Any, str]:
     return dict.fromkeys(range(layout), next(iter(units.values()))) if units and isinstance(layout, int) else {**units}
 
 
-@lru_cache(maxsize=16)
-def _names_channels(template: bytes) -> bool:
-    return Inside(Monitor.from_bytes(template)).layout is not None
+def _fits(row: Row, layout: tuple[str, ...]) -> bool:
+    return len(row.values) == len(layout) if row.names is None else not set(layout).isdisjoint(row.names)

@@ -16,7 +16,7 @@ class Roster:
     """`is_stray` tells a name that was heard just once, where rows repeat a reading for as long as it stands."""
 
     def __init__(self, is_stray: Callable[[str], bool] = lambda _: False) -> None:
-        self._is_stray = is_stray
+        self.is_stray = is_stray
         self._recent: deque[Layout] = deque(maxlen=REMEMBERED)
         self._warming = self._changed_at = 0  # rows of this warm-up, restarts included
 
@@ -47,9 +47,9 @@ class Roster:
             return wanted
         # Ever more seldom, so that rows with nothing in common end as a silence.
         is_due = self._changed_at < PATIENCE or self._warming >= 2 * self._changed_at
-        if not is_due or not (is_lost or (isinstance(present, tuple) and any(map(self._is_stray, present)))):
+        if not is_due or not (is_lost or (isinstance(present, tuple) and any(map(self.is_stray, present)))):
             return present
-        return wanted if isinstance(wanted, int) else tuple(n for n in wanted if not self._is_stray(n)) or present
+        return wanted if isinstance(wanted, int) else tuple(n for n in wanted if not self.is_stray(n)) or present
 
     def _wanted(self, shapes: list[Layout], present: Layout) -> Layout:
         kinds = Counter(shapes)
@@ -68,13 +68,13 @@ class Roster:
         rare = [name for name, count in beside.most_common() if name not in core and (count > 1 or name in excused)]
         chosen, standing = core.union(rare[: len(core)]), set(next(s for s in reversed(shapes) if isinstance(s, tuple)))
         ordered = dict.fromkeys([*had, *counts])
-        return tuple(n for n in ordered if n in chosen and (n in standing or not self._is_stray(n))) or had
+        return tuple(n for n in ordered if n in chosen and (n in standing or not self.is_stray(n))) or had
 
     def _without_strays(self, present: Layout, last: Layout) -> Layout:
         if isinstance(present, int) or isinstance(last, int):
             return present
         standing = set(last)
-        kept = tuple(name for name in present if name in standing or not self._is_stray(name))
+        kept = tuple(name for name in present if name in standing or not self.is_stray(name))
         return kept if kept and _fills(last, kept) else present
 
 

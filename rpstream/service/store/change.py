@@ -28,6 +28,7 @@ class Change:
     positions: Positions = field(default_factory=dict)
     followed: tuple[str, Position, str | None] | None = None  # the path, the place in it, and the fault found there
     removed: bool = False
+    widened: tuple[int, int] | None = None  # the stream's widths before and after channels were added
 
     @property
     def size(self) -> int:

@@ -108,6 +108,18 @@ def forget_incidents(connection: sqlite3.Connection, stream: str) -> None:
     alarms.forget_rows(connection, stream)
 
 
+def widen_samples(connection: sqlite3.Connection, stream: str, before: int, after: int) -> None:
+    """Channels that are added are missing in the rows that were kept."""
+    own = "alarm IN (SELECT id FROM alarms WHERE stream = ?)"
+    for table, which in (("samples", "stream = ?"), ("alarm_rows", own)):
+        for key, content in connection.execute(
+            f"SELECT rowid, content FROM {table} WHERE {which}", (stream,)
+        ).fetchall():
+            rows = np.frombuffer(content, "<f8").reshape(-1, before)
+            wider = np.pad(rows, ((0, 0), (0, after - before)), constant_values=np.nan)
+            connection.execute(f"UPDATE {table} SET content = ? WHERE rowid = ?", (wider.tobytes(), key))
+
+
 def find_incident(connection: sqlite3.Connection, number: int) -> Incident | alarms.Alarm:
     """An incident or an alarm, by the id of any of its events."""
     if alarm := alarms.find_alarm(connection, number):

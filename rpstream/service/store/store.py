@@ -23,7 +23,14 @@ from rpstream.service import log
 from rpstream.service.store import database
 from rpstream.service.store.alarms import Alarm, keep_rows, standing_alarms
 from rpstream.service.store.change import Change
-from rpstream.service.store.incidents import Filing, Incident, find_incident, forget_incidents, incident_rows
+from rpstream.service.store.incidents import (
+    Filing,
+    Incident,
+    find_incident,
+    forget_incidents,
+    incident_rows,
+    widen_samples,
+)
 from rpstream.service.store.spool import Mark, Piece, Spool, checksum
 
 PRUNED_AT_ONCE = 1000  # events beyond those just added, so that a lowered limit never stalls a commit
@@ -97,6 +104,8 @@ class Store:
             execute("BEGIN IMMEDIATE")
             self._write_rows(self._unsettled)
             for change, piece in zip(changes, pieces, strict=True):
+                if change.widened:
+                    widen_samples(self._writing, change.stream, *change.widened)
                 last_id = self._write_events(change, last_id)
                 keep_rows(self._writing, change)
                 self._write_state(change)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpstream.batches.naming import name_of
 from rpstream.errors import InputError
-from rpstream.formats import align
+from rpstream.formats.cells.channels import align
 from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.monitor import Monitor

@@ -8,17 +8,18 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 
 from rpstream.errors import InputError, one_of
+from rpstream.events import changing
 from rpstream.events.provenance import as_json
 from rpstream.monitor.inside import Inside
 from rpstream.service import log
 from rpstream.service.names import checked_name
 from rpstream.service.replies import Reply
-from rpstream.service.streams import lessons, tuning
+from rpstream.service.streams import lessons, tags, tuning
 from rpstream.service.streams.stream import Stream
 from rpstream.service.validation import Frame, Seq, convert, parse_json
 
 LONGEST_PAUSE = 366 * 86_400
-RETUNING = ("false_alarm_rate", "on_shift", "exclude", "include", "rules", "drop_rules")
+RETUNING = ("sensitivity", "false_alarm_rate", "on_shift", "exclude", "include", "rules", "drop_rules")
 AUTHOR = ("by", "note")
 
 
@@ -32,6 +33,8 @@ class Command(msgspec.Struct, forbid_unknown_fields=True):
     regime: Seq | None = None
     lesson: Seq | None = None
     channel: str | int | float | None = None
+    name: str | None = None
+    sensitivity: str | None = None
     false_alarm_rate: float | None = None
     on_shift: str | None = None
     exclude: list[str | int | float] | None = None
@@ -104,7 +107,7 @@ def _limits(_: Command, stream: Stream) -> Reply:
 
 def _retune(command: Command, stream: Stream) -> Reply:
     monitor = stream.monitor(ready=False)
-    changes = {key: value for key, value in command.given.items() if key in ("false_alarm_rate", "on_shift")}
+    changes = {key: value for key, value in command.given.items() if key in RETUNING[:3]}
     channels = command.exclude or [], command.include or []
     changes |= tuning.amended(monitor, *channels, command.rules or {}, bool(command.drop_rules))
     if changes:
@@ -123,9 +126,7 @@ def _recalibrate(_: Command, stream: Stream) -> None:
 
 def _accept(_: Command, stream: Stream) -> Reply:
     stream.monitor().accept()
-    return {
-        "accepted": any(event["kind"] in ("regime", "alarm") for event in stream.adjusted("command", command="accept"))
-    }
+    return {"accepted": stream.record.tracker.has_accepted(stream.adjusted("command", command="accept"))}
 
 
 def _resize(command: Command, stream: Stream) -> None:
@@ -165,7 +166,7 @@ def _acknowledge(command: Command, stream: Stream) -> Reply:
 
 
 def _shelve(command: Command, stream: Stream) -> Reply:
-    channel, seconds = str(tuning.channel_of(stream.monitor(ready=False), command.channel)), command.seconds or 0
+    channel, seconds = str(changing.channel_of(stream.monitor(ready=False), command.channel)), command.seconds or 0
     stream.record.tracker.alarms.shelved[channel] = stream.shared.store.running_time() + seconds
     stream.tell("command", command="shelve", channel=channel, seconds=seconds)
     return {"channel": channel, "seconds": seconds}
@@ -173,9 +174,36 @@ def _shelve(command: Command, stream: Stream) -> Reply:
 
 def _unshelve(command: Command, stream: Stream) -> Reply:
     shelved, channel = stream.record.tracker.alarms.shelved, str(command.channel)
-    if channel not in shelved and (channel := str(tuning.channel_of(stream.monitor(False), channel))) not in shelved:
+    if channel not in shelved and (channel := str(changing.channel_of(stream.monitor(False), channel))) not in shelved:
         raise InputError(f"{channel!r} is not shelved")
     stream.unshelve(channel)
+    return {"channel": channel}
+
+
+def _new_name(name: object, stream: Stream) -> str:
+    longest, text = stream.shared.config.settings.limits.name_length, str(name)
+    if not (0 < len(text) <= longest and text.isprintable()):
+        raise InputError(f"a channel's name must be printable text of up to {longest} characters")
+    return text
+
+
+def _add(command: Command, stream: Stream) -> Reply:
+    tags.add_channels(stream, stream.monitor(ready=False), [name := _new_name(command.channel, stream)])
+    stream.adjusted("command", command="add", added=[name])
+    return {"channel": name}
+
+
+def _rename(command: Command, stream: Stream) -> Reply:
+    old, new = command.channel, _new_name(command.name, stream)
+    changing.rename(stream.monitor(ready=False), stream.record.tracker, old, new)
+    stream.adjusted("command", command="rename", old={"channel": old}, new={"channel": new})
+    return {"channel": old, "name": new}
+
+
+def _relearn(command: Command, stream: Stream) -> Reply:
+    monitor = stream.monitor(ready=False)
+    changing.relearn(monitor, [channel := changing.channel_of(monitor, command.channel)])
+    stream.adjusted("command", command="relearn", channel=channel)
     return {"channel": channel}
 
 
@@ -194,6 +222,9 @@ ACTIONS = {
     "teach": Action(lambda command, stream: lessons.teach(stream, command.event_id or 0), _BY_ID),
     "reject": Action(lambda c, stream: lessons.reject(stream, c.event_id, c.regime), (*_BY_ID, ("stream", "regime"))),
     "undo": Action(lambda command, stream: lessons.undo(stream, command.lesson or 0), (("stream", "lesson"),)),
+    "add": Action(_add, (("stream", "channel"),)),
+    "rename": Action(_rename, (("stream", "channel", "name"),)),
+    "relearn": Action(_relearn, (("stream", "channel"),)),
     "recalibrate": Action(_recalibrate),
     "resize": Action(_resize, (("stream", "window"),)),
     "accept": Action(_accept),

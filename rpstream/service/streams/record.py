@@ -1,7 +1,7 @@
 """All that is stored about a stream besides its monitor. Every commit rewrites it, so it stays small."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 
@@ -36,6 +36,8 @@ class Record:
     regime: int | None = None
     measured: int = 0  # bytes in its monitor's arrays
     skipped: bool = False  # a pause has dropped rows since the last that was tested
+    is_idle: bool = False  # at its last row
+    untested: list[str | int | float] = field(default_factory=list)  # channels with too few readings
 
     @staticmethod
     def from_json(text: str) -> "Record":
@@ -100,5 +102,7 @@ class Record:
             old_options=self.old_options,
             alarms=len(tracker.alarms.standing()),
             shelved={channel: max(until - running_time, 0.0) for channel, until in tracker.alarms.shelved.items()},
+            idle=self.is_idle,
+            untested=[*self.untested, *tracker.newcomers.waiting],
             model=tracker.model or None,
         )

@@ -6,7 +6,8 @@ refuse before it changes anything.
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 
 from rpstream.batches.reference import attached, refuse_if_batches, running_name
 from rpstream.errors import InputError
+from rpstream.events import changing
 from rpstream.events.event import Event, to_json
 from rpstream.events.tracker import Tracker
 from rpstream.events.watcher import Watcher
@@ -31,13 +33,15 @@ from rpstream.service.store.change import Change
 from rpstream.service.store.durable import Durable, Share, as_float64
 from rpstream.service.store.store import ROWS_LOST, Store
 from rpstream.service.store.writer import Lineage
+from rpstream.service.streams import tags, tuning
 from rpstream.service.streams.batch import Batch, aligned, check_channels, with_batch_names
 from rpstream.service.streams.budget import MEGABYTE, Budget, monitor_bytes
 from rpstream.service.streams.record import Record
 from rpstream.service.streams.samples import Sampler
-from rpstream.service.streams.tuning import follow_profile, note_profile, old_and_new, shown
 
 DAY = 86_400
+LOOK_ROWS = 64  # between two looks at which channels go untested
+MOST_UNTESTED = 16  # that a status names
 
 
 @dataclass
@@ -161,6 +165,9 @@ class Stream:
             reply["next"] = max(known, batch.seq + len(batch.values))
             self.positions.pop(batch.producer, None)  # the dict stays in order of use
             self.positions[batch.producer] = self.change.positions[batch.producer] = reply["next"], self._now()
+        waiting = self.record.tracker.newcomers.waiting
+        if waiting and (left_out := [name for name in batch.channels or () if name in waiting]):
+            reply["left_out"] = left_out
         if duplicates:
             reply["duplicates"] = duplicates
         if self.record.paused_until is not None:
@@ -212,11 +219,24 @@ class Stream:
 
     def resize(self, window: int) -> None:
         monitor = self.monitor(ready=False)
-        self._claim(monitor_bytes(checked_window(window), self.record.channels), len(self.positions))
-        try:
+        with self.growing_to(checked_window(window), self.record.channels):
             monitor.resize(window)
+
+    @contextmanager
+    def growing_to(self, window: int, width: int) -> Iterator[None]:
+        """Refuses unless there is memory for a monitor of that size."""
+        self._claim(monitor_bytes(window, width), len(self.positions))
+        try:
+            yield
         finally:
             self._hold_budget()
+        if (durable := self._durable) and durable.last_row is not None:
+            durable.last_row = np.r_[durable.last_row, np.full(width - len(durable.last_row), np.nan)]
+
+    @property
+    def takes_new_tags(self) -> bool:
+        monitor = self._durable.monitor if self._durable else self.profile.new_monitor()
+        return not self.profile.has_channels and changing.can_take_tags(monitor)
 
     def pause(self, seconds: float) -> None:
         self.record.paused_until, self.record.silent = self._now() + seconds, False
@@ -290,10 +310,16 @@ class Stream:
 
     def _follow_profile(self, monitor: Monitor) -> None:
         record, profile = self.record, self.profile
-        record.followed, before = profile.digest, shown(monitor)
-        applied, record.old_options = follow_profile(monitor, profile, record.profile, self.resize)
+        record.followed, before = profile.digest, tuning.shown(monitor)
+        special: dict[str, Callable[[Any], None]] = {
+            "window": self.resize,
+            "renamed": partial(tags.follow_renamed, monitor, record.tracker),
+            "channels": partial(tags.follow_channels, self, monitor),
+            "replaced": partial(tags.follow_replaced, monitor),
+        }
+        applied, record.old_options = tuning.follow_profile(monitor, profile, record.profile, special)
         self.retuned = (self.shared.config, applied) if applied else self.retuned
-        change = old_and_new(before, monitor, applied) | {"operator": None, "note": None, **self.shared.reloader}
+        change = tuning.old_and_new(before, monitor, applied) | {"operator": None, "note": None, **self.shared.reloader}
         self.adjusted("retuned" if applied else None, by="reload", options=applied, **change)
         if record.old_options:
             log.seldom("warning", "a stream keeps old options", stream=self.name, cause=record.old_options)
@@ -339,6 +365,9 @@ class Stream:
             raise RuntimeError(str(error)) from error
         verdicts, watcher.verdicts = watcher.verdicts, None
         assert verdicts is not None
+        record.is_idle = verdicts[-1].status == "idle"
+        if first_row // LOOK_ROWS != record.tracker.rows // LOOK_ROWS:
+            record.untested = Inside(monitor).untested[:MOST_UNTESTED]
         self.announce(events)
         if events or standing:
             Sampler(batch, first_row, before, durable.last_row is not None).add_to(self.change, standing, events)
@@ -362,11 +391,11 @@ class Stream:
             check_channels(width, self.shared.config.settings.limits)
             profile = self.profile
             durable = Durable(profile.new_monitor())
-            note_profile(durable.monitor, profile)
+            tuning.note_profile(durable.monitor, profile)
             options = Inside(durable.monitor).options
             record = replace(record, profile=profile.fingerprint, followed=profile.digest, window=options.window)
             record.false_alarm_rate, record.channels = options.false_alarm_rate, Inside(durable.monitor).width or width
-        inside, rows = Inside(durable.monitor), aligned(batch, skipped, durable.monitor)
+        inside, rows = Inside(durable.monitor), self._aligned(batch, skipped, durable)
         producers = len(self.positions) + (batch.producer is not None and batch.producer not in self.positions)
         self._claim(record.memory, producers)
         if named := not inside.width or (batch.channels is not None and not inside.names):
@@ -378,6 +407,17 @@ class Stream:
         reshaped = named or durable is not self._durable
         self._durable, self.record, self.exists = durable, record, True
         return durable, reshaped, rows
+
+    def _aligned(self, batch: Batch, skipped: int, durable: Durable) -> np.ndarray:
+        try:
+            return aligned(batch, skipped, durable.monitor)
+        except InputError:
+            rows = (
+                tags.rows_with_other_tags(self, durable.monitor, batch, skipped) if durable is self._durable else None
+            )
+            if rows is None:
+                raise
+            return rows
 
     def _deadlines(self) -> tuple[float, float, float, float]:
         """When the pause ends, the stream falls silent, its idlest producer expires, and a shelving ends."""

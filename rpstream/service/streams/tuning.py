@@ -4,32 +4,37 @@ A monitor carries digests of what the configuration last gave it, and only an op
 an operator's own changes outlive a reload or a restart that is about something else.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from rpstream.errors import InputError
+from rpstream.events.changing import channels_of
 from rpstream.events.provenance import as_json
 from rpstream.monitor.inside import Inside
-from rpstream.monitor.intake.rows import find_channels
+from rpstream.monitor.intake.rows import is_pattern, matching
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Channel
-from rpstream.service.config.profile import Profile, digests_of, tuning_of
+from rpstream.service.config.profile import Profile, digests_of, newer_digests, tuning_of
 
 REMEDY = "`rpstream ctl reset` starts a new model with the file's options"
 
 
 def note_profile(monitor: Monitor, profile: Profile) -> None:
-    Inside(monitor).attachment["configured"] = dict(profile.digests)
+    Inside(monitor).attachment.update(configured=dict(profile.digests), replaced=profile.tags["replaced"])
 
 
 def follow_profile(
-    monitor: Monitor, profile: Profile, made_with: int, resize: Callable[[int], None]
+    monitor: Monitor, profile: Profile, made_with: int, special: Mapping[str, Callable[[Any], None]]
 ) -> tuple[list[str], str | None]:
-    """Apply what can be applied. Returns the names of those options, and why any others were not."""
-    attachment = Inside(monitor).attachment
-    configured = attachment["configured"] = attachment.get("configured") or _presumed(monitor, profile, made_with)
+    """Apply what can be applied. Returns the names of those options, and why any others were not.
+
+    `special` applies each of those that are no matter for `retune`.
+    """
+    attachment, wanted = Inside(monitor).attachment, profile.tuning | profile.tags
+    configured = newer_digests() | (attachment.get("configured") or _presumed(monitor, profile, made_with))
+    attachment["configured"] = configured
     changed = [name for name, digest in profile.digests.items() if configured.get(name) != digest]
-    fixed = [name for name in changed if name not in profile.tuning]
+    fixed = [name for name in changed if name not in wanted]
     if "reference" in fixed and "on_shift" in changed:  # its default comes with the reference
         fixed.append("on_shift")
     applied, refusals = [], [f"a change to {', '.join(fixed)} needs a new model"] * bool(fixed)
@@ -37,7 +42,7 @@ def follow_profile(
         if name in fixed:
             continue
         try:
-            resize(profile.tuning[name]) if name == "window" else monitor.retune(**{name: profile.tuning[name]})
+            special[name](wanted[name]) if name in special else monitor.retune(**{name: wanted[name]})
         except InputError as error:
             refusals.append(f"{name}: {str(error).removeprefix(f'{name}: ')}")
         else:
@@ -60,21 +65,16 @@ def amended(
     """The `exclude` and `rules` for `Monitor.retune` that add these to the monitor's own."""
     inside, changes = Inside(monitor), dict[str, Any]()
     if exclude or include:
-        known = _known(monitor)
-        places = {*find_channels(inside.options.exclude, known), *find_channels(exclude, known, "exclude")}
-        changes["exclude"] = [known[j] for j in sorted(places.difference(find_channels(include, known, "include")))]
+        known = channels_of(monitor)
+        given = [*inside.options.exclude, *exclude]
+        places = set(matching(given, known, "exclude")).difference(matching(include, known, "include"))
+        patterns = [item for item in given if is_pattern(item, known) and places.issuperset(matching([item], known))]
+        named = sorted(places.difference(matching(patterns, known)))
+        changes["exclude"] = [*dict.fromkeys(patterns), *(known[j] for j in named)]
     if rules or drop:
         kept = {} if drop else inside.options.rules
         changes["rules"] = kept | {key: kept.get(key, {}) | rule for key, rule in rules.items()}
     return changes
-
-
-def channel_of(monitor: Monitor, name: Any) -> Channel:
-    """The monitor's own spelling of it."""
-    known = _known(monitor)
-    if not known:
-        raise InputError("the stream has no channels yet")
-    return known[find_channels([name], known)[0]]
 
 
 def shown(monitor: Monitor) -> dict[str, Any]:
@@ -84,8 +84,7 @@ def shown(monitor: Monitor) -> dict[str, Any]:
 
 def old_and_new(before: dict[str, Any], monitor: Monitor, names: Collection[str]) -> dict[str, Any]:
     """For the journal. `before` is from `shown`."""
-    return {side: {name: values[name] for name in names} for side, values in (("old", before), ("new", shown(monitor)))}
-
-
-def _known(monitor: Monitor) -> list[Channel]:
-    return monitor.channels or list[Channel](range(Inside(monitor).width))
+    return {
+        side: {name: values[name] for name in names if name in values}
+        for side, values in (("old", before), ("new", shown(monitor)))
+    }

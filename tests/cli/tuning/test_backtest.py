@@ -51,10 +51,13 @@ def test_a_fault_with_a_channel_is_caught_only_by_an_alarm_that_names_it(history
     assert "'flwo' is not one of" in command(*arguments, "--fault", "800@flwo", status=2)
 
 
-def test_with_no_setting_three_rates_are_tried_as_watch_would_run_them(history, command):
+def test_with_no_setting_the_usual_ones_are_tried_as_watch_would_run_them(history, command):
     results = command("backtest", "log.csv", "--json")
     watched = [event for event in command("watch", "log.csv", "--json") if event["kind"] == "outlier"]
-    assert [result["setting"] for result in results] == ["rate 0.01", "rate 0.001", "rate 0.0001"]
+    assert [result["setting"] for result in results] == [
+        *("rate 0.01", "rate 0.001", "rate 0.0001"),
+        *("sensitivity low", "sensitivity high"),
+    ]
     assert results[0]["outliers"] > results[1]["outliers"] == len(watched) >= results[2]["outliers"]
 
 

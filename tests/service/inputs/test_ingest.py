@@ -63,10 +63,11 @@ def test_named_values_may_come_in_any_order_or_be_absent(peer):
     reply = peer.ask({"stream": "s", "values": {"température": 50, "speed": None, "flow": 0, names[1]: 0}, "time": "T"})
     assert reply == {"stream": "s", "next": 101}
     assert peer.ask({"stream": "s", "values": {"flow": 0, "speed": 0, names[1]: 0}})["next"] == 102
-    assert "'colour'" in peer.ask({"stream": "s", "values": {"flow": 0, "colour": 1}})["error"]
+    assert "'colour'" in peer.ask({"stream": "s", "values": {"colour": 1}})["error"]
     peer.ask(frames("s", 100, np.array([[0, 0, 0, 60]], "<i2"), channels=names[::-1], times=[7]))
     found = {e["row"]: (e["channels"][0]["channel"], e.get("row_time")) for e in journal(peer.state_dir, "outlier")}
     assert (found[100], found[102]) == (("température", "T"), ("flow", 7))
+    assert peer.ask({"stream": "s", "values": {"flow": 0, "colour": 1}})["left_out"] == ["colour"]
 
 
 @pytest.mark.parametrize("name", ["..", "'); DROP TABLE events; --", "C:\\x", "日本 [1]"])

@@ -105,7 +105,7 @@ def test_a_retained_message_is_no_row_and_bad_ones_are_events_within_bounds(tmp_
     assert 8 <= len(rest) <= 10 and all("topic 'plant/s': the message is not JSON" in cause for cause in rest)
 
 
-def test_a_channel_joins_during_the_warm_up_and_is_told_of_after_it(tmp_path, broker):
+def test_a_channel_joins_during_the_warm_up_or_later_if_it_keeps_coming(tmp_path, broker):
     broker.start()
     rows = named(noise(400, faults=[390]))
     with serving(tmp_path / "state", mqtt=table(broker)) as peer:
@@ -117,7 +117,7 @@ def test_a_channel_joins_during_the_warm_up_and_is_told_of_after_it(tmp_path, br
         broker.publish("plant/s", *[dict(reversed(row.items())) | {"late": 1} for row in rows[300:]])
         has_rows(peer, 401)
         [cause] = eventually(lambda: causes(peer.state_dir))
-        assert peer.status("s")["channels"] == 8 and "'late'" in cause and 391 in dict(flagged(peer.state_dir))
+        assert peer.status("s")["channels"] == 9 and "'late'" in cause and 391 in dict(flagged(peer.state_dir))
 
 
 @pytest.mark.parametrize("stray", [{"rssi": -60, "uptime": 1, "heap": 2}, [1, 2]], ids=["object", "list"])
