@@ -38,7 +38,9 @@ def follow(
         state.publish([("flat", {"channels": [change.channel for change in same]})], first + at)
     for at, channels in watches.clipped.advance(preparation.readings(rows), first):
         state.publish([("clipped", {"sizes": dict.fromkeys(channels, 0.0)})], first + at)
-        if preparation.on_axis and rows.shape[1] >= NARROWEST_SPIKY:  # on a plant a valve that is wide open looks the same, and is no fault
+        if (
+            preparation.on_axis and rows.shape[1] >= NARROWEST_SPIKY
+        ):  # on a plant a valve that is wide open looks the same, and is no fault
             found += [Change(at, Stage.BEGAN, CLIPPED, j, value=rows[at, j]) for j in channels]
     if watches.alarm.standing or found:
         found += watches.clipped.ended(rows, watches.alarm.standing, found)

@@ -62,7 +62,9 @@ class Options:
             raise InputError(f"rules must map channels or patterns to their rules, not {self.rules!r}")
         self.rules = {channel_name(key): checked_rule(key, rule) for key, rule in self.rules.items()}
         for key, rule in self.rules.items():
-            if (self.snv or self.derivative) and (other := min(rule.keys() - {"limits", "valid", "running"}, default=None)):
+            if (self.snv or self.derivative) and (
+                other := min(rule.keys() - {"limits", "valid", "running"}, default=None)
+            ):
                 raise InputError(
                     f"rules for {key!r}: {other} is about a channel as it comes, so it cannot go with snv or derivative"
                 )

@@ -21,7 +21,9 @@ from rpstream.monitor.verdict import Channel
 LULL, SETTLED = 64, 256  # rows: one span of the means, and four
 BACK_OFF = 8  # each escalation makes the next wait this much longer, unless that is the worst yet
 WORSE = 3.0  # times its size when it settled
-CHATTER = 512  # rows; an alarm that comes back sooner waits twice its pause to clear, up to `SETTLED` (ISA-18.2's off-delay)
+CHATTER = (
+    512  # rows; an alarm that comes back sooner waits twice its pause to clear, up to `SETTLED` (ISA-18.2's off-delay)
+)
 Fields = dict[str, Any]
 
 
@@ -120,7 +122,10 @@ class Alarm:
         order = first + sorted(peaks.keys() - set(first), key=lambda j: -abs(peaks[j]["deviation"]))
         channels = [{"channel": names[j], **peaks[j]} for j in order[:MOST_CHANNELS]]
         details = {"condition": f"fault {self.number}", "state": state, "first_row": self.first_row}
-        details |= {"priority": "high" if self.escalations or self.peak >= HIGH else "low", "reasons": list(self.reasons)}
+        details |= {
+            "priority": "high" if self.escalations or self.peak >= HIGH else "low",
+            "reasons": list(self.reasons),
+        }
         details |= {"channels": channels, "peak": _rounded("", self.peak), "peak_row": self.peak_row}
         if on_axis:
             details["bands"] = listing({j: peaks[j]["deviation"] for j in first or order}, names, True)["bands"]

@@ -30,7 +30,9 @@ class Drift:
         """The deviations of what the other channels leave unexplained, if one is due to be told."""
         fit, setting = model.fit, model.setting
         scaled = (model.tracks.series[READING] - self.anchor) * fit.gain
-        left = (scaled - fit.loadings @ (scaled @ fit.loadings)) / (fit.freedom * np.where(fit.gain > 0, fit.gain, np.inf))
+        left = (scaled - fit.loadings @ (scaled @ fit.loadings)) / (
+            fit.freedom * np.where(fit.gain > 0, fit.gain, np.inf)
+        )
         harmful = np.abs(left) * model.unit >= np.where(left > 0, setting.harmless_rise, setting.harmless_fall)
         moved = left / self.noise * harmful
         if not (np.abs(moved) > np.maximum(BAND, 2 * self.told)).any():

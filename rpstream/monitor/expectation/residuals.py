@@ -149,7 +149,9 @@ def _summarise(fit: Regression, frame: Frame, tracks: Tracks, arrays: F32, expec
 
 
 @inner_kernel
-def _weigh_gap(fit: Regression, tracks: Tracks, row: F32, work: Work, summary: F64, most_novel: F32, learn: bool) -> None:
+def _weigh_gap(
+    fit: Regression, tracks: Tracks, row: F32, work: Work, summary: F64, most_novel: F32, learn: bool
+) -> None:
     """The strangeness is the geometric mean of the gap and of its EWMA, each about 1 for unrelated rows."""
     gap, average, count, now, lately = work.scores[2], tracks.gap, len(fit.metric), 0.0, 0.0
     for c in range(count):
