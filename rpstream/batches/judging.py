@@ -9,7 +9,7 @@ from rpstream.batches import stored
 from rpstream.batches.reference import attached
 from rpstream.batches.running import Finding, RunningBatch
 from rpstream.monitor.arrays import F64, I64
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import CODE, INVALID, REASONS, UNDECIDED, Notice, Outcome, Verdicts
 
@@ -30,7 +30,7 @@ class BatchJudge:
     def __init__(self, monitor: Monitor) -> None:
         kept = attached(monitor)
         assert kept
-        self._inside, self._kept, self.model = Inside(monitor), kept, stored.model_in(kept["model"])
+        self._inside, self._kept, self.model = Internal(monitor), kept, stored.model_in(kept["model"])
         self.running: RunningBatch | None = stored.loads(kept["running"]) if kept["running"] else None
         self.notices: list[Notice] = []
         self._limits = self.model.limits()

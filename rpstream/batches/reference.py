@@ -9,8 +9,8 @@ from rpstream.batches import naming, stored
 from rpstream.batches.model import BatchModel
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import Names, as_rows
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 
 RULES = {"valid", "limits"}  # the others need a model that follows the stream
@@ -20,12 +20,12 @@ ENOUGH = 10  # good batches
 
 def attached(monitor: Monitor) -> dict[str, Any] | None:
     """The stored `model`, the `good` batches' names, their `column`, and the `running` batch."""
-    return Inside(monitor).attachment.get("batches")
+    return Internal(monitor).attachment.get("batches")
 
 
 def fit_batches(monitor: Monitor, good: Any, column: str | None) -> None:
     """Nothing changes if they are refused."""
-    inside = Inside(monitor)
+    inside = Internal(monitor)
     if others := sorted({rule for rules in inside.options.rules.values() for rule in rules} - RULES):
         raise InputError(f"the rule {others[0]!r} does not apply to batches; only valid and limits do")
     batches, channels = _read(good, column, inside.names)
@@ -34,15 +34,15 @@ def fit_batches(monitor: Monitor, good: Any, column: str | None) -> None:
     pooled = np.concatenate(list(batches.values()))
     trial = Monitor.from_bytes(monitor.to_bytes())
     if not inside.width or (channels and not inside.names):
-        Inside(trial).lay_out(inside.width or pooled.shape[1], channels)
-    if pooled.shape[1] != Inside(trial).width:
+        Internal(trial).lay_out(inside.width or pooled.shape[1], channels)
+    if pooled.shape[1] != Internal(trial).width:
         raise InputError(f"a batch has {pooled.shape[1]:,} channels, where the monitor has {inside.width:,}")
-    tested = {name: Inside(trial).usable(rows) for name, rows in batches.items()}
+    tested = {name: Internal(trial).usable(rows) for name, rows in batches.items()}
     for name, rows in tested.items():
         if 2 * np.isnan(rows).all(axis=1).sum() >= len(rows):
             raise InputError(f"good batch {name[:80]!r} has too few usable rows")
     text = stored.dumps(BatchModel.fit(list(tested.values())))
-    inside.lay_out(pooled.shape[1], Inside(trial).names)
+    inside.lay_out(pooled.shape[1], Internal(trial).names)
     # The monitor judges none of the rows, but it gives the pages each channel's range.
     monitor.fit(pooled[np.unique(np.linspace(0, len(pooled) - 1, POOLED_ROWS).astype(int))])
     monitor.notices()
@@ -66,7 +66,7 @@ def running_name(monitor: Monitor) -> str:
 
 def names_of(monitor: Monitor, rows: F64, names: Any) -> list[str]:
     """One for each of these rows, once they are known to fit."""
-    if len(rows) and rows.shape[1] != (width := Inside(monitor).width):
+    if len(rows) and rows.shape[1] != (width := Internal(monitor).width):
         raise InputError(f"a row of {rows.shape[1]:,} values, where the monitor has {width:,} channels")
     return naming.names_for(names, len(rows))
 

@@ -10,7 +10,7 @@ from rpstream.events.evidence import notices_of
 from rpstream.events.tracker import Tracker
 from rpstream.events.untested import UNUSABLE
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import codes_of
+from rpstream.monitor.internal import codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import INVALID
 

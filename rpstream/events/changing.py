@@ -6,8 +6,8 @@ from typing import Any
 from rpstream.batches.reference import attached, refuse_if_batches
 from rpstream.errors import InputError
 from rpstream.events.tracker import Tracker
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import find_channels, is_axis
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Channel
 
@@ -15,7 +15,7 @@ JOINED = {"operator": None, "note": "it keeps coming"}  # the author of a channe
 
 
 def channels_of(monitor: Monitor) -> list[Channel]:
-    return monitor.channels or list[Channel](range(Inside(monitor).width))
+    return monitor.channels or list[Channel](range(Internal(monitor).width))
 
 
 def channel_of(monitor: Monitor, name: Any) -> Channel:
@@ -27,7 +27,7 @@ def channel_of(monitor: Monitor, name: Any) -> Channel:
 
 def can_take_tags(monitor: Monitor) -> bool:
     """A spectrum's axis is a whole, and a frozen monitor would never learn a new tag."""
-    inside = Inside(monitor)
+    inside = Internal(monitor)
     options = inside.options
     is_fixed = options.on_shift == "frozen" or options.snv or options.derivative or options.published
     return not (is_fixed or attached(monitor) or is_axis(inside.names or ()))
@@ -46,7 +46,7 @@ def rename(monitor: Monitor, tracker: Tracker, old: Any, new: Channel) -> None:
     if new in known[known.index(old) + 1 :] and _has_gone(tracker, old):
         spare = next(name for n in range(1, len(known) + 1) if (name := f"{new} (set aside {n})") not in known)
         monitor.rename({new: spare, old: new})
-        monitor.retune(exclude=[*Inside(monitor).options.exclude, spare])
+        monitor.retune(exclude=[*Internal(monitor).options.exclude, spare])
     else:
         monitor.rename({old: new})
     tracker.newcomers.forget([new])

@@ -6,7 +6,7 @@ from rpstream.events.event import Event
 from rpstream.events.tracker import Tracker
 from rpstream.events.untested import UNUSABLE
 from rpstream.monitor.arrays import F64, I64
-from rpstream.monitor.inside import Inside, codes_of, marks_of
+from rpstream.monitor.internal import Internal, codes_of, marks_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import ADOPTED, COPY, INVALID, UNDECIDED, Verdicts
 
@@ -53,7 +53,7 @@ def _event_of(tracker: Tracker, monitor: Monitor, verdicts: Verdicts, index: int
         return tracker.event("invalid", now, row=row, cause=UNUSABLE)
     tracker.outliers += 1
     found = {"score": verdict.score, "reasons": list(verdict.reasons), "projections": verdict.projections}
-    found |= {"regime": verdict.regime, **Inside(monitor).blame(verdicts.deviations[index])}
+    found |= {"regime": verdict.regime, **Internal(monitor).blame(verdicts.deviations[index])}
     return tracker.event("outlier", now, row=row, **found)
 
 

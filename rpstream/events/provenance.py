@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.version import __version__
 
@@ -22,20 +22,20 @@ def note_reference(monitor: Monitor, name: str, path: Path, rows: F64) -> str:
             digest = hashlib.file_digest(file, "sha256")
     else:
         digest = hashlib.sha256(rows.astype("<f8").tobytes())
-    Inside(monitor).attachment["reference"] = {"name": name, "rows": len(rows), "sha256": digest.hexdigest()}
+    Internal(monitor).attachment["reference"] = {"name": name, "rows": len(rows), "sha256": digest.hexdigest()}
     return digest.hexdigest()
 
 
 def start_of(monitor: Monitor) -> dict[str, str]:
     """A monitor that has learned from rows that no event tells of is known by the hash of its snapshot."""
-    if not monitor.ready or "reference" in Inside(monitor).attachment:
+    if not monitor.ready or "reference" in Internal(monitor).attachment:
         return {}
     return {"snapshot": hashlib.sha256(monitor.to_bytes()).hexdigest()}
 
 
 def made_from(monitor: Monitor) -> dict[str, Any]:
     """The fields of a `model` event."""
-    inside = Inside(monitor)
+    inside = Internal(monitor)
     options = inside.options
     given = {name: value for name in _OPTIONS if (value := getattr(options, name, None))} | {"seed": options.seed}
     extras = {"resolution": dict(options.resolutions), "calibration": options.table and digest_of(options.table)}

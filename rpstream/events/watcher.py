@@ -22,8 +22,8 @@ from rpstream.events.bounds import Bounds
 from rpstream.events.event import Event, checked_stream_name
 from rpstream.events.evidence import evidence_of, in_order
 from rpstream.events.tracker import Tracker
-from rpstream.monitor.inside import Inside, codes_of
 from rpstream.monitor.intake.batch import Batch, batch_of_rows
+from rpstream.monitor.internal import Internal, codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import INVALID, WARMING_UP, Verdicts
 
@@ -103,14 +103,14 @@ class Watcher:
             rows, batches = naming.take_names(rows, batches, kept["column"])
         elif batches is not None:
             raise InputError("there are no good batches to judge these by; call fit_batches first")
-        batch = batch_of_rows(rows, times, Inside(monitor).names)
+        batch = batch_of_rows(rows, times, Internal(monitor).names)
         names = reference.names_of(monitor, batch.values, batches) if kept else None
         if hasattr(rows, "labels") and hasattr(rows, "skipped"):
             labels, units = rows.labels if labels is None else labels, units or units_of(rows)
         if labels is not None and len(labels) != len(batch):
             raise InputError(f"there are {len(labels):,} labels for {len(batch):,} rows")
         if stored := tracker.gaps:
-            Inside(monitor).adopt_gaps(stored)
+            Internal(monitor).adopt_gaps(stored)
         origin = {"previous": tracker.model} if tracker.model else provenance.start_of(monitor)
         first, tracker.gaps = tracker.rows, None
         if names is None:
@@ -167,7 +167,7 @@ class Watcher:
         """The event that says what the model was made from, whenever that has changed."""
         tracker, present = (
             self.tracker,
-            (Inside(self.monitor).options, Inside(self.monitor).width, self.monitor.lessons()),
+            (Internal(self.monitor).options, Internal(self.monitor).width, self.monitor.lessons()),
         )
         if tracker.model and self._described == present:
             return []
@@ -178,7 +178,7 @@ class Watcher:
         return [tracker.event("model", now, row=row, **fields, **origin)]
 
     def _fixed_conditions(self, batch: Batch, verdicts: Verdicts, first: int) -> list[Fields]:
-        tracker, inside = self.tracker, Inside(self.monitor)
+        tracker, inside = self.tracker, Internal(self.monitor)
         options, names, bounds = self._bounds
         if bounds is None or (options, names, len(bounds.names)) != (inside.options, inside.names, inside.width):
             names, tested = self.monitor.channels, set(inside.tested).difference(inside.muted)
@@ -248,7 +248,7 @@ def units_of(table: Any) -> dict[Any, str]:
 
 def to_bytes(watcher: Watcher, **more: Any) -> bytes:
     """A snapshot with the tracker attached, and any `more` that a front end keeps with it."""
-    attachment = Inside(watcher.monitor).attachment
+    attachment = Internal(watcher.monitor).attachment
     attachment["watch"] = {"version": VERSION, "tracker": asdict(watcher.tracker), **more}
     try:
         return watcher.monitor.to_bytes()
@@ -258,7 +258,7 @@ def to_bytes(watcher: Watcher, **more: Any) -> bytes:
 
 def around(monitor: Monitor, place: str) -> Watcher:
     """The watcher whose tracker is attached to this monitor, or a new one."""
-    watcher, stored = Watcher(monitor), Inside(monitor).attachment.pop("watch", None)
+    watcher, stored = Watcher(monitor), Internal(monitor).attachment.pop("watch", None)
     if stored is None:
         return watcher
     try:

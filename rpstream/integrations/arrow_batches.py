@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rpstream.errors import InputError
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 
 SETTING = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -20,7 +20,7 @@ def largest_snapshot(window: int, channels: int) -> int:
 
 def safe_records(blank: Monitor) -> int:
     """The setting that is safe even where each row belongs to another stream."""
-    inside = Inside(blank)
+    inside = Internal(blank)
     return _records(largest_snapshot(inside.options.window, inside.width or ASSUMED_CHANNELS))
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.intake.ruling import ruling_for
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import WARM_UP, channel_name
 from rpstream.monitor.rules import nearest
@@ -58,11 +58,11 @@ class FeatureMonitor:
         complete = len(x) == len(row) and not math.isnan(row[row.argmax()])  # a NaN counts as the largest
         steady = self._declared or (complete and not (self._late or self._absent_since))
         late = {} if steady else {key: self._number(key, x[key]) for key in x.keys() - self._keys}
-        before = 0 if steady else Inside(self.monitor).rows_learned
+        before = 0 if steady else Internal(self.monitor).rows_learned
         self.judged = copy, self.monitor.update(row).score
         self._rows += 1
         if not steady:
-            self._track(x, late, entered=Inside(self.monitor).rows_learned != before)
+            self._track(x, late, entered=Internal(self.monitor).rows_learned != before)
 
     def retune(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Returns the changes as they are kept."""
@@ -134,7 +134,7 @@ class FeatureMonitor:
         if not gone and (self.monitor.lessons() or len(self.monitor.regimes()) > 1) and self._add(joining):
             return
         keys = _in_order([key for key in self._keys if key not in gone] + joining)
-        inside, was_ready = Inside(self.monitor), self.monitor.ready
+        inside, was_ready = Internal(self.monitor), self.monitor.ready
         as_steps = any(rule.get("counter") or "period" in rule for rule in inside.options.rules.values())
         if not keys or inside.options.snv or inside.options.derivative or as_steps:
             return  # a preprocessed window cannot be cut or widened
@@ -159,7 +159,7 @@ class FeatureMonitor:
             return False
         self._keys = [*self._keys, *joining]
         self._late = {key: values for key, values in self._late.items() if key not in joining}
-        if (rules := _for_features(self._options, self._keys)["rules"]).keys() != Inside(
+        if (rules := _for_features(self._options, self._keys)["rules"]).keys() != Internal(
             self.monitor
         ).options.rules.keys():
             self.monitor.retune(rules=rules)

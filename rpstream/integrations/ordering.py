@@ -11,7 +11,7 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.events.event import Event, to_json
 from rpstream.events.watcher import Watcher
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import Options
 
@@ -41,7 +41,7 @@ def follow_options(monitor: Monitor, wanted: Options, channels: Sequence[Any] | 
             if monitor.channels == list(channels[: len(known)]) and (added := channels[len(known) :]):
                 monitor.add_channels(added)
     for name in ("sensitivity", "false_alarm_rate", "on_shift", "exclude", "rules"):
-        if getattr(wanted, name) != getattr(Inside(monitor).options, name):
+        if getattr(wanted, name) != getattr(Internal(monitor).options, name):
             with suppress(InputError):
                 monitor.retune(**{name: getattr(wanted, name)})
 
@@ -49,12 +49,12 @@ def follow_options(monitor: Monitor, wanted: Options, channels: Sequence[Any] | 
 def judge_in_order(watcher: Watcher, rows: Sequence[tuple[Any, ...]]) -> Iterator[Result]:
     """One result for each (seq, values), or (seq, values, time). The numbers used are kept in the snapshot."""
     monitor = watcher.monitor
-    order = Inside(monitor).attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
+    order = Internal(monitor).attachment.setdefault("order", {"version": VERSION, "next": _LOWEST, "gaps": []})
     if order["version"] > VERSION:
         raise InputError(f"a version {order['version']} stream state needs a newer rpstream")
     # A new stream takes the commonest width, so that one short first row does not make all the others malformed.
     widths = Counter(len(values) for _, values, *_ in rows if values is not None and len(values))
-    width = Inside(monitor).width or max(widths, key=widths.__getitem__, default=0)
+    width = Internal(monitor).width or max(widths, key=widths.__getitem__, default=0)
     fresh = []
     for seq, values, *stamp in sorted(rows, key=lambda row: row[0] or 0):
         if seq is None or values is None or not len(values):

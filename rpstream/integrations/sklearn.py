@@ -8,10 +8,10 @@ import numpy as np
 from rpstream.errors import InputError, between, missing_extra
 from rpstream.integrations.features import warn_of_limits
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.memory.grouping import group_rows
-from rpstream.monitor.memory.regimes import MOST_REGIMES
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import FEWEST_ROWS
+from rpstream.monitor.regimes.library import MOST_REGIMES
+from rpstream.monitor.regimes.segmentation import group_rows
 
 try:
     from sklearn.base import BaseEstimator, OutlierMixin

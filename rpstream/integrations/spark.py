@@ -8,7 +8,7 @@ from rpstream.errors import InputError, between, missing_extra
 from rpstream.events.watcher import around, to_bytes
 from rpstream.integrations.arrow_batches import SETTING, SPARKS_DEFAULT, BatchGauge, safe_records
 from rpstream.integrations.ordering import Result, follow_options, judge_in_order
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import Options
 
@@ -61,7 +61,7 @@ def monitor_streams(
         records = safe_records(blank)
         settings.set(SETTING, records)
     return rows.groupBy("stream").applyInPandasWithState(
-        partial(_advance, blank.to_bytes(), Inside(blank).options, blank.channels, expiry_ms, BatchGauge(records)),
+        partial(_advance, blank.to_bytes(), Internal(blank).options, blank.channels, expiry_ms, BatchGauge(records)),
         _OUTPUT,
         "snapshot binary",
         "append",

@@ -1,1 +1,1 @@
-"""One stream's state: its window, directions, shape, checks and limits."""
+"""The monitor of one stream. `pipeline.py` lists the steps that a row takes."""

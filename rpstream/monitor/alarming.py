@@ -8,10 +8,10 @@ from rpstream.monitor.arrays import F64
 from rpstream.monitor.change import ACCEPTED, CLIPPED, FLAT, JUMP, OFFSET, OUTLIERS, QUIET, Change, Stage
 from rpstream.monitor.conditions import calendar
 from rpstream.monitor.conditions.calendar import Calendar
+from rpstream.monitor.covariance.spikes import NARROWEST_SPIKY
 from rpstream.monitor.expectation.model import in_units
 from rpstream.monitor.intake.prepare import Prepared
 from rpstream.monitor.intake.times import Times
-from rpstream.monitor.normal.spikes import NARROWEST_SPIKY
 from rpstream.monitor.policy import POLICIES
 from rpstream.monitor.state import State
 from rpstream.monitor.switches import ON

@@ -14,17 +14,17 @@ from rpstream.monitor import alarming, pipeline, retuning, tags
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.conditions.states import without_codes
 from rpstream.monitor.engines import operating
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.batch import Batch, batch_of_row, batch_of_rows
 from rpstream.monitor.intake.rows import as_rows
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.self_check import SelfCheck
-from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options, channel_list, checked_range, read_table, split_resolution
 from rpstream.monitor.state import MOST_NOTICES, State
 from rpstream.monitor.stored import snapshot
 from rpstream.monitor.stored.container import MAGIC
 from rpstream.monitor.verdict import Channel, Deviation, Lesson, Notice, Outcome, Regime, Verdict, Verdicts
+from rpstream.monitor.window.rows import Window, column_quantiles
 
 
 @dataclass(eq=False)
@@ -168,7 +168,7 @@ class Monitor:
     def expected(self, row: Any) -> F64:
         """For each tested channel, in the units of `reference`: what it should read, given the others and the past."""
         state = self._state
-        self._shaped("expected values")
+        self._whitened("expected values")
         state.check_width(values := batch_of_row(row, None, state.names).values)
         rows, valid = state.preparation(values, state.carried, state.darkness)
         assert state.memory
@@ -182,7 +182,7 @@ class Monitor:
     def regimes(self) -> list[Regime]:
         """The ways of being normal that the monitor remembers, oldest first."""
         engine = self._state.engine
-        if not isinstance(engine, ShapedTest):
+        if not isinstance(engine, WhitenedTest):
             return [Regime(1, engine.window.count, 1, "routine")] if engine else []
         return [Regime(e.id, e.rows, e.visits, e.standing) for e in sorted(engine.library.entries, key=lambda e: e.id)]
 
@@ -196,10 +196,10 @@ class Monitor:
     def detection_limits(self) -> F64:
         """For each tested channel, in the units of `reference`: the move of it alone, in one row, that is flagged half
         the time. It is infinite for a channel that is muted, or has too few values to be tested."""
-        state, test = self._state, self._shaped("detection limits")
+        state, test = self._state, self._whitened("detection limits")
         limits = test.model(state.options).detection_limits()
-        if test.leeway:
-            limits = np.maximum(limits, np.minimum(*test.leeway))
+        if test.tolerances:
+            limits = np.maximum(limits, np.minimum(*test.tolerances))
         limits[state.preparation.muted] = np.inf
         return limits
 
@@ -209,7 +209,7 @@ class Monitor:
         options = replace(state.options, window=window)
         if state.width:
             options.check_width(len(state.preparation.names))
-        if isinstance(state.engine, ShapedTest):
+        if isinstance(state.engine, WhitenedTest):
             operating.resize(state.engine, options, news)
         elif state.engine:
             state.engine = state.engine.resized(options, news)
@@ -227,7 +227,7 @@ class Monitor:
     def accept(self) -> None:
         """Take the present as normal: a regime that is not routine becomes so, and a standing alarm is cleared."""
         state, news = self._state, News()
-        if isinstance(state.engine, ShapedTest):
+        if isinstance(state.engine, WhitenedTest):
             operating.accept(state.engine, state.options, news)
         self._publish(news)
         alarming.accept(state)
@@ -267,12 +267,12 @@ class Monitor:
 
     def reject(self, regime: int | None = None) -> int:
         """The present regime, or the one with this id, is a fault however often it comes. Returns the lesson's id."""
-        return operating.reject(self._shaped("rejecting"), regime, self._state.options)
+        return operating.reject(self._whitened("rejecting"), regime, self._state.options)
 
     def lessons(self) -> list[Lesson]:
         """What `teach` and `reject` were told, oldest first."""
         engine = self._state.engine
-        lessons = engine.lessons if isinstance(engine, ShapedTest) else []
+        lessons = engine.lessons if isinstance(engine, WhitenedTest) else []
         return [
             Lesson(x.id, "taught", len(x.rows), None) if x.taught else Lesson(x.id, "rejected", 0, x.regime)
             for x in lessons
@@ -280,7 +280,7 @@ class Monitor:
 
     def undo(self, lesson: int) -> None:
         """Take back a `teach` or a `reject`."""
-        operating.undo(self._shaped("lessons"), lesson, self._state.options)
+        operating.undo(self._whitened("lessons"), lesson, self._state.options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a snapshot atomically. A monitor loaded from it goes on exactly as this one would."""
@@ -351,10 +351,10 @@ class Monitor:
     def __setstate__(self, content: bytes) -> None:
         self._state = snapshot.loads(content, "pickled monitor")
 
-    def _shaped(self, wanted: str) -> ShapedTest:
+    def _whitened(self, wanted: str) -> WhitenedTest:
         if self._state.options.published:
             raise InputError(f"the published test has no {wanted}")
-        if not isinstance(self._state.engine, ShapedTest):
+        if not isinstance(self._state.engine, WhitenedTest):
             raise InputError(
                 f"there can be no {wanted} until the warm-up of {self._state.options.warm_up} rows is over"
             )
@@ -362,7 +362,7 @@ class Monitor:
 
     def _teach(self, rows: F64, taught: slice) -> int:
         """The other `rows` only give counters their last reading."""
-        state, test, news = self._state, self._shaped("teaching"), News()
+        state, test, news = self._state, self._whitened("teaching"), News()
         if len(rows):
             state.check_width(rows)
             carried = state.carried and state.carried._replace(last=np.full_like(state.carried.last, np.nan))

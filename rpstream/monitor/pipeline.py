@@ -4,7 +4,7 @@
 |---|---|---|
 | Prepare | The values that are tested; which rows are invalid, idle, repeats or follow a gap | `intake/` |
 | Expect | Each channel's expected value, and the tests on its residual | `expectation/` |
-| Score, assign, decide, learn | Each row's verdict, from the window of its regime | `engines/shaped.py` |
+| Score, assign, decide, learn | Each row's verdict, from the window of its regime | `engines/whitened.py` |
 | Alarm | When a fault begins, grows and ends | `alarming.py` |
 """
 
@@ -21,7 +21,7 @@ from rpstream.monitor.change import Change
 from rpstream.monitor.conditions.states import without_codes
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines.published import PublishedTest
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.batch import Batch
 from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.intake.prepare import Darkness, Prepared
@@ -29,10 +29,10 @@ from rpstream.monitor.intake.repeats import EXPECTED, FRESH, OVERDUE, Repeats
 from rpstream.monitor.intake.ruling import nothing_carried
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.self_check import SelfCheck
-from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import FEWEST_ROWS
 from rpstream.monitor.state import MOST_NOTICES, State
 from rpstream.monitor.verdict import CODE, COPY, IDLE, INVALID, MARKS, NEW_STATE, REGIME, WARMING_UP, Notice, Outcome
+from rpstream.monitor.window.rows import Window
 
 LONGEST_WARM_UP = 16  # times the usual rows; a stream that is stuck from the start must become ready too
 NEW_STATE_SCORE, NEW_STATE_DEVIATION = 2.0, 10.0  # a code has no noise, so these only rank it among other faults
@@ -61,7 +61,7 @@ def fit(state: State, batch: Batch) -> None:
         watches, before = Watches.of(d), state.watches
         watches.alarm, state.watches, state.darkness = before.alarm if before else watches.alarm, watches, darkness
     _start(state, rows, fitted=True)
-    if isinstance(state.engine, ShapedTest):
+    if isinstance(state.engine, WhitenedTest):
         alarming.learn_reference(state, rows, batch.times and batch.times.part(chosen))
         found = [entry.model.flagged for entry in state.engine.library.entries if entry.model.flagged]
         numbers = without_codes(rows, preparation.states)
@@ -136,7 +136,7 @@ def _find_breaks(state: State, batch: Batch) -> dict[int, float]:
 def _break_order(state: State) -> None:
     if state.carried:
         state.carried.last[:] = state.carried.before[:] = np.nan
-    if state.memory and isinstance(state.engine, ShapedTest):
+    if state.memory and isinstance(state.engine, WhitenedTest):
         state.engine.break_order()
         state.memory.break_order()
 
@@ -200,7 +200,7 @@ def _observe(
     codes = outcome.codes
     regime = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
     repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
-    if isinstance(engine := state.engine, ShapedTest) and (engine.guest or engine.trail.tell_at > engine.seen):
+    if isinstance(engine := state.engine, WhitenedTest) and (engine.provisional or engine.recent.tell_at > engine.seen):
         repeats.settled = False  # a return takes some rows to be seen and told
     if state.memory and state.memory.excursions:
         repeats.settled = False  # and so does the end of an excursion
@@ -227,12 +227,12 @@ def _judge(state: State, rows: F64, valid: Bools | None, numbers: Sequence[int],
 
 
 def _expect_and_decide(
-    state: State, engine: ShapedTest, given: F64, gaps: bool, numbers: Sequence[int], changes: list[Change]
+    state: State, engine: WhitenedTest, given: F64, gaps: bool, numbers: Sequence[int], changes: list[Change]
 ) -> Outcome:
     memory, options, states = state.memory, state.options, state.preparation.states
     assert memory and state.watches
     if options.policy.freezes and not memory.fixed:  # it has to stop at the very row at which the window does
-        given = given[: max(engine.home.model.clock.next_stop - engine.home.model.clock.seen, 1)]
+        given = given[: max(engine.active.model.clock.next_stop - engine.active.model.clock.seen, 1)]
     rows, gaps = (without_codes(given, states), True) if len(states) else (given, gaps)
     found, news = list[Change](), News()
     foreseen = memory.update(rows, options.policy, found, news)
@@ -282,10 +282,10 @@ def _start(state: State, rows: F64, fitted: bool, row: int | None = None) -> Non
         for j in states.tolist():
             state.watches.codes_of(j).learn(rows[:, j])
         rows = without_codes(rows, states)
-    kind = PublishedTest if state.options.published else ShapedTest
+    kind = PublishedTest if state.options.published else WhitenedTest
     state.engine, state.waiting = kind.start(rows, state.options, state.preparation.floor, news, fitted), None
     state.share_options()
-    if kind is ShapedTest:
+    if kind is WhitenedTest:
         state.start_memory(rows)
     state.publish(news, row)
 

@@ -10,7 +10,7 @@ from rpstream.errors import InputError
 from rpstream.monitor import alarming
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.engines import operating
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.prepare import Preparation
 from rpstream.monitor.intake.ruling import Carried, Ruling, apply_ruling, nothing_carried, ruling_for
 from rpstream.monitor.state import State
@@ -29,7 +29,7 @@ def retune(state: State, changes: dict[str, Any]) -> None:
     state.options, state.preparation = options, preparation
     if not learned:
         state.watches = state.carried = state.darkness = None
-    if isinstance(state.engine, ShapedTest):
+    if isinstance(state.engine, WhitenedTest):
         if conversion:
             operating.convert(state.engine, conversion, options)
         operating.retune(state.engine, before, options)
@@ -41,9 +41,9 @@ def retune(state: State, changes: dict[str, Any]) -> None:
         state.waiting.missing[:n] = np.isnan(state.waiting.values[:n])
 
 
-def _retune_memory(state: State, engine: ShapedTest, old: Preparation, converted: bool) -> None:
+def _retune_memory(state: State, engine: WhitenedTest, old: Preparation, converted: bool) -> None:
     assert state.memory and state.watches
-    new, rows = state.preparation, engine.home.model.window.rows()
+    new, rows = state.preparation, engine.active.model.window.rows()
     for j in set(new.states.tolist()) - set(old.states.tolist()):
         state.watches.codes_of(j).learn(np.r_[rows[:, j], engine.present.model.window.rows()[:, j]])
     if converted:  # the old rows are in no order, so their counters cannot be turned into steps

@@ -11,7 +11,7 @@ from rpstream.monitor.arrays import F64
 from rpstream.monitor.blame import blame, listing
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines.published import PublishedTest
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.expectation.long_memory import LongMemory
 from rpstream.monitor.expectation.model import Setting
 from rpstream.monitor.intake.gaps import Gaps
@@ -19,11 +19,11 @@ from rpstream.monitor.intake.prepare import Darkness, Preparation
 from rpstream.monitor.intake.rows import Names
 from rpstream.monitor.intake.ruling import Carried
 from rpstream.monitor.learning.calibrated import News
-from rpstream.monitor.learning.leeway import Leeway
 from rpstream.monitor.learning.self_check import SelfCheck
-from rpstream.monitor.normal.window import Window
+from rpstream.monitor.learning.tolerances import Tolerances
 from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.verdict import Channel, Notice
+from rpstream.monitor.window.rows import Window
 
 MOST_NOTICES = 1024  # kept for a caller who never asks for them
 
@@ -35,13 +35,13 @@ class State:
     width: int = 0  # channels in a row as it comes; 0 until known
     rows_seen: int = 0
     waiting: Window | None = None  # the rows of the warm-up
-    engine: ShapedTest | PublishedTest | None = None
+    engine: WhitenedTest | PublishedTest | None = None
     watches: Watches | None = None
     carried: Carried | None = None  # for counters and angles
     notices: list[Notice] = field(default_factory=list)
     attachment: dict[str, Any] = field(default_factory=dict)  # JSON that a front end keeps in step with the monitor
     gaps: Gaps | None = None  # None until a row has a time
-    memory: LongMemory | None = None  # beside a `ShapedTest`
+    memory: LongMemory | None = None  # beside a `WhitenedTest`
     darkness: Darkness | None = None
     idle: bool = False  # the last row was
     carried_before: Carried | None = field(default=None, init=False)  # the last batch
@@ -70,12 +70,12 @@ class State:
 
     def share_options(self) -> None:
         """Hand the models what they need of the rules and options, which they do not store."""
-        if isinstance(self.engine, ShapedTest):
+        if isinstance(self.engine, WhitenedTest):
             setting = self._setting()
             any_harmless = setting.harmless_rise.any() or setting.harmless_fall.any()
-            self.engine.leeway = Leeway(setting.harmless_rise, setting.harmless_fall) if any_harmless else None
+            self.engine.tolerances = Tolerances(setting.harmless_rise, setting.harmless_fall) if any_harmless else None
             self.engine.inputs = self.preparation.inputs
-            self.engine.share_leeway()
+            self.engine.share_tolerances()
             if self.memory:
                 self.memory.take_setting(setting)
 
@@ -88,9 +88,9 @@ class State:
 
     def follow_freezing(self) -> None:
         """The long memory stops learning when the window does."""
-        if self.memory and isinstance(self.engine, ShapedTest):
+        if self.memory and isinstance(self.engine, WhitenedTest):
             self.memory.freeze(
-                self.options.policy.freezes and (self.memory.fixed or self.engine.home.model.clock.fixed)
+                self.options.policy.freezes and (self.memory.fixed or self.engine.active.model.clock.fixed)
             )
 
     def publish(self, news: News, row: int | None = None) -> None:

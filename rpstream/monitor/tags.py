@@ -11,14 +11,14 @@ from rpstream.monitor import alarming
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines import operating
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.prepare import Preparation
 from rpstream.monitor.intake.rows import find_channels
 from rpstream.monitor.intake.ruling import Carried, nothing_carried, rules_by_channel
-from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import channel_name
 from rpstream.monitor.state import State
 from rpstream.monitor.verdict import Channel
+from rpstream.monitor.window.rows import Window
 
 
 def add(state: State, new: list[Channel]) -> None:
@@ -46,7 +46,7 @@ def add(state: State, new: list[Channel]) -> None:
     if state.waiting:
         rows, state.waiting = padded(state.waiting.rows()), Window.empty(state.waiting.size, d)
         state.waiting.append(rows)
-    if isinstance(state.engine, ShapedTest) and state.memory:
+    if isinstance(state.engine, WhitenedTest) and state.memory:
         state.engine.floor = preparation.floor
         operating.convert(state.engine, padded, state.options)
         state.memory.widen(d)
@@ -101,7 +101,7 @@ def relearn(state: State, channels: list[Channel]) -> None:
             array[places] = blank[places]
     if state.waiting:
         state.waiting.values[:, places], state.waiting.missing[:, places] = np.nan, True
-    if isinstance(state.engine, ShapedTest) and state.memory and state.watches:
+    if isinstance(state.engine, WhitenedTest) and state.memory and state.watches:
         operating.convert(state.engine, forgotten, state.options)
         state.share_options()
         state.memory.relearn(np.array(places))

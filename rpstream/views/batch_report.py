@@ -16,7 +16,7 @@ from rpstream.events.event import Event, iso_time
 from rpstream.events.phrases import batch_fault
 from rpstream.events.watcher import Watcher, judged_by
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.views import assets, words
 
 BAND = 3.0  # spreads on either side of the good batches' mean
@@ -102,7 +102,7 @@ class BatchReport:
     def _charts(self, trail: _Trail, event: Event) -> list[dict[str, Any]]:
         points, trajectory = np.array(trail.points), self._model.course.trajectory
         rows, stages, values = points[:, 0], points[:, 1].astype(int), points[:, 2:]
-        tested, off = Inside(self._watcher.monitor).tested, np.nan_to_num(trajectory.residuals(values, stages))
+        tested, off = Internal(self._watcher.monitor).tested, np.nan_to_num(trajectory.residuals(values, stages))
         named = [tested.index(part["channel"]) for part in event["channels"]]
         chosen = list(dict.fromkeys(named[:1] + np.argsort(-(off**2).sum(axis=0))[:CHANNELS_DRAWN].tolist()))
         charts = []

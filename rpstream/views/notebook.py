@@ -15,8 +15,8 @@ from rpstream.disk import write_atomically
 from rpstream.events.event import Event
 from rpstream.events.watcher import Watcher, units_of
 from rpstream.formats import Block
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.batch import batch_of_rows
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
 from rpstream.views.batch_report import BatchReport
@@ -69,7 +69,7 @@ def _of_a_stream(watcher: Watcher, rows: Any, times: Any, path: Path) -> Report:
     events = list(_feed(watcher, drawing, rows, times))
     drawing.note(ending := watcher.finish())
     alarms = sum(event["kind"] == "alarm" and event["state"] == "raised" for event in events)
-    outliers, options = sum(event["kind"] == "outlier" for event in events), Inside(watcher.monitor).options
+    outliers, options = sum(event["kind"] == "outlier" for event in events), Internal(watcher.monitor).options
     summary = f"No row was tested. Without a reference, the warm-up takes {options.warm_up}."
     if tested := tracker.tested - before:
         summary = f"{words.counted(alarms, 'alarm') if alarms else 'No alarm'}. "
@@ -79,7 +79,7 @@ def _of_a_stream(watcher: Watcher, rows: Any, times: Any, path: Path) -> Report:
 
 
 def _feed(watcher: Watcher, drawing: RunReport, rows: Any, times: Any) -> Iterator[Event]:
-    whole, is_table = batch_of_rows(rows, times, Inside(watcher.monitor).names), hasattr(rows, "skipped")
+    whole, is_table = batch_of_rows(rows, times, Internal(watcher.monitor).names), hasattr(rows, "skipped")
     labels, units = (rows.labels, units_of(rows)) if is_table else (None, None)
     for start in range(0, len(whole), ROWS_AT_ONCE):
         part, first = whole.part(start, start + ROWS_AT_ONCE), watcher.tracker.rows

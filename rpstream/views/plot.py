@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from rpstream.errors import InputError, missing_extra
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import as_row
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
 from rpstream.views.story.channels import Channels
@@ -28,8 +28,8 @@ def plot_row(monitor: Monitor, row: Any, ax: Any = None) -> Any:
     verdict, channels = verdicts[0], Channels(reference.channels)
     if verdict.status == "invalid":
         raise InputError("the row cannot be drawn: it has an infinite value, or over half its cells are missing")
-    blamed = Inside(monitor).blame(verdicts.deviations[0]) if verdict.outlier else {}
-    curves = np.array([Inside(monitor).as_tested(values)[0], reference.median, reference.low, reference.high])
+    blamed = Internal(monitor).blame(verdicts.deviations[0]) if verdict.outlier else {}
+    curves = np.array([Internal(monitor).as_tested(values)[0], reference.median, reference.low, reference.high])
     ax = _new_axes() if ax is None else ax
     style = {"color": FLAGGED if verdict.outlier else "black", "label": "this row", "zorder": 3}
     if channels.axis is None:

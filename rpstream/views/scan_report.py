@@ -9,8 +9,8 @@ import numpy as np
 from rpstream.events.event import Event
 from rpstream.formats import Table
 from rpstream.monitor.monitor import Reference
-from rpstream.monitor.normal.window import column_quantiles, robust_spread
 from rpstream.monitor.scan import ScanResult
+from rpstream.monitor.window.rows import column_quantiles, robust_spread
 from rpstream.views import words
 from rpstream.views.report import BUDGET, write_report
 from rpstream.views.story.channels import Channels, numbers

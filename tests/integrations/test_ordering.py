@@ -4,7 +4,7 @@ import numpy as np
 
 from rpstream import Monitor, Watcher
 from rpstream.integrations.ordering import follow_options, judge_in_order
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 
 
 def statuses(monitor, rows):
@@ -36,7 +36,7 @@ def test_options_that_do_not_fit_a_stream_do_not_fail_the_job():
 def test_a_stream_takes_the_new_options_that_fit_it_and_keeps_its_model(rng):
     monitor = Monitor()
     list(judge_in_order(Watcher(monitor), list(enumerate(rng.standard_normal((200, 3))))))
-    follow_options(monitor, Inside(Monitor(exclude=[7], rules={0: {"direction": "down"}})).options)
+    follow_options(monitor, Internal(Monitor(exclude=[7], rules={0: {"direction": "down"}})).options)
     results = judge_in_order(Watcher(monitor), [(200, [30, 0, 0]), (201, [-30, 0, 0])])
     assert [(result.status, result.regime) for result in results] == [("regular", 1), ("outlier", 1)]
 
@@ -54,7 +54,7 @@ def test_a_stream_follows_its_channels_names_and_hears_its_times(rng):
     watcher, rows = Watcher(Monitor(channels=["a", "b"])), rng.standard_normal((200, 3))
     list(judge_in_order(watcher, [(seq, rows[seq, :2], 1.8e9 + seq) for seq in range(199)]))
     wanted = Monitor(channels=["a", "B", "c"], rules={"c": {"limits": (5, 6)}}, sensitivity="low")
-    follow_options(watcher.monitor, Inside(wanted).options, wanted.channels)
+    follow_options(watcher.monitor, Internal(wanted).options, wanted.channels)
     [result] = judge_in_order(watcher, [(199, rows[199], 1.8e9 + 199)])
     assert watcher.monitor.channels == wanted.channels and result.regime == 1
     assert json.loads(result.alarms[0])["since"] == "2027-01-15T08:03:19Z"

@@ -2,7 +2,7 @@ import numpy as np
 
 from rpstream import Monitor
 from rpstream.monitor.blame import blame
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 
 
 def test_a_row_that_moved_as_a_whole_is_not_blamed_on_its_constant_channels():
@@ -25,6 +25,6 @@ def test_a_collapsed_spectrum_is_low_throughout_and_a_giant_spike_stands_alone(s
     rows = spectra(300) + 5000
     rows[:, -10:] = 0
     monitor, spiked = Monitor(channels=np.arange(300.0)).fit(rows), rows[0] + 1e7 * np.eye(300)[120]
-    collapse, spike = map(Inside(monitor).blame, monitor.test_many([np.ones(300), spiked]).deviations)
+    collapse, spike = map(Internal(monitor).blame, monitor.test_many([np.ones(300), spiked]).deviations)
     assert collapse["whole_row"] and all(part["deviation"] < 0 for part in collapse["channels"] + collapse["bands"])
     assert "whole_row" not in spike and [part["channel"] for part in spike["channels"]] == [120]

@@ -5,7 +5,7 @@ from rpstream import Monitor, calibrate, outlier_radius
 from rpstream.method.sequential import MOST_PROJECTIONS
 from rpstream.method.table import Entry, dump_table
 from rpstream.monitor.engines import published
-from rpstream.monitor.normal.rolling import summarise_rows
+from rpstream.monitor.window.sorted_windows import summarise_rows
 
 
 def at_radius(rng, spread, multiple):

@@ -90,7 +90,7 @@ def test_the_state_stops_growing_and_directions_keep_changing(rng):
     for _ in range(2):
         monitor.update_many(rng.standard_normal((9000, 5)))
         sizes.append(len(monitor.to_bytes()))
-        directions.append(monitor._state.engine.home.model.reservoir.directions.copy())
+        directions.append(monitor._state.engine.active.model.reservoir.directions.copy())
     assert sizes[1] < 1.01 * sizes[0]
     assert (directions[0] != directions[1]).all()
 

@@ -15,7 +15,7 @@ from rpstream.events.provenance import note_reference
 from rpstream.events.tracker import Tracker
 from rpstream.events.watcher import Watcher, around, to_bytes
 from rpstream.formats import Position, ReadOptions, Source, read_table
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 
 
@@ -33,7 +33,7 @@ class Progress:
     def resume(cls, path: Path, source: str, stream: str) -> Self:
         """Go on from a state file, or from any snapshot. Its place in the input counts only for the same input."""
         monitor = Monitor.load(path)
-        stored, watcher = Inside(monitor).attachment.get("watch", {}), around(monitor, str(path))
+        stored, watcher = Internal(monitor).attachment.get("watch", {}), around(monitor, str(path))
         watcher.tracker.stream = stream
         return cls(
             watcher, _identity(source), stored["position"] if stored.get("source") == _identity(source) != "-" else None
@@ -46,7 +46,7 @@ class Progress:
     @property
     def layout(self) -> list[str] | int | None:
         """The channels that the input must have: their names, their number, or None for any."""
-        return Inside(self.monitor).layout
+        return Internal(self.monitor).layout
 
     def open(self, path: str, reading: ReadOptions, **how: Any) -> Source:
         is_open = can_take_tags(self.monitor)
@@ -89,12 +89,12 @@ def with_batch_column(monitor: Monitor, reading: ReadOptions, state: Path) -> Re
 
 def stored_tracker(monitor: Monitor) -> Tracker:
     """A copy of the one in its state file."""
-    return Tracker.from_dict(Inside(monitor).attachment.get("watch", {}).get("tracker", {"stream": "stream"}))
+    return Tracker.from_dict(Internal(monitor).attachment.get("watch", {}).get("tracker", {"stream": "stream"}))
 
 
 def name_channels(monitor: Monitor, names: list[str] | None) -> None:
-    if names and not Inside(monitor).names:
-        Inside(monitor).lay_out(len(names), list(names))
+    if names and not Internal(monitor).names:
+        Internal(monitor).lay_out(len(names), list(names))
 
 
 @contextmanager

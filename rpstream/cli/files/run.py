@@ -17,7 +17,7 @@ from rpstream.events.kinds import KINDS
 from rpstream.events.watcher import Watcher, units_of
 from rpstream.formats import BadLine, Block, spread
 from rpstream.formats.wording import listed
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.views import words
 from rpstream.views.terminal import printable
@@ -81,7 +81,9 @@ class Run:
             if self.batch_report:
                 self.batch_report.add(found)
             if self.verdict_file:
-                self.verdict_file.add(first, part, watcher.verdicts, Inside(self.monitor).tested, found, tracker.model)
+                self.verdict_file.add(
+                    first, part, watcher.verdicts, Internal(self.monitor).tested, found, tracker.model
+                )
             events += found
         self.counts.update(rows=len(block), tested=tracker.tested - tested)
         self._emit(events)
@@ -134,7 +136,7 @@ class Run:
 
     def _in_the_monitors_channels(self, block: Block, events: list[Event]) -> Block:
         """A new tag that keeps coming is added to them first."""
-        monitor, tracker, known = self.monitor, self.watcher.tracker, Inside(self.monitor).layout
+        monitor, tracker, known = self.monitor, self.watcher.tracker, Internal(self.monitor).layout
         if not block.channels or not isinstance(known, list) or block.channels == known:
             return block
         if not (found := spread(block.values, block.channels, known, 1)):
@@ -149,7 +151,7 @@ class Run:
         return replace(block, values=found.values, channels=known, units=None)
 
     def _sentences(self) -> list[str]:
-        counts, inside = self.counts, Inside(self.monitor)
+        counts, inside = self.counts, Internal(self.monitor)
         if counts["tested"] and attached(self.monitor):
             tested = words.of_batches(counts["abnormal"], counts["batch"], running_name(self.monitor))
         elif counts["tested"]:

@@ -126,9 +126,9 @@ def _run(path: str, reading: ReadOptions, trials: Sequence["Trial"], tell: Any) 
     from rpstream.cli.tuning.spans import RowTimes
     from rpstream.events.changing import can_take_tags
     from rpstream.formats import Block, Source
-    from rpstream.monitor.inside import Inside
+    from rpstream.monitor.internal import Internal
 
-    times, layout = RowTimes(), Inside(trials[0].monitor).layout
+    times, layout = RowTimes(), Internal(trials[0].monitor).layout
     is_open = all(can_take_tags(trial.monitor) for trial in trials)
     with Source(path, reading, channels=layout, tags_may_change=is_open) as source, progress("trying") as advance:
         for block in source:

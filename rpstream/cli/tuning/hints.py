@@ -10,9 +10,9 @@ import numpy as np
 from rpstream.cli.tuning.toml_text import as_toml
 from rpstream.formats import Block
 from rpstream.monitor.arrays import F64, Bools
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import axis_of
 from rpstream.monitor.intake.ruling import rules_by_channel
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.rules import Rule
 
@@ -82,7 +82,7 @@ class Hints:
         """A configuration with the monitor's own rules and these, or nothing if the rows suggest no more."""
         if not self._names:
             return []
-        inside, remarks = Inside(monitor), dict[Any, str]()
+        inside, remarks = Internal(monitor), dict[Any, str]()
         names, options = inside.names or list(range(inside.width)), inside.options
         has, tested = rules_by_channel(options.rules, names), set(inside.tested).difference(inside.muted)
         rules, exclude = dict(options.rules), list(options.exclude)

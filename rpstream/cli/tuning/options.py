@@ -10,7 +10,7 @@ from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.formats import ReadOptions, read_config_text
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 
 Given = dict[str, Any]  # arguments of `Monitor`
@@ -59,7 +59,7 @@ def split_exclusions(monitor: Monitor, given: Given, reading: ReadOptions) -> tu
         muted += [name for part in parts for name in _named(part, names)]
         rest = [part for part in parts if not _named(part, names) and part != "none"]
         unread += [item] if rest == parts else rest
-    options = Inside(monitor).options
+    options = Internal(monitor).options
     never_tested = options.exclude if options.dropped is None else options.dropped
     excluded = list(dict.fromkeys([*never_tested, *muted]))
     return given | {"exclude": excluded}, replace(reading, exclude=tuple(unread))
@@ -72,7 +72,7 @@ def _named(item: str, names: list[str]) -> list[str]:
 
 def apply_options(monitor: Monitor, given: Given, path: Path) -> list[str]:
     """Change what can change in place, and return those options' names. Any other change is refused, not ignored."""
-    wanted, stored = Inside(Monitor(**given)).options, Inside(monitor).options
+    wanted, stored = Internal(Monitor(**given)).options, Internal(monitor).options
     changed = [
         name
         for name in given

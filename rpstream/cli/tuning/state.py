@@ -27,13 +27,13 @@ StateFile = Annotated[Path, typer.Argument(metavar="STATE", help="The file of `w
 @state.command()
 def show(path: StateFile) -> None:
     """List its options, regimes and lessons, and say what it can see."""
-    from rpstream.monitor.inside import Inside
+    from rpstream.monitor.internal import Internal
     from rpstream.monitor.monitor import Monitor
     from rpstream.views.story.sight import Sight
 
     common.announce_compiling(common.start_log(False))
     monitor = Monitor.load(path)
-    inside, options = Inside(monitor), Inside(monitor).options
+    inside, options = Internal(monitor), Internal(monitor).options
     with common.ending_at_closed_pipe():
         say(
             f"{words.counted(monitor.rows_seen, 'row')} of {words.counted(inside.width, 'channel')}; window "
@@ -75,7 +75,7 @@ def teach(
     """Say that rows like these are normal."""
     from rpstream.cli.tuning.spans import RowTimes, parse_span
     from rpstream.formats import align, read_table
-    from rpstream.monitor.inside import Inside
+    from rpstream.monitor.internal import Internal
 
     with _changing(path) as monitor:
         table, times = read_table(file, reading), RowTimes()
@@ -86,7 +86,7 @@ def teach(
             )
         chosen = times.rows_of(parse_span(rows, "--rows")) if rows else range(len(table.values))
         try:
-            values = align(table.values[chosen.start : chosen.stop], table.channels, Inside(monitor).layout)
+            values = align(table.values[chosen.start : chosen.stop], table.channels, Internal(monitor).layout)
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
         flagged = int(monitor.test_many(values).outliers.sum())

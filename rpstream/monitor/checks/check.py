@@ -9,7 +9,7 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.features import Sizes
-from rpstream.monitor.normal.shape import Shaped
+from rpstream.monitor.covariance.model import Transformed
 
 
 class Scope(IntEnum):
@@ -40,7 +40,7 @@ class Look(NamedTuple):
     """One row, as the kernels see it."""
 
     row: F64  # as it came, with NaN in a missing cell
-    shaped: Shaped  # of the whole block, in which this row is at `place`
+    transformed: Transformed  # of the whole block, in which this row is at `place`
     place: int
     y: F32  # |projection - median| / MADN along each direction of the reservoir
     first: int  # the direction at which the sequential test starts
@@ -109,7 +109,7 @@ class Check:
     sees: str  # completes "It was flagged because ..."
     # How much more surprising than a band it must be, in e-folds. Checks on a whole row mostly fire together, and on
     # large faults only, so the false alarms are better spent on the ones that see small faults.
-    handicap: float
+    penalty: float
     measure: Callable[..., float]  # a kernel of (state, look, mine, gross), where `mine` is scratch that is kept
     slowly: Callable[..., float]  # its obvious twin, of (state, look)
     floor: Callable[[Null], float]  # for a history that says little: the check was idle, or all rows were the same

@@ -9,11 +9,11 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.check import Evidence, Setting
 from rpstream.monitor.checks.each import CHECKS, PLACE
-from rpstream.monitor.checks.each.sustained import distrust_wanderers
-from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_gains, work_for_gains
+from rpstream.monitor.checks.each.sustained import downweight_slow_channels
+from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_scales, work_for_scales
 from rpstream.monitor.checks.runs import Runs, no_runs
+from rpstream.monitor.covariance.model import Scales
 from rpstream.monitor.jit import Direct, inner_kernel, lean_finite_kernel
-from rpstream.monitor.normal.shape import Scales
 
 STEP, SUSTAINED = PLACE["step"], PLACE["sustained"]
 
@@ -25,15 +25,15 @@ class Checks:
     runs: Runs
     taught: I64  # one number: the rows that the sizes rest on
     centre: F64  # with `spread_gain`, each channel on its own, for naming the ones that moved
-    spread_gain: F64
+    inv_spread: F64
 
     @classmethod
     def measure(cls, rows: F64, features: F32, chosen: Bools, scales: Scales, floor: F64) -> Self:
         """Start from the `chosen` of `rows`, in time order, whose out-of-sample `features` are given."""
         sizes = measure_sizes(features, len(floor))
-        refresh_gains(sizes, *work_for_gains(sizes))
+        refresh_scales(sizes, *work_for_scales(sizes))
         states = tuple(check.start(Evidence(rows, chosen, features, sizes)) for check in CHECKS)
-        checks = cls(sizes, states, no_runs(), np.array([len(features)]), scales.centre, scales.gain)
+        checks = cls(sizes, states, no_runs(), np.array([len(features)]), scales.centre, scales.inv_scale)
         checks.refresh(scales, floor, len(features))
         return checks
 
@@ -42,17 +42,17 @@ class Checks:
         return bool(self.runs.shifting.item())
 
     @property
-    def channel_gain(self) -> F32:
-        return self.sizes.gain[len(self.centre) : 2 * len(self.centre)]
+    def channel_inv_scale(self) -> F32:
+        return self.sizes.inv_scale[len(self.centre) : 2 * len(self.centre)]
 
     def state_of(self, name: str) -> Any:
         return self.states[PLACE[name]]
 
     def refresh(self, scales: Scales, floor: F64, centre_rows: int) -> None:
         """Turn the sizes learned so far into gains."""
-        given = scales.gain, scales.spread, floor, int(centre_rows)
-        _REFRESH.call(self.states, self.sizes, *work_for_gains(self.sizes), *given)
-        self.centre, self.spread_gain = scales.centre, self.states[STEP].spread_gain
+        given = scales.inv_scale, scales.spread, floor, int(centre_rows)
+        _REFRESH.call(self.states, self.sizes, *work_for_scales(self.sizes), *given)
+        self.centre, self.inv_spread = scales.centre, self.states[STEP].inv_spread
 
     def forget_order(self) -> None:
         """The next row is no neighbour of the last."""
@@ -84,9 +84,9 @@ _refresh_each = _refreshing([place for place, check in enumerate(CHECKS) if chec
 
 @lean_finite_kernel
 def _refresh(states: Any, sizes: Sizes, white: F32, work: F32, tested: F64, spread: F64, floor: F64, n: int) -> None:
-    refresh_gains(sizes, white, work)
+    refresh_scales(sizes, white, work)
     _refresh_each(states, Setting(sizes, work[0], tested, spread, floor, n))
-    distrust_wanderers(states[SUSTAINED], sizes, states[STEP].power, spread)
+    downweight_slow_channels(states[SUSTAINED], sizes, states[STEP].power, spread)
 
 
 _REFRESH = Direct(_refresh)

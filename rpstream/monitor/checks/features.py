@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32
+from rpstream.monitor.covariance.model import Transformed
 from rpstream.monitor.jit import inner_finite_kernel, kernel, lean_finite_kernel
-from rpstream.monitor.normal.shape import Shaped
 
 NARROWEST_BANDED = 32  # fewer channels are rarely an axis, and too few to measure a row's own noise level on
 SHORTEST_LEVEL = 8  # the smoothing's width; a shorter level is not smoothed again
@@ -20,8 +20,8 @@ CLIP = 3.0  # in units of noise: the most that one feature adds to a mean, so th
 POWER_CLIP = 5.0  # the same for a feature's variance; a Gaussian loses nothing to it
 MEAN_SIZE = 0.8  # of a standard normal
 LEAST_LEVEL = 0.9  # a calm row is not made more sensitive than this
-REACH_SHARE, REACH_STEP = 0.003, 0.15  # the quantile that `reach` tracks, and its relative step
-USUAL_REACH = 4.0  # a feature that often goes further is turned down, so as not to drown the rest
+TAIL_CHANCE, TAIL_STEP = 0.003, 0.15  # the quantile that `reach` tracks, and its relative step
+USUAL_TAIL = 4.0  # a feature that often goes further is turned down, so as not to drown the rest
 LEAST_CHANNEL_POWER = 0.64  # of what the shape expects; a smaller estimate is more likely luck than calm
 PADDING = 8  # the cells that smoothing needs beyond a level
 
@@ -29,10 +29,10 @@ PADDING = 8  # the cells that smoothing needs beyond a level
 class Sizes(NamedTuple):
     """One entry a feature."""
 
-    gain: F32  # into units of noise
+    inv_scale: F32  # into units of noise
     power: F32
-    reach: F32
-    trust: F32  # but this has one a channel: how much of its size counts in the `channel` check
+    tail: F32
+    weight: F32  # but this has one a channel: how much of its size counts in the `channel` check
 
 
 @kernel
@@ -45,8 +45,8 @@ def count_features(d: int) -> int:
 
 
 @inner_finite_kernel
-def fill_features(shaped: Shaped, place: int, sizes: Sizes, features: F32, padded: F32) -> None:
-    _fill(shaped.isolated[place], shaped.despiked[place], features, padded)
+def fill_features(transformed: Transformed, place: int, sizes: Sizes, features: F32, padded: F32) -> None:
+    _fill(transformed.isolated[place], transformed.despiked[place], features, padded)
 
 
 @lean_finite_kernel
@@ -81,10 +81,10 @@ def features_slowly(isolated: F32, residuals: F32) -> F32:
     return np.concatenate(levels)
 
 
-def features_of(shaped: Shaped) -> F32:
-    n, d = shaped.residuals.shape
+def features_of(transformed: Transformed) -> F32:
+    n, d = transformed.residuals.shape
     features, padded = np.empty((n, count_features(d)), np.float32), np.empty(d + PADDING, np.float32)
-    for isolated, residuals, target in zip(shaped.isolated, shaped.despiked, features, strict=True):
+    for isolated, residuals, target in zip(transformed.isolated, transformed.despiked, features, strict=True):
         _fill(isolated, residuals, target, padded)
     return features
 
@@ -99,11 +99,11 @@ def peak(magnitudes: F32, count: int) -> Any:
 
 
 @inner_finite_kernel
-def own_level(values: F32, gains: F32, sizes: F32) -> float:
+def own_level(values: F32, inv_scales: F32, sizes: F32) -> float:
     """Put the features into units of noise, and return their level. Some rows are just noisier all over."""
     total = np.int64(0)  # in fixed point, since a sum of integers vectorises without changing its rounding
     for j in range(len(values)):
-        sizes[j] = abs(values[j] * gains[j])
+        sizes[j] = abs(values[j] * inv_scales[j])
         total += np.int32(min(sizes[j], np.float32(CLIP)) * np.float32(2**20))
     return max(total / (2**20 * len(values) * MEAN_SIZE), LEAST_LEVEL) if len(values) >= NARROWEST_BANDED else 1.0
 
@@ -115,43 +115,43 @@ def own_level_slowly(sizes: F32) -> float:
 def measure_sizes(features: F32, d: int) -> Sizes:
     """From out-of-sample features. The gains follow at `refresh_gains`."""
     power = np.minimum(np.square(features, dtype=np.float64).mean(axis=0), 1e24).astype(np.float32)
-    reach = np.sort(np.abs(features).T)[:, -2 - int(REACH_SHARE * len(features))].copy()
-    return Sizes(np.zeros_like(power), power, reach, np.ones(d, np.float32))
+    tail = np.sort(np.abs(features).T)[:, -2 - int(TAIL_CHANCE * len(features))].copy()
+    return Sizes(np.zeros_like(power), power, tail, np.ones(d, np.float32))
 
 
 @inner_finite_kernel
 def learn_sizes(sizes: Sizes, features: F32, rate: float) -> None:
-    learn_power(features, sizes.gain, sizes.power, POWER_CLIP, rate)
-    reach, up, down = sizes.reach, np.float32(1 + REACH_STEP), np.float32(1 - REACH_STEP * REACH_SHARE)
+    learn_power(features, sizes.inv_scale, sizes.power, POWER_CLIP, rate)
+    tail, up, down = sizes.tail, np.float32(1 + TAIL_STEP), np.float32(1 - TAIL_STEP * TAIL_CHANCE)
     for j in range(len(features)):
-        reach[j] = max(reach[j] * (up if abs(features[j]) > reach[j] else down), np.float32(0.01))
+        tail[j] = max(tail[j] * (up if abs(features[j]) > tail[j] else down), np.float32(0.01))
 
 
 @inner_finite_kernel
-def learn_power(values: F32, gain: F32, power: F32, clip: float, rate: float) -> None:
+def learn_power(values: F32, inv_scale: F32, power: F32, clip: float, rate: float) -> None:
     top, step = np.float32(clip), np.float32(rate)
     for j in range(len(power)):
-        value = min(abs(values[j]), top / gain[j])
+        value = min(abs(values[j]), top / inv_scale[j])
         power[j] += step * (value * value - power[j])
 
 
 @lean_finite_kernel
-def refresh_gains(sizes: Sizes, white: F32, work: F32) -> None:
+def refresh_scales(sizes: Sizes, white: F32, work: F32) -> None:
     """Turn the sizes learned so far into gains. `work[0]` gets the least power that each feature was credited with."""
     # Where channels move less than their noise floor allows, their bands are credited with that noise too.
-    d = len(sizes.trust)
+    d = len(sizes.weight)
     least, idle = work[0, : len(white)], work[1, :d]
     for j in range(d):
         idle[j] = max(np.float32(1) - sizes.power[d + j] * np.float32(4), np.float32(0))
     _fill(idle, idle, least, work[2])
     for j in range(len(least)):
         least[j] = np.float32(LEAST_CHANNEL_POWER) if j < 2 * d else max(least[j] * white[j], np.float32(1e-4))
-        sizes.gain[j] = 1 / max(np.sqrt(max(sizes.power[j], least[j])), sizes.reach[j] / USUAL_REACH)
+        sizes.inv_scale[j] = 1 / max(np.sqrt(max(sizes.power[j], least[j])), sizes.tail[j] / USUAL_TAIL)
 
 
-def work_for_gains(sizes: Sizes) -> tuple[F32, F32]:
+def work_for_scales(sizes: Sizes) -> tuple[F32, F32]:
     """The other arguments of `refresh_gains`."""
-    return _white_power(len(sizes.trust)), np.empty((3, len(sizes.gain) + PADDING), np.float32)
+    return _white_power(len(sizes.weight)), np.empty((3, len(sizes.inv_scale) + PADDING), np.float32)
 
 
 @lru_cache(maxsize=64)

@@ -9,7 +9,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds, Null, Scope
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
-from rpstream.monitor.checks.short_history import TAILS_SHARE, short_history_limits
+from rpstream.monitor.checks.lognormal_limits import TAILS_SHARE, lognormal_limits
 from rpstream.monitor.jit import kernel, lean_kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
@@ -17,9 +17,9 @@ STALE_SHARE = 4  # limits are fitted again when one row in this many is new, or 
 SPARE_NEAR_MISSES = 2  # over the rate's, since the last fit
 TAIL_SHARE = 0.1  # of the history, to which a tail is fitted
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
-DOUBT = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
+PRIOR_EXCURSIONS = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
 NEAR_MISS = 1.5  # times a limit; up to here a flagged row still teaches, or a limit that was too low would stay so
-NEAR_MISS_REACH, CLOSE_CALL_REACH = 1.2, 0.4  # past and short of a limit, in its distance from the typical value
+NEAR_MISS_WIDTH, CLOSE_CALL_WIDTH = 1.2, 0.4  # past and short of a limit, in its distance from the typical value
 # Past a limit that is too low, near misses outnumber far ones. Faults of every size, such as rays, are the other way
 # round, and their small ones would lift the limit step by step until it had swallowed them all.
 SPARE_FAR_MISSES, MISS_MEMORY = 1.5, 32
@@ -28,12 +28,12 @@ COUNT, RADIUS, MODE = len(CHECKS), PLACE["radius"], PLACE["mode"]
 JUMPY = np.array([check.jumpy for check in CHECKS])
 # Where each row's radius resembles the last's, the stream goes on to places that its history has not seen. Real ones
 # passed limits for rare rows three or four times too often. So those get this share more room above the typical value.
-RESTLESS_ROOM = np.array([0.15 if check.scope == Scope.ROW else 0.3 for check in CHECKS])
+AUTOCORRELATED_MARGIN = np.array([0.15 if check.scope == Scope.ROW else 0.3 for check in CHECKS])
 COMMON_RATE = 0.01  # at which they get none
 APART = 8  # rows
-STEADY, RESTLESS = 0.05, 0.2  # correlations between neighbouring radii: by chance, and for all of the room
+STEADY, AUTOCORRELATED = 0.05, 0.2  # correlations between neighbouring radii: by chance, and for all of the room
 CHANCE_ERRORS = 2.0  # over the root of the rows: what a short history of independent rows may show
-HANDICAPS = np.array([check.handicap for check in CHECKS])
+PENALTIES = np.array([check.penalty for check in CHECKS])
 # Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
 CREEP_ROWS, CREEP = 16, 1.03
 NO_BOUNDS = Bounds(*np.full((3, len(CHECKS)), 1e30))
@@ -51,7 +51,7 @@ class Limits:
     count: int = 0
     fitted_at: int = 0  # the count at the last fit; `doubt` sets it to 0, which makes the limits stale
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
-    restless: float = 1.0  # from 0 to 1, as of the last fit
+    autocorrelation: float = 1.0  # from 0 to 1, as of the last fit
 
     @classmethod
     def of(cls, statistics: F32, rate: float, b: float, d: int, given: bool = False) -> Self:
@@ -83,7 +83,7 @@ class Limits:
     @property
     def steady(self) -> bool:
         """Whether rows have long been nearly independent, so that what was fitted to them keeps for longer."""
-        return self.restless < 0.5 and self.count > SHORT_HISTORY
+        return self.autocorrelation < 0.5 and self.count > SHORT_HISTORY
 
     @property
     def crowded(self) -> Bools:
@@ -111,15 +111,22 @@ class Limits:
         ordered = np.sort(history)
         self.typical = np.maximum(ordered[:, ordered.shape[1] // 2], 1e-3, dtype=np.float64)
         short = self.given and self.count <= SHORT_HISTORY
-        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate * TAILS_SHARE if short else rate, HANDICAPS)
+        limits = _fit_limits(np.ascontiguousarray(history), ordered, rate * TAILS_SHARE if short else rate, PENALTIES)
         # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if short:
-            limits = short_history_limits(history, rate, limits)
-        self.restless = restless = _restlessness(history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])])
+            limits = lognormal_limits(history, rate, limits)
+        self.autocorrelation = autocorrelation = _autocorrelation(
+            history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])]
+        )
         if rate < COMMON_RATE:
-            limits += min(math.log10(COMMON_RATE / rate), 1) * restless * RESTLESS_ROOM * (limits - self.typical)
+            limits += (
+                min(math.log10(COMMON_RATE / rate), 1)
+                * autocorrelation
+                * AUTOCORRELATED_MARGIN
+                * (limits - self.typical)
+            )
         if rate == self.rate:
             np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)
         by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
@@ -133,16 +140,16 @@ class Limits:
 
     def _set(self, limits: F64) -> None:
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
-        ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_REACH * (limits - self.typical))
-        self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_REACH * (limits - self.typical))
+        ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_WIDTH * (limits - self.typical))
+        self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_WIDTH * (limits - self.typical))
 
 
 def typical_of(bounds: Bounds) -> F64:
     """The median statistics that `bounds` were set around."""
-    return bounds.limit - (bounds.limit - bounds.approach) / CLOSE_CALL_REACH
+    return bounds.limit - (bounds.limit - bounds.approach) / CLOSE_CALL_WIDTH
 
 
-def _restlessness(radii: F32, highest: float) -> float:
+def _autocorrelation(radii: F32, highest: float) -> float:
     """From 0 to 1, by how much more alike neighbours' radii are than those of rows a little way apart.
 
     A model that is still growing sharper gives them a trend, which is no sign of the stream's.
@@ -151,16 +158,16 @@ def _restlessness(radii: F32, highest: float) -> float:
     near, apart = (tame[1:] - tame[:-1])[APART - 1 :], tame[APART:] - tame[:-APART]
     alike = 1 - float((near @ near + 1e-12) / (apart @ apart + 1e-12))
     by_chance = max(STEADY, CHANCE_ERRORS / math.sqrt(len(radii)))
-    return min(max((alike - by_chance) / (RESTLESS - STEADY), 0), 1)
+    return min(max((alike - by_chance) / (AUTOCORRELATED - STEADY), 0), 1)
 
 
 @lean_kernel
 def _creeping(history: F32, count: int, typical: F64) -> bool:
-    radii = modes = 0  # that are as usual
+    radii = components = 0  # that are as usual
     for i in range(max(count - CREEP_ROWS, 0), count):
         radii += history[RADIUS, i % history.shape[1]] <= CREEP * typical[RADIUS]
-        modes += history[MODE, i % history.shape[1]] <= CREEP * MODE_CREEP * max(typical[MODE], 1)
-    return min(radii, modes) <= min(CREEP_ROWS // 4, count - 1)
+        components += history[MODE, i % history.shape[1]] <= CREEP * MODE_CREEP * max(typical[MODE], 1)
+    return min(radii, components) <= min(CREEP_ROWS // 4, count - 1)
 
 
 @lean_kernel
@@ -212,28 +219,28 @@ def _count_excursions(values: F32, threshold: float) -> int:
 
 
 @kernel
-def _fit_limits(history: F32, ordered: F32, rate: float, handicaps: F64) -> F64:
+def _fit_limits(history: F32, ordered: F32, rate: float, penalties: F64) -> F64:
     """Put all checks on one scale of surprise, and find the surprise that `rate` of the rows exceed in any of them."""
     checks, n = history.shape
     count = max(int(max(TAIL_SHARE, 1.5 * rate) * n), min(16, n // 2))
-    tails, surprise = np.empty((checks, 3)), np.full(n, -handicaps.max())
+    tails, neg_log_p = np.empty((checks, 3)), np.full(n, -penalties.max())
     for check in range(checks):
         threshold, power, excess = _fit_tail(ordered[check], count)
         independent = _count_excursions(history[check], threshold) / (1 - count / n) ** 3
-        excess *= 1 + DOUBT / min(independent, count)
+        excess *= 1 + PRIOR_EXCURSIONS / min(independent, count)
         tails[check, 0], tails[check, 1], tails[check, 2] = threshold, power, excess
         for i in range(n):
             if history[check, i] > threshold:
-                surprise[i] = max(
-                    surprise[i], ((history[check, i] / threshold) ** power - 1) / power / excess - handicaps[check]
+                neg_log_p[i] = max(
+                    neg_log_p[i], ((history[check, i] / threshold) ** power - 1) / power / excess - penalties[check]
                 )
     rank = max(int(rate * n), min(ANCHOR_ROWS, count))
-    low, high, left = -handicaps.max(), 64.0, n
+    low, high, left = -penalties.max(), 64.0, n
     for _ in range(20):
         middle, above, kept = (low + high) / 2, 0, 0
         for i in range(left):  # those at the lower end or under it can no longer count
-            above, surprise[kept] = above + (surprise[i] > middle), surprise[i]
-            kept += surprise[i] > low
+            above, neg_log_p[kept] = above + (neg_log_p[i] > middle), neg_log_p[i]
+            kept += neg_log_p[i] > low
         left = kept
         low, high = (middle, high) if above > rank else (low, middle)
     # Past the data, go on as an exponential whose scale is only known from `count` values.
@@ -241,5 +248,5 @@ def _fit_limits(history: F32, ordered: F32, rate: float, handicaps: F64) -> F64:
     limits = np.empty(checks)
     for check in range(checks):
         threshold, power, excess = tails[check, 0], tails[check, 1], tails[check, 2]
-        limits[check] = min(threshold * (1 + power * excess * max(level + handicaps[check], 0.0)) ** (1 / power), 1e12)
+        limits[check] = min(threshold * (1 + power * excess * max(level + penalties[check], 0.0)) ** (1 / power), 1e12)
     return limits

@@ -11,10 +11,10 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
 from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
+from rpstream.monitor.covariance.kernels import standardised
+from rpstream.monitor.covariance.model import Transformed
 from rpstream.monitor.jit import Direct, inner_finite_kernel, inner_kernel, long_lean_kernel
-from rpstream.monitor.normal.reservoir import STRIDE, Reservoir
-from rpstream.monitor.normal.shape import Shaped
-from rpstream.monitor.normal.shape_kernels import standardised
+from rpstream.monitor.window.reservoir import STRIDE, Reservoir
 
 NOTHING, TIME_ORDER, EVERYTHING = range(3)  # what a pass may change
 LEAST_MADN = 0.8  # whitened rows have about 1; ties would make it 0
@@ -24,7 +24,7 @@ COUNT = len(CHECKS)
 BLAMES = np.array([check.blame for check in CHECKS])
 
 
-class Judged(NamedTuple):
+class Scored(NamedTuple):
     """One entry a row."""
 
     statistics: F32
@@ -35,9 +35,9 @@ class Judged(NamedTuple):
     stopped_for: int
 
 
-def judge(
+def score_rows(
     checks: Checks,
-    shaped: Shaped,
+    transformed: Transformed,
     rows: F64,
     projected: F32,
     reservoir: Reservoir,
@@ -47,7 +47,7 @@ def judge(
     changing: int,
     regime: int = 0,
     halt: bool = False,
-) -> Judged:
+) -> Scored:
     """Judge rows in turn until a shift begins or ends or, with `halt`, one is flagged.
 
     The residuals of `shaped` become the deviations.
@@ -55,16 +55,16 @@ def judge(
     rows = np.ascontiguousarray(rows)
     n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
     results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 4), np.int64), np.empty(n)
-    work = np.empty((COUNT + 3, max(len(checks.sizes.gain), len(reservoir.median)) + PADDING), np.float32)
-    count, stopped_for = _JUDGE.call(
-        (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.spread_gain, work),
-        shaped, checks.sizes, checks.states, checks.runs, bounds,
+    work = np.empty((COUNT + 3, max(len(checks.sizes.inv_scale), len(reservoir.median)) + PADDING), np.float32)
+    count, stopped_for = _SCORE.call(
+        (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.inv_spread, work),
+        transformed, checks.sizes, checks.states, checks.runs, bounds,
         float(a), int(start), window, changing, regime, halt, results,
     )  # fmt: skip
     if count == n:
-        return Judged(*results, shaped.residuals, stopped_for)
+        return Scored(*results, transformed.residuals, stopped_for)
     statistics, scores, codes, weights = (result[:count] for result in results)
-    return Judged(statistics, scores, codes, weights, shaped.residuals[:count], stopped_for)  # type: ignore[arg-type]
+    return Scored(statistics, scores, codes, weights, transformed.residuals[:count], stopped_for)  # type: ignore[arg-type]
 
 
 @inner_kernel
@@ -142,7 +142,7 @@ def _worst(deviations: F32) -> int:
 
 
 @inner_kernel
-def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviations: F32) -> None:
+def _blame(blame: int, row: F64, own: F32, centre: F64, inv_spread: F64, deviations: F32) -> None:
     """Make `deviations` show what a check saw."""
     if blame == Blame.OWN:
         for j in range(len(row)):
@@ -150,7 +150,7 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviat
         return
     far, plainly_far, least = 0, 0, 0.0 if blame == Blame.SPREADS else PLAINLY_OFF
     for j in range(len(row)):
-        plain, seen = standardised(row[j], centre[j], spread_gain[j]), deviations[j] if row[j] == row[j] else 0.0
+        plain, seen = standardised(row[j], centre[j], inv_spread[j]), deviations[j] if row[j] == row[j] else 0.0
         # A move of all channels together leaves each in line with the others, but far from its own centre.
         deviations[j] = seen = plain if (abs(plain) > abs(seen)) & (abs(plain) > least) else seen
         far, plainly_far = far + (abs(seen) > PLAINLY_OFF), plainly_far + (abs(plain) > PLAINLY_OFF)
@@ -159,15 +159,15 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, spread_gain: F64, deviat
     largest = abs(deviations[_worst(deviations)])
     # Residuals mean little when most are large: either the whole row has moved, or one giant has smeared over them.
     for j in range(len(row)):
-        plain = standardised(row[j], centre[j], spread_gain[j])
+        plain = standardised(row[j], centre[j], inv_spread[j])
         if 2 * plainly_far > len(row) or (abs(plain) < PLAINLY_OFF and 3 * abs(deviations[j]) < largest):
             deviations[j] = plain
 
 
 @long_lean_kernel
-def _judge(
+def _score(
     arrays: Any,
-    shaped: Shaped,
+    transformed: Transformed,
     sizes: Sizes,
     states: Any,
     runs: Runs,
@@ -180,17 +180,17 @@ def _judge(
     halt: bool,
     results: Any,
 ) -> tuple[int, int]:
-    rows, projected, median, madn, taught, centre, spread_gain, work = arrays
+    rows, projected, median, madn, taught, centre, inv_spread, work = arrays
     statistics, scores, codes, weights = results
     d, size = rows.shape[1], len(median)
-    residual_gain = sizes.gain[d:]
-    features, y, scratch = work[COUNT, : len(sizes.gain)], work[COUNT + 1, :size], work[COUNT + 2]
+    inv_residual = sizes.inv_scale[d:]
+    features, y, scratch = work[COUNT, : len(sizes.inv_scale)], work[COUNT + 1, :size], work[COUNT + 2]
     for i in range(len(rows)):
-        found, deviations = statistics[i], shaped.residuals[i]
+        found, deviations = statistics[i], transformed.residuals[i]
         first = (start + i * (changing != NOTHING)) * STRIDE % size
         _standardise_projections(projected[i], median, madn, y)
-        fill_features(shaped, i, sizes, features, scratch)
-        look = Look(rows[i], shaped, i, y, first, a, features, sizes, found, bounds, scratch)
+        fill_features(transformed, i, sizes, features, scratch)
+        look = Look(rows[i], transformed, i, y, first, a, features, sizes, found, bounds, scratch)
         _measure_instant(states, look, work, False)
         _measure_averages(states, look, work, _over_a_ceiling(found, bounds, INSTANT))
         score, strongest, fired, convincing = _weigh(found, bounds)
@@ -201,10 +201,10 @@ def _judge(
             gross |= recurs(runs, found, bounds, _worst(deviations) if fired else NO_CULPRIT)
         weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
         for j in range(d):
-            deviations[j] *= residual_gain[j]
+            deviations[j] *= inv_residual[j]
         if fired or changing == NOTHING:
             in_the_row = not fired or (fired % (1 << ALONE) > 0 and strongest >= ALONE)
-            _blame(0 if in_the_row else BLAMES[strongest], rows[i], work[strongest], centre, spread_gain, deviations)
+            _blame(0 if in_the_row else BLAMES[strongest], rows[i], work[strongest], centre, inv_spread, deviations)
         if changing == NOTHING:
             continue
 
@@ -220,4 +220,4 @@ def _judge(
     return len(rows), 0
 
 
-_JUDGE = Direct(_judge)
+_SCORE = Direct(_score)

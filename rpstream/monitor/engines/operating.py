@@ -8,63 +8,63 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.checks.runs import RUN, hold_in_shift
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.model import Model
-from rpstream.monitor.memory.dullness import Baseline
-from rpstream.monitor.memory.regimes import ACCEPTED, NEW, REJECTED, ROUTINE, Entry
-from rpstream.monitor.memory.suppression import MOST_LESSONS, MOST_TAUGHT, Lesson
-from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import FEWEST_ROWS, WARM_UP, Options
+from rpstream.monitor.regimes.library import ACCEPTED, NEW, REJECTED, ROUTINE, Entry
+from rpstream.monitor.regimes.recent import Recent
+from rpstream.monitor.regimes.sensitivity_loss import Baseline
+from rpstream.monitor.regimes.suppression import MOST_LESSONS, MOST_TAUGHT, Lesson
 
 
-def accept(test: ShapedTest, options: Options, news: News) -> None:
+def accept(test: WhitenedTest, options: Options, news: News) -> None:
     """Take the present as normal. A frozen regime has refused the latest rows, so it starts again from them."""
-    if test.guest:
-        test.lessons = [lesson for lesson in test.lessons if lesson.taught or lesson.regime != test.guest_id]
-        test.guest.lesson = ACCEPTED
+    if test.provisional:
+        test.lessons = [lesson for lesson in test.lessons if lesson.taught or lesson.regime != test.provisional_id]
+        test.provisional.lesson = ACCEPTED
         if options.policy.freezes:
-            _freeze(test.guest, test, options)
-        test.make_routine(test.guest, "accepted", news)
-    elif test.home.model.clock.fixed and test.trail.recent.n >= FEWEST_ROWS:
-        test.home.model, test.home.baseline = Model.seeded(test.trail.recent.rows(), options, test.floor), None
-        test.home.model.clock.fixed = True
-        test.home.model.recalibrate(options, news)
-        test.share_leeway()
-    elif not test.home.model.borrowed:
-        test.home.baseline = Baseline.of(test.home.model)
+            _freeze(test.provisional, test, options)
+        test.make_routine(test.provisional, "accepted", news)
+    elif test.active.model.clock.fixed and test.recent.window.n >= FEWEST_ROWS:
+        test.active.model, test.active.baseline = Model.seeded(test.recent.window.rows(), options, test.floor), None
+        test.active.model.clock.fixed = True
+        test.active.model.recalibrate(options, news)
+        test.share_tolerances()
+    elif not test.active.model.warm_started:
+        test.active.baseline = Baseline.of(test.active.model)
 
 
-def _freeze(entry: Entry, test: ShapedTest, options: Options) -> None:
+def _freeze(entry: Entry, test: WhitenedTest, options: Options) -> None:
     """At once if it has rows enough for a model of its own, and otherwise as soon as it has."""
     if entry.model.window.n < min(WARM_UP, options.window):
         entry.model.fit_window_to(replace(options, window=options.warm_up))
     elif not entry.model.clock.fixed:
         _rebuild(entry, entry.model.window.rows(), test, options)
         entry.model.clock.fixed = True
-        test.share_leeway()
+        test.share_tolerances()
 
 
-def resize(test: ShapedTest, options: Options, news: News) -> None:
+def resize(test: WhitenedTest, options: Options, news: News) -> None:
     for entry in test.library.entries:
-        if not entry.model.borrowed:
+        if not entry.model.warm_started:
             _rebuild(entry, entry.model.window.rows(), test, options)
-        elif entry in (test.home, test.guest):
+        elif entry in (test.active, test.provisional):
             entry.model.fit_window_to(options)
-    test.home.model.recalibrate(options, news)
-    test.share_leeway()
+    test.active.model.recalibrate(options, news)
+    test.share_tolerances()
 
 
-def convert(test: ShapedTest, conversion: Callable[[F64], F64], options: Options) -> None:
+def convert(test: WhitenedTest, conversion: Callable[[F64], F64], options: Options) -> None:
     """Some channels are to be read in another way, which `conversion` turns the stored rows into."""
     for entry in test.library.entries:
         _rebuild(entry, conversion(entry.model.window.rows()), test, options)
         entry.baseline = entry.baseline and Baseline.of(entry.model)
     test.lessons = [replace(lesson, rows=conversion(lesson.rows)) for lesson in test.lessons]
-    test.trail = Trail.of(len(test.floor), test.trail.told, options)
+    test.recent = Recent.of(len(test.floor), test.recent.told, options)
 
 
-def _rebuild(entry: Entry, rows: F64, test: ShapedTest, options: Options) -> None:
+def _rebuild(entry: Entry, rows: F64, test: WhitenedTest, options: Options) -> None:
     old, entry.model = entry.model, Model.seeded(rows, options, test.floor, fitted=entry.model.clock.fixed)
     model = entry.model
     model.checks.runs, model.clock.fixed = old.checks.runs, old.clock.fixed
@@ -73,33 +73,31 @@ def _rebuild(entry: Entry, rows: F64, test: ShapedTest, options: Options) -> Non
         entry.baseline.looked_at = 0
 
 
-def retune(test: ShapedTest, before: Options, options: Options) -> None:
+def retune(test: WhitenedTest, before: Options, options: Options) -> None:
     if options.false_alarm_rate != before.false_alarm_rate:
         for entry in test.library.entries:
             entry.model.change_rate(options.false_alarm_rate)
             if entry.baseline:  # limits that the user has moved are not dull
                 entry.baseline.limits = entry.model.detection_limits() / entry.baseline.last_growth
     if options.on_shift != before.on_shift:
-        test.trail.recent = Trail.of(len(test.floor), 0, options).recent
+        test.recent.window = Recent.of(len(test.floor), 0, options).window
         for entry in test.library.entries:
             model = entry.model
-            model.clock.fixed = (
-                options.policy.freezes and (model.clock.borrows_until or model.window.n) == options.window
-            )
-            if entry in (test.home, test.guest):
+            model.clock.fixed = options.policy.freezes and (model.clock.warm_until or model.window.n) == options.window
+            if entry in (test.active, test.provisional):
                 model.fit_window_to(options)
 
 
-def teach(test: ShapedTest, rows: F64, news: News) -> int:
+def teach(test: WhitenedTest, rows: F64, news: News) -> int:
     lesson = _new_lesson(test, rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_TAUGHT)).astype(int)])
-    entry = test.library.match(lesson.rows, test.home) if len(rows) >= RUN else None
+    entry = test.library.match(lesson.rows, test.active) if len(rows) >= RUN else None
     if entry and entry.standing != ROUTINE:
         lesson.regime, lesson.was, entry.lesson = entry.id, entry.standing, lesson.id
         test.make_routine(entry, "taught", news)
     return lesson.id
 
 
-def reject(test: ShapedTest, regime: int | None, options: Options) -> int:
+def reject(test: WhitenedTest, regime: int | None, options: Options) -> int:
     entry = test.present if regime is None else test.library[regime]
     if entry.standing == REJECTED:
         return entry.lesson
@@ -114,7 +112,7 @@ def reject(test: ShapedTest, regime: int | None, options: Options) -> int:
     return lesson.id
 
 
-def undo(test: ShapedTest, number: int, options: Options) -> None:
+def undo(test: WhitenedTest, number: int, options: Options) -> None:
     lesson = next((lesson for lesson in test.lessons if lesson.id == number), None)
     if lesson is None:
         known = ", ".join(str(lesson.id) for lesson in test.lessons) or "none"
@@ -131,8 +129,8 @@ def undo(test: ShapedTest, number: int, options: Options) -> None:
         entry.lesson = others[-1].id if others and entry.id == lesson.regime else 0
         if was[entry.id] == ROUTINE:
             entry.standing = ROUTINE
-            if entry is test.guest:
-                test.go_home(entry, options, at_once=True)
+            if entry is test.provisional:
+                test.return_to(entry, options, at_once=True)
         else:
             entry.visits, entry.rows = 1, entry.model.window.n  # or it would be routine again at once
             _demote(test, entry, was[entry.id], options)
@@ -142,23 +140,23 @@ def _nothing_left(entry: Entry) -> InputError:
     return InputError(f"regime {entry.id} is the only routine one, so nothing would be left to call normal")
 
 
-def check_room_for_a_lesson(test: ShapedTest) -> None:
+def check_room_for_a_lesson(test: WhitenedTest) -> None:
     if len(test.lessons) >= MOST_LESSONS:
         raise InputError(f"a monitor keeps {MOST_LESSONS} lessons at most; undo one first")
 
 
-def _new_lesson(test: ShapedTest, rows: F64) -> Lesson:
+def _new_lesson(test: WhitenedTest, rows: F64) -> Lesson:
     check_room_for_a_lesson(test)
     test.last_lesson += 1
     test.lessons.append(Lesson(test.last_lesson, rows))
     return test.lessons[-1]
 
 
-def _demote(test: ShapedTest, entry: Entry, standing: str, options: Options) -> None:
+def _demote(test: WhitenedTest, entry: Entry, standing: str, options: Options) -> None:
     entry.standing = standing
-    if entry is test.home:
-        guest, home = test.present, test.library.routine(entry)[-1]
+    if entry is test.active:
+        provisional, active = test.present, test.library.routine(entry)[-1]
         entry.model.break_order()
-        test.library.enter(home, options)
-        hold_in_shift(home.model.checks.runs)
-        test.move(home, guest)
+        test.library.enter(active, options)
+        hold_in_shift(active.model.checks.runs)
+        test.move(active, provisional)

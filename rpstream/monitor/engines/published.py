@@ -8,13 +8,13 @@ import numpy as np
 from rpstream.method.calibration import Constants
 from rpstream.method.sequential import MOST_PROJECTIONS, project, run_sequence
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.covariance.kernels import standardise
 from rpstream.monitor.learning.calibrated import Calibrated, News
-from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_directions
-from rpstream.monitor.normal.rolling import empty_windows, run_published, summarise_rows
-from rpstream.monitor.normal.shape_kernels import standardise
-from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import Options
 from rpstream.monitor.verdict import REGIME, UNDECIDED, Outcome, blank_codes, unknown
+from rpstream.monitor.window.reservoir import Draw, Reservoir, draw_directions
+from rpstream.monitor.window.rows import Window, robust_spread
+from rpstream.monitor.window.sorted_windows import empty_windows, run_published, summarise_rows
 
 DIRECTIONS = 256  # at the default of 50 a row, one row in 170 needs more
 NARROWEST_BLENDED = 512  # channels
@@ -26,7 +26,7 @@ RENEW_EVERY, RENEWED = 128, 2
 class PublishedTest(Calibrated):
     centre: F64
     spread: F64
-    gain: F64  # one factor for all channels, which only keeps float32 in range
+    inv_scale: F64  # one factor for all channels, which only keeps float32 in range
     ordered: F32 = field(init=False)
 
     def __post_init__(self) -> None:
@@ -55,8 +55,8 @@ class PublishedTest(Calibrated):
 
     def update(self, rows: F64, gaps: bool, options: Options, news: News) -> Outcome:
         """Test and learn the first few of `rows`."""
-        count, room = self.window.count, self.window.size - self.window.count
-        to_stop = min(BLOCK - count % BLOCK, room) if room > 0 else RENEW_EVERY - count % RENEW_EVERY
+        count, free = self.window.count, self.window.size - self.window.count
+        to_stop = min(BLOCK - count % BLOCK, free) if free > 0 else RENEW_EVERY - count % RENEW_EVERY
         outcome = self._run(rows[:to_stop], gaps, options, learn=True)
         if self.window.count % BLOCK == 0 or self.window.count == self.window.size:
             self.follow_size(options, news)
@@ -75,8 +75,8 @@ class PublishedTest(Calibrated):
         window, reservoir, n = self.window, self.reservoir, self.window.n
         rows = np.where(window.missing[:n], np.nan, window.values[:n])
         self.centre, self.spread = robust_spread(rows)
-        self.gain[:] = 1 / (self.spread.max() or 1e-6 * np.abs(self.centre).max() or 1e-6)
-        reservoir.rows[:n] = standardise(rows, self.centre, self.gain)
+        self.inv_scale[:] = 1 / (self.spread.max() or 1e-6 * np.abs(self.centre).max() or 1e-6)
+        reservoir.rows[:n] = standardise(rows, self.centre, self.inv_scale)
         reservoir.projected[:] = (reservoir.rows @ reservoir.directions).T
         self._sort(slice(None))
 
@@ -86,7 +86,7 @@ class PublishedTest(Calibrated):
 
     def _run(self, rows: F64, gaps: bool, options: Options, learn: bool) -> Outcome:
         reservoir, (a, b) = self.reservoir, self.pair
-        centred = standardise(rows, self.centre, self.gain)
+        centred = standardise(rows, self.centre, self.inv_scale)
         projected = project(centred, reservoir.directions)
         largest, used, codes = np.zeros(len(rows)), np.zeros(len(rows), np.int64), blank_codes(0, len(rows))
         incomplete = np.flatnonzero(np.isnan(rows).any(axis=1)).tolist() if gaps else []
@@ -106,7 +106,7 @@ class PublishedTest(Calibrated):
                 largest[done], used[done] = max(largest[done], worst), spent + more
                 codes[done, 0] = 0 if decided else UNDECIDED
         codes[largest > b, 0], codes[:, 1], codes[:, REGIME] = 1, used, 1
-        deviations = standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.gain))
+        deviations = standardise(rows, self.centre, 1 / np.maximum(self.spread, 1e-6 / self.inv_scale))
         return Outcome(largest / b, codes, deviations, unknown(*rows.shape))
 
     def _go_on(self, row: F64, centred: F32, projected: F32, spent: int, seed: int) -> tuple[float, int, bool]:

@@ -12,9 +12,9 @@ from rpstream.monitor.expectation.prediction import no_masking, work_for
 from rpstream.monitor.expectation.regression import SEARCHED, Regression, fit_regression
 from rpstream.monitor.expectation.residuals import Foreseen, Frame, Tracks
 from rpstream.monitor.expectation.sample import Sample
-from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import Scale
+from rpstream.monitor.window.rows import robust_spread
 
 # Each statistic's limit over its usual maximum. They were chosen together, for about two pages in 10,000 rows.
 MULTIPLES = np.array([4.0, 5.0, 3.2, 6.0], np.float32)

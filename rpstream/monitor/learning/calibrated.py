@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from rpstream.method.calibration import Constants
-from rpstream.monitor.normal.reservoir import Reservoir
-from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import Options
+from rpstream.monitor.window.reservoir import Reservoir
+from rpstream.monitor.window.rows import Window
 
 # A notice's kind and details. Under "deviations" or "channels" it names channels by their place among those tested.
 News = list[tuple[str, dict[str, Any]]]

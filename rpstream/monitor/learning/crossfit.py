@@ -9,13 +9,13 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import CHECKS
 from rpstream.monitor.checks.features import count_features, features_of
 from rpstream.monitor.checks.limits import NO_BOUNDS, Limits
-from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, judge
-from rpstream.monitor.normal.fitting import Sample, fit_shape, whitens_fully
-from rpstream.monitor.normal.reservoir import Draw, Reservoir, draw_even_directions
-from rpstream.monitor.normal.shape import FullShape, Shape, Shaped, whitened_width, without_spikes
-from rpstream.monitor.normal.spikes import NARROWEST_SPIKY, find_spikes_unaided, keep_coming
-from rpstream.monitor.normal.window import robust_spread
+from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, score_rows
+from rpstream.monitor.covariance.fitting import Sample, fit_covariance, whitens_fully
+from rpstream.monitor.covariance.model import Covariance, FullCovariance, Transformed, whitened_width, without_spikes
+from rpstream.monitor.covariance.spikes import NARROWEST_SPIKY, find_spikes_unaided, keep_coming
 from rpstream.monitor.options import Options
+from rpstream.monitor.window.reservoir import Draw, Reservoir, draw_even_directions
+from rpstream.monitor.window.rows import robust_spread
 
 DIRECTIONS = (16, 32), (64, 64), (np.inf, 128)  # up to so many channels, so many directions
 FOLDS = 4
@@ -48,7 +48,7 @@ class Setting(NamedTuple):
 class CrossFit(NamedTuple):
     """Every row as a shape fitted without its fold saw it."""
 
-    shape: Shape  # fitted on all folds
+    covariance: Covariance  # fitted on all folds
     filled: F64
     whitened: F32
     features: F32
@@ -96,19 +96,19 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     n, d = rows.shape
     full = whitens_fully(n, d)
     sample = sample_of(rows, weights, setting)
-    shape = fit_shape(sample, full, setting.seed)
+    covariance = fit_covariance(sample, full, setting.seed)
     gaps = np.isnan(rows)
     for _ in range(FILLING_ROUNDS if gaps[:, setting.observed > 0].any() else DESPIKING_ROUNDS * setting.spiky):
-        shaped = without_spikes(shape, rows, True) if setting.spiky else shape.apply(rows, True)
-        sample = sample._replace(rows=shaped.filled)
-        shape = fit_shape(sample, full, setting.seed, shape)
+        transformed = without_spikes(covariance, rows, True) if setting.spiky else covariance.apply(rows, True)
+        sample = sample._replace(rows=transformed.filled)
+        covariance = fit_covariance(sample, full, setting.seed, covariance)
 
     # Folds are made of stretches of time, so that a neighbouring row cannot vouch for its twin.
     normal = weights > 0
     stretches = max(setting.folds, min(setting.stretches, n // 16))
     stretch_of = np.maximum(np.cumsum(normal) - 1, 0) * stretches // normal.sum()
     folds = [stretch_of % setting.folds == fold for fold in np.unique(stretch_of % setting.folds)]
-    parts = [_held_out(fold, sample, rows, shape, setting.seed) for fold in folds]
+    parts = [_held_out(fold, sample, rows, covariance, setting.seed) for fold in folds]
     whitened, deviations = np.empty((n, whitened_width(d)), np.float32), np.empty((n, d), np.float32)
     features = np.empty((n, count_features(d)), np.float32)
     for fold, part in zip(folds, parts, strict=True):
@@ -117,34 +117,34 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     statistics = np.zeros((n, len(CHECKS)), np.float32)
     for fold, part in zip(folds, parts, strict=True):
         others = normal & ~fold
-        checks = Checks.measure(rows, features[others], others, shape.scales, setting.floor)
+        checks = Checks.measure(rows, features[others], others, covariance.scales, setting.floor)
         reservoir = Reservoir.of(setting.directions, whitened[others], int(others.sum()))
         # Rows known to be gross are judged apart, so that they stay out of the running averages.
         passes = [(normal & (stretch_of == stretch), TIME_ORDER) for stretch in np.unique(stretch_of[fold])]
         for chosen, changing in [*passes, (fold & ~normal, NOTHING)]:
-            some, start = Shaped._make(array[chosen[fold]] for array in part), int(chosen.argmax())
+            some, start = Transformed._make(array[chosen[fold]] for array in part), int(chosen.argmax())
             projected = some.whitened @ setting.directions
             checks.state_of("step").anchor[:] = np.nan
-            judged = judge(checks, some, rows[chosen], projected, reservoir, NO_BOUNDS, setting.a, start, changing)
-            statistics[chosen], deviations[chosen] = judged.statistics, judged.deviations
-    return CrossFit(shape, np.where(gaps, sample.rows, rows), whitened, features, statistics, deviations, weights)
+            scored = score_rows(checks, some, rows[chosen], projected, reservoir, NO_BOUNDS, setting.a, start, changing)
+            statistics[chosen], deviations[chosen] = scored.statistics, scored.deviations
+    return CrossFit(covariance, np.where(gaps, sample.rows, rows), whitened, features, statistics, deviations, weights)
 
 
-def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Shape, seed: int) -> Shaped:
+def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Covariance, seed: int) -> Transformed:
     """A fold under the shape of the others. A channel that only has values in the fold, or only moves there, passes."""
     values, weights = sample.rows[~fold], sample.weights[~fold]
     seen = (~np.isnan(rows[~fold])).sum(axis=0) >= 4
     floor = np.where(np.ptp(values[weights > 0], axis=0) == 0, whole.scales.spread, sample.floor)
-    noise = None if isinstance(whole, FullShape) else whole.noise
+    noise = None if isinstance(whole, FullCovariance) else whole.noise
     others = Sample(values, weights, sample.observed * seen, floor, spiky=sample.spiky)
-    shape = fit_shape(others, noise is None, seed, noise=noise)
-    shaped = shape.apply(rows[fold], bool(np.isnan(rows[fold]).any()))
+    covariance = fit_covariance(others, noise is None, seed, noise=noise)
+    transformed = covariance.apply(rows[fold], bool(np.isnan(rows[fold]).any()))
     # Fewer rows fit worse than the whole window will, by about this much in the variance of a regression's error.
-    fitted = rows.shape[1] if isinstance(whole, FullShape) else len(whole.variances)
+    fitted = rows.shape[1] if isinstance(whole, FullCovariance) else len(whole.variances)
     excess = np.float32((1 - fitted / len(rows)) / max(1 - fitted / len(values), 0.5))
-    return shaped._replace(
-        whitened=shaped.whitened / np.sqrt(excess),
-        residuals=shaped.residuals / excess,
-        isolated=shaped.isolated / excess,
-        despiked=shaped.despiked / excess,
+    return transformed._replace(
+        whitened=transformed.whitened / np.sqrt(excess),
+        residuals=transformed.residuals / excess,
+        isolated=transformed.isolated / excess,
+        despiked=transformed.despiked / excess,
     )

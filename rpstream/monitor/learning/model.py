@@ -9,25 +9,27 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.loop import NOTHING, PLAINLY_OFF
 from rpstream.monitor.checks.runs import no_runs
+from rpstream.monitor.covariance.fitting import Sample, fit_covariance
+from rpstream.monitor.covariance.model import FullCovariance, LowRankCovariance
+from rpstream.monitor.covariance.noise_floor import noise_floor
+from rpstream.monitor.covariance.principal_components import follow
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.crossfit import observed_shares
-from rpstream.monitor.learning.judging import GOOD_FIT, Judge, Passed
 from rpstream.monitor.learning.schedule import STOPS_A_WINDOW, Action, Clock, Signs, due, rows_to_next_stop
+from rpstream.monitor.learning.scoring import GOOD_FIT, Passed, Scorer
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.learning.self_check import Flagged
-from rpstream.monitor.normal.fitting import Sample, fit_shape
-from rpstream.monitor.normal.modes import follow
-from rpstream.monitor.normal.shape import FullShape, ModalShape
-from rpstream.monitor.normal.sparse import sparse_floor
-from rpstream.monitor.normal.window import Window, robust_spread
 from rpstream.monitor.options import WARM_UP, Options
+from rpstream.monitor.window.rows import Window, robust_spread
 
 FLOOR_WINDOWS = 4  # between looks at the noise floors, unless a row was flagged, as a blip under no floor is
 WIDE = 256  # channels from which a refit is the larger part of the time
 CALM = 64  # rows for which a shape has held
 RENEWED, ROWS_A_RENEWAL = 16, 128  # directions replaced together, and rows for each; slow enough to cost nothing
 FEWEST_OWN = 32  # rows from which a shape of its own beats a borrowed one that fits badly
-LEAST_ROOM = 1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
+LEAST_INFLATION = (
+    1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
+)
 # A few hundred rows show too little of a real stream's tails, which are much the same in all its regimes.
 MATURE, MATURE_IF_STEADY = 1024, 128  # rows of history from which no limit is inherited
 TAIL_NEAR_SHARE, FEWEST_NEAR = 0.4, 1.5  # near misses for each far one, as in a Pareto tail of index 1, and in all
@@ -37,24 +39,26 @@ WILD = 6.0  # spreads from a run's median at which a cell is a glitch within the
 
 
 @dataclass(eq=False)
-class Model(Judge):
+class Model(Scorer):
     flagged: Flagged | None = field(default=None, init=False)  # for the self-check of `fit`; it is not stored
 
     @classmethod
     def seeded(cls, rows: F64, options: Options, floor: F64, weights: F64 | None = None, fitted: bool = False) -> Self:
         """The last of `rows` become the window, and all of them inform the limits."""
-        floor = sparse_floor(rows[-options.window :], floor, floor)
+        floor = noise_floor(rows[-options.window :], floor, floor)
         seed = seed_from(rows, weights, options, floor, fitted=fitted)
         n = seed.window.n
-        model = cls(seed.window, seed.reservoir, seed.pair, n, seed.shape, seed.checks, seed.limits, floor, Clock(), n)
+        model = cls(
+            seed.window, seed.reservoir, seed.pair, n, seed.covariance, seed.checks, seed.limits, floor, Clock(), n
+        )
         model.clock.seeded_with, model.flagged = n, seed.flagged
         model._schedule()
         return model
 
-    def lent_to(self, rows: F64, options: Options) -> Self:
+    def warm_start(self, rows: F64, options: Options) -> Self:
         """A model of `rows`, too few for a shape: this one's, about their centre and with the room that they need."""
         model = replace(self, window=Window.empty(options.window, rows.shape[1]), clock=Clock())
-        model.checks, model.leeway = copy.deepcopy(self.checks), self.leeway
+        model.checks, model.tolerances = copy.deepcopy(self.checks), self.tolerances
         model._keep_only_summaries()
         model.break_order()
         model.take(rows)
@@ -66,25 +70,25 @@ class Model(Judge):
 
         A gross row that is kept has no weight, but a cross-fit, or more of its like, may yet show it to be normal.
         """
-        judged, clock = passed.judged, self.clock
+        scored, clock = passed.scored, self.clock
         clock.seen += count
         if clock.fixed or not count:
             return
-        weights, shaped = judged.weights, passed.projected.shaped
+        weights, transformed = scored.weights, passed.projected.transformed
         weights = weights if count == len(weights) else weights[:count]
-        if not clock.borrows_until:
-            self.limits.push(judged.statistics, weights)
+        if not clock.warm_until:
+            self.limits.push(scored.statistics, weights)
         if weights.item(-1) < 1:  # only the last can have been flagged
             clock.misses += 1
-            if not clock.borrows_until:
+            if not clock.warm_until:
                 if weights[-1] == 0 and self.checks.runs.flags[0] == 1:
-                    self._learn_tail(judged.statistics[count - 1])
+                    self._learn_tail(scored.statistics[count - 1])
                 self.limits.doubt()
             if not keep_flagged:
                 weights = np.append(weights[:-1], -1.0)
-        self.window.push(passed.rows, shaped.filled, weights)
-        if not clock.borrows_until:
-            self.reservoir.push(shaped.whitened, passed.projected.projections, weights)
+        self.window.push(passed.rows, transformed.filled, weights)
+        if not clock.warm_until:
+            self.reservoir.push(transformed.whitened, passed.projected.projections, weights)
 
     @property
     def at_a_stop(self) -> bool:
@@ -93,7 +97,7 @@ class Model(Judge):
     def stop(self, options: Options, floor: F64, news: News) -> Action:
         """Do what is due. `floor` is the user's least noise."""
         window, piling_up = self.window, self.checks.runs.streak[0] == 2
-        wide = len(floor) > WIDE and isinstance(self.shape, ModalShape) and not self.shape.scales.spiky
+        wide = len(floor) > WIDE and isinstance(self.covariance, LowRankCovariance) and not self.covariance.scales.spiky
         action = due(
             self.clock, Signs(window.n, window.size, piling_up, lambda: self.limits.creeping, wide, self.limits.steady)
         )
@@ -117,22 +121,22 @@ class Model(Judge):
     def take(self, rows: F64) -> None:
         """Learn a run that another model judged, but not a lone wild cell in it."""
         centre, spread = robust_spread(rows)
-        centre, own = np.where(np.isnan(rows).all(axis=0), self.centre, centre), self.shape.scales.spread
-        reach = WILD * np.maximum(spread, own)
-        tame = np.clip(rows, centre - reach, centre + reach)
+        centre, own = np.where(np.isnan(rows).all(axis=0), self.centre, centre), self.covariance.scales.spread
+        bound = WILD * np.maximum(spread, own)
+        tame = np.clip(rows, centre - bound, centre + bound)
         self.window.push(tame, np.where(np.isnan(tame), centre, tame), np.ones(len(rows)))
 
     def widen(self) -> None:
         """Centre a borrowed shape on all the window's rows, flagged or not, and give it the room that they need."""
         window, n = self.window, self.window.n
-        window.weights[:n], self.room = 1, 1.0
+        window.weights[:n], self.inflation = 1, 1.0
         rows, power = window.rows(), self.checks.state_of("step").power
         own = np.nan_to_num(np.diff(rows, axis=0) ** 2).mean(axis=0)
         power[:] = np.where(own > GOOD_FIT**2 * power, own, power)  # the lender may have stood still
         self._recentre()
         as_if_left_out = self.centre + (rows - self.centre) * (n / (n - 1))
-        self.room = LEAST_ROOM * max(float(np.sort(self.scores_alone(as_if_left_out))[-2]), 1.0)
-        self.clock.borrows_until = WARM_UP if self.sharp else FEWEST_OWN
+        self.inflation = LEAST_INFLATION * max(float(np.sort(self.scores_alone(as_if_left_out))[-2]), 1.0)
+        self.clock.warm_until = WARM_UP if self.sharp else FEWEST_OWN
         self.checks.forget_order()
         self._schedule()
 
@@ -142,7 +146,7 @@ class Model(Judge):
         strays = slots[self.window.weights[slots] < 1]
         if self.window.weights[strays].any():
             self.window.weights[strays] = 0
-            if not self.borrowed and not self.clock.fixed and self.clock.seen - self.clock.fitted_at < count:
+            if not self.warm_started and not self.clock.fixed and self.clock.seen - self.clock.fitted_at < count:
                 self._refit(options, floor)
                 self._refresh(options, True, False)
 
@@ -153,7 +157,7 @@ class Model(Judge):
         if len(strays) < FLICKER_STRAYS or len(strays) > 2 * len(slots) // 3:
             return None
         rows = self.window.values[strays]
-        typical = np.median(self._judge(rows, self._project(rows, False), 0, NOTHING, 0).deviations, axis=0)
+        typical = np.median(self._score(rows, self._project(rows, False), 0, NOTHING, 0).deviations, axis=0)
         return self.window.rows(FLICKER_ROWS) if np.abs(typical).max() > PLAINLY_OFF else None
 
     def drop_strays(self) -> None:
@@ -169,13 +173,13 @@ class Model(Judge):
     def heed_steps(self, heed: bool) -> None:
         """Not while the stream is away, or the way back would be a jump from there for many rows."""
         if heed:
-            self.checks.refresh(self.shape.scales, self.floor, self.clock.borrows_until or self.window.n)
+            self.checks.refresh(self.covariance.scales, self.floor, self.clock.warm_until or self.window.n)
         else:
-            self.checks.state_of("step").gain[:] = 0
+            self.checks.state_of("step").inv_scale[:] = 0
 
     def thin(self) -> None:
         """Keep what judges a row and a few of the rows. It then borrows its own shape until the window has refilled."""
-        self.clock.borrows_until = self.clock.borrows_until or self.window.n
+        self.clock.warm_until = self.clock.warm_until or self.window.n
         self._resize_window(FEWEST_OWN)
         self._keep_only_summaries()
 
@@ -223,9 +227,9 @@ class Model(Judge):
         weights, origin = window.weights[:n], window.values[np.argmax(window.weights[:n])]
         if weights.any():
             centre = origin + weights @ (window.values[:n] - origin) / weights.sum()
-            self.shape = replace(self.shape, scales=replace(self.shape.scales, centre=centre))
+            self.covariance = replace(self.covariance, scales=replace(self.covariance.scales, centre=centre))
             self.reservoir.median[:] = 0
-            self.checks.refresh(self.shape.scales, self.floor, n)
+            self.checks.refresh(self.covariance.scales, self.floor, n)
         self._tested = None
 
     def _refresh(self, options: Options, refitted: bool, piling_up: bool) -> None:
@@ -234,9 +238,9 @@ class Model(Judge):
             self.refreshed_at = self.reservoir.count
         if self.limits.stale or piling_up:
             self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
-        if self.limits.count >= (MATURE if self.limits.restless > 0.5 else MATURE_IF_STEADY):
+        if self.limits.count >= (MATURE if self.limits.autocorrelation > 0.5 else MATURE_IF_STEADY):
             self.inherited = None
-        self.checks.refresh(self.shape.scales, self.floor, self.window.n)
+        self.checks.refresh(self.covariance.scales, self.floor, self.window.n)
 
     def _refit(self, options: Options, floor: F64) -> None:
         window, n, clock = self.window, self.window.n, self.clock
@@ -244,13 +248,15 @@ class Model(Judge):
             return
         first = window.count % n
         # The estimates for an untested channel were blind.
-        for j in (self.shape.scales.gain == 0).nonzero()[0].tolist():
+        for j in (self.covariance.scales.inv_scale == 0).nonzero()[0].tolist():
             if not (missing := window.missing[:n, j]).all():
                 window.values[:n, j][missing] = np.median(window.values[:n, j][~missing])
         if clock.misses or clock.seen % (FLOOR_WINDOWS * window.size) < clock.seen - clock.refitted_at:
-            self.floor = sparse_floor(window.values[:n], floor, self.floor)
+            self.floor = noise_floor(window.values[:n], floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
-        self.shape = fit_shape(sample, isinstance(self.shape, FullShape), options.seed, self.shape)
+        self.covariance = fit_covariance(
+            sample, isinstance(self.covariance, FullCovariance), options.seed, self.covariance
+        )
         clock.refitted_at, clock.fitted_at, clock.misses = clock.seen, clock.seen, 0
         if clock.seen >= (self.reservoir.renewals + RENEWED) * ROWS_A_RENEWAL:
             self.reservoir.renew(options.seed, RENEWED)
@@ -258,19 +264,19 @@ class Model(Judge):
     def _follow(self) -> None:
         window, clock = self.window, self.clock
         slots = window.latest(min(clock.seen - clock.fitted_at, 3 * window.n // 4))
-        if isinstance(self.shape, ModalShape) and len(slots):
-            self.shape = follow(self.shape, window.values[slots], window.weights[slots], window.n)
+        if isinstance(self.covariance, LowRankCovariance) and len(slots):
+            self.covariance = follow(self.covariance, window.values[slots], window.weights[slots], window.n)
         clock.fitted_at = clock.seen
 
     def _reseed(self, options: Options, floor: F64) -> None:
         """Cross-fit the window afresh. A run of flagged rows, and the row that steps are measured from, carry over."""
         before, rows, clock = self.checks, self.window.rows(), self.clock
-        self.floor = sparse_floor(rows, floor, self.floor)
+        self.floor = noise_floor(rows, floor, self.floor)
         seed = seed_from(rows, None, options, self.floor, self.reservoir)
-        self.window, self.reservoir, self.shape = seed.window, seed.reservoir, seed.shape
-        self.inherited = self.limits.bounds.limit if self.borrowed else self.inherited
-        self.checks, self.limits, self.room = seed.checks, seed.limits, 1.0
+        self.window, self.reservoir, self.covariance = seed.window, seed.reservoir, seed.covariance
+        self.inherited = self.limits.bounds.limit if self.warm_started else self.inherited
+        self.checks, self.limits, self.inflation = seed.checks, seed.limits, 1.0
         self.checks.runs = before.runs
         self.checks.state_of("step").anchor[:] = before.state_of("step").anchor
-        clock.refitted_at, clock.fitted_at, clock.misses, clock.borrows_until = clock.seen, clock.seen, 0, 0
+        clock.refitted_at, clock.fitted_at, clock.misses, clock.warm_until = clock.seen, clock.seen, 0, 0
         clock.seeded_with = self.refreshed_at = self.window.n

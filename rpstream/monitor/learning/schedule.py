@@ -35,7 +35,7 @@ class Clock:
     fitted_at: int = 0  # or followed
     misses: int = 0  # near misses since then
     seeded_with: int = 0  # rows in the window at the last cross-fit
-    borrows_until: int = 0  # rows in the window that end a loan; 0 for a shape of the model's own
+    warm_until: int = 0  # rows in the window that end a loan; 0 for a shape of the model's own
     fixed: bool = False  # frozen, and full or fitted
 
 
@@ -56,8 +56,8 @@ def _age(clock: Clock) -> int:
 
 RULES: tuple[tuple[str, Callable[[Clock, Signs], bool], Action], ...] = (
     ("frozen", lambda c, s: c.fixed, Action.REST),
-    ("too few rows for a shape of its own", lambda c, s: s.n < min(c.borrows_until, s.size), Action.RECENTRE),
-    ("the loan is over", lambda c, s: c.borrows_until > 0, Action.RESEED),
+    ("too few rows for a shape of its own", lambda c, s: s.n < min(c.warm_until, s.size), Action.RECENTRE),
+    ("the loan is over", lambda c, s: c.warm_until > 0, Action.RESEED),
     ("the window has doubled", lambda c, s: s.n >= 2 * c.seeded_with, Action.RESEED),
     ("the window has filled", lambda c, s: s.n == s.size > c.seeded_with, Action.RESEED),
     ("the window is all new", lambda c, s: c.seen - c.refitted_at >= s.n, Action.REFIT),

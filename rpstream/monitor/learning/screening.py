@@ -5,9 +5,9 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.each import INSTANT
 from rpstream.monitor.checks.limits import SHORT_HISTORY, Limits
+from rpstream.monitor.covariance.fitting import fit_covariance
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
-from rpstream.monitor.normal.fitting import fit_shape
-from rpstream.monitor.normal.window import column_quantiles, robust_spread
+from rpstream.monitor.window.rows import column_quantiles, robust_spread
 
 MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02
@@ -108,31 +108,31 @@ def _weights_earned(scores: F64, forgiving: bool) -> F64:
     return np.where(score > (MILD if forgiving and few else 1), 0.0, score**-2)
 
 
-def _far(statistics: np.ndarray, reach: float) -> Bools:
+def _far(statistics: np.ndarray, bound: float) -> Bools:
     """Rows with a statistic far above the bulk's, judged by quantiles that a quarter of outliers does not reach."""
     low, middle, high = column_quantiles(statistics, (0.25, 0.5, 0.7))
     width = np.maximum(high - middle, 0.8 * (middle - low))
-    return (statistics > np.maximum(middle + reach * width, 1.5 * np.maximum(middle, 1))).any(axis=1)
+    return (statistics > np.maximum(middle + bound * width, 1.5 * np.maximum(middle, 1))).any(axis=1)
 
 
 def _suspects(rows: F64, setting: Setting) -> Bools:
     """A cluster of outliers hides from cross-fitting, but not from medians: by channel, then along the main modes."""
     centre, spread = robust_spread(rows)
     spread = np.maximum(spread, setting.floor)
-    gain = (setting.observed > 0) / np.where(spread > 0, spread, 1e-9 * np.abs(centre) + 1e-100)
-    scaled = np.clip(np.nan_to_num((rows - centre) * gain), -1e12, 1e12)
+    inv_scale = (setting.observed > 0) / np.where(spread > 0, spread, 1e-9 * np.abs(centre) + 1e-100)
+    scaled = np.clip(np.nan_to_num((rows - centre) * inv_scale), -1e12, 1e12)
     far = _far(np.c_[np.abs(scaled).max(axis=1), np.sqrt((scaled**2).mean(axis=1))], 12)
     most = _fewest_normal(len(rows), setting)
     far &= far.sum() < most
     sample = sample_of(rows, _unless_too_few(~far, np.ones(len(rows))), setting)
-    modal = fit_shape(sample, False, setting.seed)
-    shaped = modal.apply(np.where(np.isnan(rows), sample.rows, rows), False)
-    modes = shaped.modes.astype(np.float64)
-    if modes.shape[1]:
-        centre, spread = robust_spread(modes)
-        along = _far(np.abs((modes - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 10)
+    low_rank = fit_covariance(sample, False, setting.seed)
+    transformed = low_rank.apply(np.where(np.isnan(rows), sample.rows, rows), False)
+    components = transformed.components.astype(np.float64)
+    if components.shape[1]:
+        centre, spread = robust_spread(components)
+        along = _far(np.abs((components - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 10)
         far |= along & (along.sum() < most)
-    struck = np.abs(shaped.residuals - shaped.despiked).max(axis=1) > SUSPECT_SPIKE
+    struck = np.abs(transformed.residuals - transformed.despiked).max(axis=1) > SUSPECT_SPIKE
     return far | struck if struck.mean() < RARE_SPIKES else far
 
 

@@ -10,21 +10,21 @@ from rpstream.monitor.arrays import F64
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each.sustained import limit_if_white
 from rpstream.monitor.checks.limits import Limits
-from rpstream.monitor.checks.loop import TIME_ORDER, judge
+from rpstream.monitor.checks.loop import TIME_ORDER, score_rows
+from rpstream.monitor.covariance.model import Covariance
 from rpstream.monitor.learning.crossfit import setting_for
 from rpstream.monitor.learning.screening import screened_fit
 from rpstream.monitor.learning.self_check import Flagged
-from rpstream.monitor.normal.reservoir import Reservoir
-from rpstream.monitor.normal.shape import Shape
-from rpstream.monitor.normal.window import Window
 from rpstream.monitor.options import Options
+from rpstream.monitor.window.reservoir import Reservoir
+from rpstream.monitor.window.rows import Window
 
 
 class Seed(NamedTuple):
     window: Window
     reservoir: Reservoir
     pair: Constants
-    shape: Shape
+    covariance: Covariance
     checks: Checks
     limits: Limits
     flagged: Flagged | None  # for a reference that the user gave
@@ -46,22 +46,22 @@ def seed_from(
     reservoir = Reservoir.of(setting.directions, fit.whitened, options.window)
     reservoir.renewals = before.renewals if before else 0
     normal = fit.weights > 0
-    checks = Checks.measure(rows, fit.features[normal], normal, fit.shape.scales, floor)
+    checks = Checks.measure(rows, fit.features[normal], normal, fit.covariance.scales, floor)
     if len(earlier):
         trial = copy.deepcopy(checks)
         found = [fit.statistics[normal]]
         while len(earlier):
             part = earlier[:1024]
-            shaped = fit.shape.apply(part, True)
-            projected = shaped.whitened @ setting.directions
-            judged = judge(
-                trial, shaped, part, projected, reservoir, limits.bounds, setting.a, len(earlier), TIME_ORDER
+            transformed = fit.covariance.apply(part, True)
+            projected = transformed.whitened @ setting.directions
+            scored = score_rows(
+                trial, transformed, part, projected, reservoir, limits.bounds, setting.a, len(earlier), TIME_ORDER
             )
-            found.append(judged.statistics[judged.weights > 0])
-            earlier = earlier[len(judged.weights) :]
+            found.append(scored.statistics[scored.weights > 0])
+            earlier = earlier[len(scored.weights) :]
         limits = setting.limits_of(np.concatenate(found))
     if normal.sum() >= 128:
         limits.cap("sustained", limit_if_white(checks.state_of("sustained"), setting.rate, rows.shape[1]))
     scores = (fit.statistics / limits.bounds.limit).max(axis=1)
     flagged = Flagged(rows[scores > 1], scores[scores > 1], rows[list(fit.apart)], len(rows)) if fitted else None
-    return Seed(window, reservoir, Constants(setting.a, setting.b), fit.shape, checks, limits, flagged)
+    return Seed(window, reservoir, Constants(setting.a, setting.b), fit.covariance, checks, limits, flagged)

@@ -11,13 +11,13 @@ from rpstream.errors import InputError, one_of, whole_number
 from rpstream.method.calibration import calibrate
 from rpstream.method.sequential import CUTS, count_votes, peel_sample, sweep_sample, votes_allowed
 from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.covariance.kernels import standardise
 from rpstream.monitor.intake.prepare import Preparation
 from rpstream.monitor.intake.rows import as_rows
-from rpstream.monitor.normal.shape_kernels import standardise
-from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import FEWEST_ROWS, Options
 from rpstream.monitor.scan.shaped import shaped_votes
 from rpstream.monitor.verdict import data_frame
+from rpstream.monitor.window.rows import robust_spread
 
 SMALL_SAMPLE = 64  # rows; in larger samples the published procedure's removals start to feed each other
 MOST_SHAPED_REPEATS = 20

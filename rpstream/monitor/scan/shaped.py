@@ -9,12 +9,12 @@ from scipy import special
 
 from rpstream.method.sequential import centre_and_spread
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.covariance.noise_floor import noise_floor
 from rpstream.monitor.learning.crossfit import setting_for
 from rpstream.monitor.learning.screening import screened_fit
-from rpstream.monitor.normal.sparse import sparse_floor
-from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import FEWEST_ROWS, Options
 from rpstream.monitor.scan.distance import log_distances
+from rpstream.monitor.window.rows import robust_spread
 
 LARGEST_REFERENCE = 768  # the distance costs the square of this, and gains little from more
 DRAWN_SHARE = 0.9  # of the trusted rows make one repeat's reference, so that a doubtful row gets a middling vote
@@ -27,7 +27,7 @@ def shaped_votes(rows: F64, repeats: int, options: Options, report: Callable[[fl
     """How many of the repeats flagged each row, and the rows' deviations."""
     rng, counts = np.random.default_rng(options.seed), np.zeros(len(rows), dtype=np.int64)
     rate = options.delta / len(rows)
-    floor = sparse_floor(rows, np.zeros(rows.shape[1]), np.zeros(rows.shape[1]))
+    floor = noise_floor(rows, np.zeros(rows.shape[1]), np.zeros(rows.shape[1]))
     for done, distant in enumerate(islice(_distant_rows(rows, rate, rng), repeats), start=1):
         order = rng.permutation(len(rows))
         setting = setting_for(rows, replace(options, seed=int(rng.integers(2**31)), false_alarm_rate=rate), floor)

@@ -9,10 +9,10 @@ from rpstream.monitor.checks.each import CHECKS
 from rpstream.monitor.checks.features import Sizes, count_features
 from rpstream.monitor.checks.limits import Limits
 from rpstream.monitor.checks.runs import Runs
-from rpstream.monitor.normal.reservoir import Reservoir
-from rpstream.monitor.normal.shape import FullShape, ModalShape, Scales
-from rpstream.monitor.normal.window import Window
+from rpstream.monitor.covariance.model import FullCovariance, LowRankCovariance, Scales
 from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, OneOf, Record, Row, Sink, Source
+from rpstream.monitor.window.reservoir import Reservoir
+from rpstream.monitor.window.rows import Window
 
 
 class _States:
@@ -53,10 +53,10 @@ RESERVOIR = Record(
     renewals=INT,
 )
 _SCALES = _Scales(Scales, centre="f8 d", gain="f8 d", spread="f8 d", slow_share="f8 d", spiky=BOOL)
-SHAPE = OneOf(
-    FullShape=Record(FullShape, scales=_SCALES, whitener="f4 d d", predictor="f4 d d", precision="f8 d d"),
+COVARIANCE = OneOf(
+    FullShape=Record(FullCovariance, scales=_SCALES, whitener="f4 d d", predictor="f4 d d", precision="f8 d d"),
     ModalShape=Record(
-        ModalShape,
+        LowRankCovariance,
         "modes tracked",
         scales=_SCALES,
         basis="f4 d modes",

@@ -3,17 +3,17 @@ and `alarms.py` those that raise alarms."""
 
 from rpstream.method.table import Entry
 from rpstream.monitor.engines.published import PublishedTest
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.intake.prepare import Darkness
 from rpstream.monitor.intake.ruling import Carried
 from rpstream.monitor.learning.model import Model
 from rpstream.monitor.learning.schedule import Clock
-from rpstream.monitor.memory import regimes
-from rpstream.monitor.memory.dullness import Baseline
-from rpstream.monitor.memory.suppression import Lesson
-from rpstream.monitor.memory.trail import Trail
 from rpstream.monitor.options import Options
+from rpstream.monitor.regimes import library as regimes
+from rpstream.monitor.regimes.recent import Recent
+from rpstream.monitor.regimes.sensitivity_loss import Baseline
+from rpstream.monitor.regimes.suppression import Lesson
 from rpstream.monitor.state import State
 from rpstream.monitor.stored.alarms import LONG_MEMORY, WATCHES
 from rpstream.monitor.stored.codecs import (
@@ -31,7 +31,7 @@ from rpstream.monitor.stored.codecs import (
     Record,
     Row,
 )
-from rpstream.monitor.stored.models import CHECKS_STATE, LIMITS, PAIR, RESERVOIR, SHAPE, WINDOW
+from rpstream.monitor.stored.models import CHECKS_STATE, COVARIANCE, LIMITS, PAIR, RESERVOIR, WINDOW
 from rpstream.monitor.verdict import Notice
 
 CHANNEL = Plain(str, int, float)
@@ -92,7 +92,7 @@ _MODEL = Record(
     reservoir=RESERVOIR,
     pair=PAIR,
     calibrated_for=INT,
-    shape=SHAPE,
+    shape=COVARIANCE,
     checks=CHECKS_STATE,
     limits=LIMITS,
     floor="f8 d",
@@ -112,8 +112,8 @@ _REGIME = Record(
     lesson=INT,
     left_at=INT,
 )
-_TRAIL = Record(
-    Trail,
+_RECENT = Record(
+    Recent,
     flagged=WINDOW,
     recent=WINDOW,
     told=INT,
@@ -127,13 +127,13 @@ _TRAIL = Record(
     guest_at=INT,
     approved_until=INT,
 )
-_SHAPED = Record(
-    ShapedTest,
+_WHITENED = Record(
+    WhitenedTest,
     library=Record(regimes.Library, entries=Many(_REGIME), last_id=INT),
     home=INT,
     guest=INT,
     lessons=Many(Record(Lesson, "taught", id=INT, rows="f8 taught d", regime=INT, was=TEXT)),
-    trail=_TRAIL,
+    trail=_RECENT,
     floor="f8 d",
     seen=INT,
     last_lesson=INT,
@@ -148,7 +148,7 @@ STATE = Record(
     width=INT,
     rows_seen=INT,
     waiting=Maybe(WINDOW),
-    engine=Maybe(OneOf(ShapedTest=_SHAPED, PublishedTest=_PUBLISHED)),
+    engine=Maybe(OneOf(ShapedTest=_WHITENED, PublishedTest=_PUBLISHED)),
     watches=Maybe(WATCHES),
     carried=Maybe(Record(Carried, last="f8 d", usual="f8 d", rows="f8 d", before="f8 d")),
     notices=Many(Record(Notice, kind=TEXT, row=INT, details=JSON)),

@@ -6,7 +6,7 @@ A change to `records.py` or `models.py` after a release needs a new VERSION, a r
 import json
 
 from rpstream.errors import InputError
-from rpstream.monitor.normal.shape import whitened_width
+from rpstream.monitor.covariance.model import whitened_width
 from rpstream.monitor.state import State
 from rpstream.monitor.stored import version1, version2
 from rpstream.monitor.stored.codecs import Sink, Source

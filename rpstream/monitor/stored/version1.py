@@ -11,11 +11,11 @@ import numpy as np
 from rpstream.monitor.checks.each import PLACE
 from rpstream.monitor.checks.runs import RUN, hold_in_shift
 from rpstream.monitor.conditions.watches import Watches
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.learning.model import Model
-from rpstream.monitor.memory.dullness import Baseline
-from rpstream.monitor.memory.regimes import NEW, ROUTINE, Library
 from rpstream.monitor.options import FEWEST_ROWS, Options
+from rpstream.monitor.regimes.library import NEW, ROUTINE, Library
+from rpstream.monitor.regimes.sensitivity_loss import Baseline
 from rpstream.monitor.state import State
 from rpstream.monitor.stored import version2
 from rpstream.monitor.stored.codecs import Array, Source
@@ -27,18 +27,18 @@ _SHIFTING, _ANCHOR = 1, 0  # places in the checks' `memory` and `channels`
 
 def read(tree: dict[str, Any], source: Source) -> State:
     engine, options = tree["engine"], tree["options"] | {"rules": [], "dropped": None}
-    shaped = engine is not None and engine["class"] == "ShapedTest"
-    added = {"options": options, "watches": None, "carried": None, "engine": None if shaped else engine}
+    whitened = engine is not None and engine["class"] == "ShapedTest"
+    added = {"options": options, "watches": None, "carried": None, "engine": None if whitened else engine}
     state = version2.read(tree | added, source)
-    if shaped:
+    if whitened:
         state.engine = _test(engine, source, state.options)
         state.watches = Watches.of(len(state.engine.floor))
         version2.carry_over_flat(state.watches, tree["flat"], source)
-        version2.grow_memory(state, state.engine.home.model.window.rows())
+        version2.grow_memory(state, state.engine.active.model.window.rows())
     return state
 
 
-def _test(node: dict[str, Any], source: Source, options: Options) -> ShapedTest:
+def _test(node: dict[str, Any], source: Source, options: Options) -> WhitenedTest:
     window, recent = (WINDOW.read(node[name], source) for name in ("window", "recent"))
     given, floor = (Array("f8 d").read(node[name], source) for name in ("given_floor", "floor"))
     rows, weights = window.rows(), window.weights[window.latest()]
@@ -49,18 +49,18 @@ def _test(node: dict[str, Any], source: Source, options: Options) -> ShapedTest:
     model.clock.fixed = bool(node["fixed"])
     _inherit_history(model, node["limits"], source, options)
     library = Library([])
-    home = library.add(model, ROUTINE)
-    home.rows += int(node["seen"])
-    home.baseline = Baseline.of(model) if node["baseline"] else None
-    test = ShapedTest.of(library, home, len(rows), options, given)
+    active = library.add(model, ROUTINE)
+    active.rows += int(node["seen"])
+    active.baseline = Baseline.of(model) if node["baseline"] else None
+    test = WhitenedTest.of(library, active, len(rows), options, given)
     model.checks.state_of("step").anchor[:] = Array("f8 5 d").read(node["checks"]["channels"], source)[_ANCHOR]
     if not options.policy.adopts:
         latest = recent.rows()
-        test.trail.recent.append(latest)
+        test.recent.window.append(latest)
         if Array("f8 13").read(node["checks"]["memory"], source)[_SHIFTING] and recent.n >= FEWEST_ROWS:
             held = recent.rows(max(node["seen"] - node["shift_at"], RUN))
-            test.move(home, library.add(model.lent_to(held, options), NEW))
-            test.trail.told = test.guest_id
+            test.move(active, library.add(model.warm_start(held, options), NEW))
+            test.recent.told = test.provisional_id
             hold_in_shift(model.checks.runs)
     return test
 

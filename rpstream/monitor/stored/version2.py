@@ -11,7 +11,7 @@ import numpy as np
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.conditions import flat
 from rpstream.monitor.conditions.watches import Watches
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.expectation.model import in_units
 from rpstream.monitor.state import State
 from rpstream.monitor.stored.alarms import CLIPPED, REPEATS
@@ -32,8 +32,8 @@ def read(tree: dict[str, Any], source: Source) -> State:
         state.carried.before[:] = np.nan
     if watches:
         state.watches = _watches(watches, source, len(state.preparation.names))
-    if isinstance(state.engine, ShapedTest):
-        grow_memory(state, state.engine.home.model.window.rows(), _old_rows(engine["old_rows"]["kept"], source))
+    if isinstance(state.engine, WhitenedTest):
+        grow_memory(state, state.engine.active.model.window.rows(), _old_rows(engine["old_rows"]["kept"], source))
     return state
 
 

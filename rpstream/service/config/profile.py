@@ -13,7 +13,7 @@ from rpstream.batches.reference import fit_batches
 from rpstream.errors import InputError
 from rpstream.events.provenance import note_reference
 from rpstream.formats import ReadOptions, align, read_table
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.service import log
 from rpstream.service.config.settings import StreamSettings
@@ -60,7 +60,7 @@ class Profile:
             digests,
             sha256,
             tags,
-            Inside(monitor).layout is not None,
+            Internal(monitor).layout is not None,
         )
 
     @cached_property
@@ -72,7 +72,7 @@ class Profile:
 
 
 def tuning_of(monitor: Monitor) -> dict[str, Any]:
-    options = Inside(monitor).options
+    options = Internal(monitor).options
     names = "sensitivity", "window", "false_alarm_rate", "on_shift", "exclude", "rules"
     return {name: getattr(options, name) for name in names}
 
@@ -84,7 +84,7 @@ def newer_digests() -> dict[str, int]:
 
 def digests_of(monitor: Monitor) -> dict[str, int]:
     """Of the values in force, so that writing out a default is no change. They are stored with each stream."""
-    options = Inside(monitor).options
+    options = Internal(monitor).options
     values = {name: getattr(options, name) for name in ("seed", "channel_range", "snv", "derivative")}
     values |= {"resolution": [options.resolution, options.resolutions], "calibration": options.table}
     return {name: _digest(value) for name, value in (tuning_of(monitor) | values).items()}
@@ -97,7 +97,7 @@ def _digest(value: Any) -> int:
 def _fit(monitor: Monitor, name: str, reference: Path, reading: ReadOptions) -> tuple[bytes, str]:
     """Returns the rows, and the file's hash."""
     try:
-        table, layout = read_table(reference, reading), Inside(monitor).layout
+        table, layout = read_table(reference, reading), Internal(monitor).layout
         rows = table.values
         if layout:
             table = replace(table, values=align(table.values, table.channels, layout), channels=None)

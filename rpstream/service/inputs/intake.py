@@ -11,7 +11,7 @@ from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.formats.wording import listed
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.service.connection import Connection
 from rpstream.service.inputs.complaints import Complaint, Complaints, tell
 from rpstream.service.inputs.inlet import Inlet
@@ -167,7 +167,9 @@ class Intake:
         """Not if it is too wide, or lacks a channel that the configuration has a rule for."""
         try:
             check_channels(width_of(layout), self._inlet.config.settings.limits)
-            Inside(stream.profile.new_monitor()).lay_out(width_of(layout), None if isinstance(layout, int) else layout)
+            Internal(stream.profile.new_monitor()).lay_out(
+                width_of(layout), None if isinstance(layout, int) else layout
+            )
         except InputError:
             return False
         return True

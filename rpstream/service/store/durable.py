@@ -14,9 +14,9 @@ from rpstream.batches.reference import attached
 from rpstream.disk import write_atomically
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside, restore
 from rpstream.monitor.intake.batch import Batch
 from rpstream.monitor.intake.times import Times
+from rpstream.monitor.internal import Internal, restore
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.store.change import Change
 from rpstream.service.store.store import Store
@@ -53,9 +53,9 @@ class Durable:
         content = store.snapshot(stream)
         try:
             durable = cls(restore(content, "the stored monitor"))
-            if last_row := Inside(durable.monitor).attachment.get("last_row"):
+            if last_row := Internal(durable.monitor).attachment.get("last_row"):
                 durable.last_row = np.array(last_row)
-            batches = list(store.log(stream, Inside(durable.monitor).width))
+            batches = list(store.log(stream, Internal(durable.monitor).width))
             durable.has_lost_rows = None in batches
             for rows, cuts, times in filter(None, batches):
                 batch = Batch(as_float64(rows), None, Times.from_bytes(times) if times else None, cuts)
@@ -80,7 +80,7 @@ class Durable:
         yield
         spent = time.thread_time() - start
         self.seconds += spent - min(COLD_SECONDS, COLD_SHARE * spent)
-        self.last_row = batch.values[-1].copy() if Inside(self.monitor).has_counters else None
+        self.last_row = batch.values[-1].copy() if Internal(self.monitor).has_counters else None
 
     def log(self, change: Change, rows: np.ndarray, batch: Batch, size: int, share: Share) -> None:
         """`rows` are the batch's values in the type that they came in."""
@@ -97,7 +97,7 @@ class Durable:
         return too_long or self.seconds > max(share.seconds, size / SAVING_RATE)
 
     def save(self, change: Change) -> None:
-        Inside(self.monitor).attachment["last_row"] = None if self.last_row is None else self.last_row.tolist()
+        Internal(self.monitor).attachment["last_row"] = None if self.last_row is None else self.last_row.tolist()
         change.snapshot, change.rows, self.logged, self.seconds = self.monitor.to_bytes(), None, 0, 0.0
 
     def release(self) -> None:

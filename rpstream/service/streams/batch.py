@@ -9,8 +9,8 @@ import numpy as np
 from rpstream.batches.naming import name_of
 from rpstream.errors import InputError
 from rpstream.formats.cells.channels import align
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import as_rows
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.config.settings import Limits
 from rpstream.service.replies import Refusal
@@ -47,13 +47,13 @@ def with_batch_names(batch: Batch, column: str | None) -> Batch:
 
 
 def aligned(batch: Batch, skipped: int, monitor: Monitor) -> np.ndarray:
-    rows, names = batch.values[skipped:], Inside(monitor).names
+    rows, names = batch.values[skipped:], Internal(monitor).names
     if batch.channels is None or batch.channels == names:
-        wanted: list[str] | int | None = Inside(monitor).width or None
+        wanted: list[str] | int | None = Internal(monitor).width or None
     elif batch.sparse and names:
         return as_rows([dict(zip(batch.channels, row, strict=True)) for row in rows.tolist()], names)[0]
     else:
-        wanted = Inside(monitor).layout
+        wanted = Internal(monitor).layout
     try:
         return align(rows, batch.channels, wanted)
     except InputError as error:

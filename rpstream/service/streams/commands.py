@@ -10,7 +10,7 @@ import msgspec
 from rpstream.errors import InputError, one_of
 from rpstream.events import changing
 from rpstream.events.provenance import as_json
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.service import log
 from rpstream.service.names import checked_name
 from rpstream.service.replies import Reply
@@ -97,7 +97,7 @@ def carry_out(command: Command, stream: Stream) -> Reply:
 
 def _regimes(_: Command, stream: Stream) -> Reply:
     monitor = stream.monitor()
-    return {"regime": Inside(monitor).regime, "regimes": list(map(asdict, monitor.regimes()))}
+    return {"regime": Internal(monitor).regime, "regimes": list(map(asdict, monitor.regimes()))}
 
 
 def _limits(_: Command, stream: Stream) -> Reply:

@@ -5,7 +5,7 @@ from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.events.event import iso_time
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.replies import Reply
 from rpstream.service.store.alarms import Alarm
@@ -16,8 +16,8 @@ from rpstream.service.streams.stream import Stream
 def teach(stream: Stream, number: int) -> Reply:
     monitor = stream.monitor()
     incident = _incident(stream, monitor, number)
-    rows, before = stream.shared.store.incident_rows(incident, Inside(monitor).width)
-    lesson = Inside(monitor).teach(rows, before if Inside(monitor).has_counters else None)
+    rows, before = stream.shared.store.incident_rows(incident, Internal(monitor).width)
+    lesson = Internal(monitor).teach(rows, before if Internal(monitor).has_counters else None)
     return _learned(stream, monitor, lesson, incident)
 
 
@@ -75,5 +75,5 @@ def _tell(stream: Stream, lesson: dict[str, Any]) -> Reply:
 
 
 def _notes(monitor: Monitor) -> dict[str, dict[str, Any]]:
-    notes: dict[str, dict[str, Any]] = Inside(monitor).attachment.setdefault("lessons", {})
+    notes: dict[str, dict[str, Any]] = Internal(monitor).attachment.setdefault("lessons", {})
     return notes

@@ -20,8 +20,8 @@ from rpstream.events import changing
 from rpstream.events.event import Event, to_json
 from rpstream.events.tracker import Tracker
 from rpstream.events.watcher import Watcher
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.batch import batch_of_rows
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.options import checked_window
 from rpstream.service import log
@@ -99,7 +99,7 @@ class Stream:
             if self._durable:
                 monitor, record = self._durable.monitor, self.record
                 record.n, record.a, record.b = monitor.n, monitor.a, monitor.b
-                record.regime = Inside(monitor).regime
+                record.regime = Internal(monitor).regime
             change.record = self.record.to_json()
         change.bodies = [to_json(event) for event in change.events]
         self._touched, self.due_at = False, min(self._deadlines())
@@ -211,7 +211,7 @@ class Stream:
         if kind:
             self.tell(kind, **fields)
         self.announce(events := self._watcher_of(monitor).update([]))
-        options = Inside(monitor).options
+        options = Internal(monitor).options
         record.window, record.false_alarm_rate = options.window, options.false_alarm_rate
         self._durable.save(self.change)
         self._measure()
@@ -290,7 +290,7 @@ class Stream:
     def layout(self) -> list[str] | int | None:
         """The channels that rows must have: their names, their number, or None for any."""
         durable = self._working()
-        return Inside(durable.monitor if durable else self.profile.new_monitor()).layout
+        return Internal(durable.monitor if durable else self.profile.new_monitor()).layout
 
     @property
     def _is_watched(self) -> bool:
@@ -367,7 +367,7 @@ class Stream:
         assert verdicts is not None
         record.is_idle = verdicts[-1].status == "idle"
         if first_row // LOOK_ROWS != record.tracker.rows // LOOK_ROWS:
-            record.untested = Inside(monitor).untested[:MOST_UNTESTED]
+            record.untested = Internal(monitor).untested[:MOST_UNTESTED]
         self.announce(events)
         if events or standing:
             Sampler(batch, first_row, before, durable.last_row is not None).add_to(self.change, standing, events)
@@ -392,10 +392,13 @@ class Stream:
             profile = self.profile
             durable = Durable(profile.new_monitor())
             tuning.note_profile(durable.monitor, profile)
-            options = Inside(durable.monitor).options
+            options = Internal(durable.monitor).options
             record = replace(record, profile=profile.fingerprint, followed=profile.digest, window=options.window)
-            record.false_alarm_rate, record.channels = options.false_alarm_rate, Inside(durable.monitor).width or width
-        inside, rows = Inside(durable.monitor), self._aligned(batch, skipped, durable)
+            record.false_alarm_rate, record.channels = (
+                options.false_alarm_rate,
+                Internal(durable.monitor).width or width,
+            )
+        inside, rows = Internal(durable.monitor), self._aligned(batch, skipped, durable)
         producers = len(self.positions) + (batch.producer is not None and batch.producer not in self.positions)
         self._claim(record.memory, producers)
         if named := not inside.width or (batch.channels is not None and not inside.names):
@@ -445,5 +448,5 @@ class Stream:
     def _measure(self) -> None:
         """A monitor grows with its regimes."""
         if self._durable:
-            self.record.measured = Inside(self._durable.monitor).bytes
+            self.record.measured = Internal(self._durable.monitor).bytes
         self._hold_budget()

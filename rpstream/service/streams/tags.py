@@ -11,7 +11,7 @@ from rpstream.events.changing import channels_of
 from rpstream.events.tracker import Tracker
 from rpstream.formats import spread
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.service import log
 from rpstream.service.streams.batch import Batch, check_channels
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def rows_with_other_tags(stream: "Stream", monitor: Monitor, batch: Batch, skipped: int) -> F64 | None:
     """A tag that is absent is a missing cell, and a new one joins if it keeps coming. None if too few are known."""
-    inside, tracker = Inside(monitor), stream.record.tracker
+    inside, tracker = Internal(monitor), stream.record.tracker
     if not (stream.takes_new_tags and batch.channels and isinstance(known := inside.layout, list)):
         return None
     least = 1 if batch.sparse else (len(inside.tested) - len(inside.muted) + 1) // 2
@@ -65,7 +65,7 @@ def follow_renamed(monitor: Monitor, tracker: Tracker, renamed: dict[str, str]) 
 
 def follow_replaced(monitor: Monitor, replaced: dict[str, str]) -> None:
     """A channel is learned again whenever the note beside it changes."""
-    attachment, known = Inside(monitor).attachment, set(map(str, channels_of(monitor)))
+    attachment, known = Internal(monitor).attachment, set(map(str, channels_of(monitor)))
     if due := [
         name for name, note in replaced.items() if name in known and attachment.get("replaced", {}).get(name) != note
     ]:

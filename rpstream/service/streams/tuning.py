@@ -10,8 +10,8 @@ from typing import Any
 from rpstream.errors import InputError
 from rpstream.events.changing import channels_of
 from rpstream.events.provenance import as_json
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.rows import is_pattern, matching
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Channel
 from rpstream.service.config.profile import Profile, digests_of, newer_digests, tuning_of
@@ -20,7 +20,7 @@ REMEDY = "`rpstream ctl reset` starts a new model with the file's options"
 
 
 def note_profile(monitor: Monitor, profile: Profile) -> None:
-    Inside(monitor).attachment.update(configured=dict(profile.digests), replaced=profile.tags["replaced"])
+    Internal(monitor).attachment.update(configured=dict(profile.digests), replaced=profile.tags["replaced"])
 
 
 def follow_profile(
@@ -30,7 +30,7 @@ def follow_profile(
 
     `special` applies each of those that are no matter for `retune`.
     """
-    attachment, wanted = Inside(monitor).attachment, profile.tuning | profile.tags
+    attachment, wanted = Internal(monitor).attachment, profile.tuning | profile.tags
     configured = newer_digests() | (attachment.get("configured") or _presumed(monitor, profile, made_with))
     attachment["configured"] = configured
     changed = [name for name, digest in profile.digests.items() if configured.get(name) != digest]
@@ -63,7 +63,7 @@ def amended(
     monitor: Monitor, exclude: list[Channel], include: list[Channel], rules: dict[str, dict[str, Any]], drop: bool
 ) -> dict[str, Any]:
     """The `exclude` and `rules` for `Monitor.retune` that add these to the monitor's own."""
-    inside, changes = Inside(monitor), dict[str, Any]()
+    inside, changes = Internal(monitor), dict[str, Any]()
     if exclude or include:
         known = channels_of(monitor)
         given = [*inside.options.exclude, *exclude]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
 from rpstream.monitor.intake.times import LOCAL, Times
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Channel, Verdicts
 
@@ -42,7 +42,7 @@ class Readings(NamedTuple):
         cls, monitor: Monitor, first: int, raw: F64, verdicts: Verdicts, times: Sequence[Any] | None, now: float
     ) -> Self:
         """For the batch that the monitor has just learned. Rows with no dates are given `now`, which may be NaN."""
-        inside, seconds, zoned = Inside(monitor), np.full(len(raw), now), True
+        inside, seconds, zoned = Internal(monitor), np.full(len(raw), now), True
         if times and (given := Times.of(times)).calendar.any():
             seconds, zoned = np.where(given.calendar, given.seconds, np.nan), LOCAL not in given.kinds
         cells = Cells(first, seconds, inside.as_learned(raw), *_expectation(monitor, verdicts))
@@ -55,5 +55,5 @@ def _expectation(monitor: Monitor, verdicts: Verdicts) -> tuple[F64, F64]:
     known = np.where(verdicts.scores > 0, 1.0, np.nan)[:, None] * np.ones(verdicts.deviations.shape)
     if not monitor.ready:
         return known, known
-    reference = Inside(monitor).reference(1)
+    reference = Internal(monitor).reference(1)
     return known * reference.median, known * (reference.high - reference.low) / 2

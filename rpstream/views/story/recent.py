@@ -7,10 +7,10 @@ drawn. These rows give the reference of the row's own regime, as it stood before
 import numpy as np
 
 from rpstream.monitor.arrays import F64, I64
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor, Reference
-from rpstream.monitor.normal.window import column_quantiles
 from rpstream.monitor.verdict import INVALID
+from rpstream.monitor.window.rows import column_quantiles
 
 FEWEST_NORMAL_ROWS = 32
 REFRESH_ROWS = 16  # normal rows after which the reference is worked out again
@@ -52,7 +52,7 @@ class RecentRows:
         is_fresh = regime == self._referenced and len(self._normal_slots(self._referenced_at, regime)) < REFRESH_ROWS
         if self._reference and is_fresh:
             return self._reference
-        options = Inside(monitor).options
+        options = Internal(monitor).options
         enough, slots = min(FEWEST_NORMAL_ROWS, options.window), self._normal_slots(self.start, regime)
         if len(slots) < enough and regime == 1:  # the warm-up's rows have no regime, and most belong to the first
             slots = np.r_[self._normal_slots(self.start, 0), slots]
@@ -60,7 +60,7 @@ class RecentRows:
             rows = self._rows[slots[-options.window :]]
             self._reference = Reference([], *column_quantiles(rows, (0.5, 0.025, 0.975)))
         else:  # the other policies keep a fault out of the window
-            self._reference = Inside(monitor).reference(regime)
+            self._reference = Internal(monitor).reference(regime)
         self._referenced_at, self._referenced = self.end, regime
         return self._reference
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpstream.events.event import Event
 from rpstream.monitor.arrays import F64, I64
-from rpstream.monitor.inside import Inside, codes_of
+from rpstream.monitor.internal import Internal, codes_of
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import WARMING_UP, Verdicts
 from rpstream.views.story.channels import Channels
@@ -37,7 +37,7 @@ class Recording:
     """Begins at row `start`, once the monitor knows its channels."""
 
     def __init__(self, monitor: Monitor, start: int, budget: Budget, axis_name: str | None = None) -> None:
-        self.channels = Channels(Inside(monitor).tested, axis_name)
+        self.channels = Channels(Internal(monitor).tested, axis_name)
         self.findings = Findings(budget.findings, latest_first=budget.horizon is not None)
         self.close_ups: dict[int, CloseUp] = {}  # by row, in order
         self.sight: Sight | None = None
@@ -53,7 +53,7 @@ class Recording:
 
     def goes_on_with(self, monitor: Monitor, first: int) -> bool:
         """Whether a batch may be added: it has the same channels, and comes after the last one."""
-        names = Inside(monitor).tested
+        names = Internal(monitor).tested
         return first >= self.timeline.end and (names is self.channels.names or names == self.channels.names)
 
     def add(
@@ -75,7 +75,7 @@ class Recording:
         if unmeasured := set(ids).difference(self.timeline.baselines, [0]):
             for regime in monitor.regimes():
                 if regime.id in unmeasured and regime.standing == "routine":
-                    self.timeline.measure_drift_from(regime.id, Inside(monitor).reference(regime.id))
+                    self.timeline.measure_drift_from(regime.id, Internal(monitor).reference(regime.id))
         self.timeline.add(first, rows, verdicts, regimes, times, now)
         fresh = self._choose(events) if events else {}
         # Traces and references are cut from the recent rows as those pass the places where they end.

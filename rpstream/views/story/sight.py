@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Channel
 from rpstream.views import words
@@ -29,12 +29,12 @@ class Sight:
     @classmethod
     def of(cls, monitor: Monitor) -> Self | None:
         """None during the warm-up, and for the published test."""
-        if not monitor.ready or Inside(monitor).options.published:
+        if not monitor.ready or Internal(monitor).options.published:
             return None
         limits = monitor.detection_limits()
         seen = np.sort(limits[np.isfinite(limits)])
         median, largest = (seen.item(len(seen) // 2), seen.item(-1)) if len(seen) else (None, None)
-        return cls(Inside(monitor).tested, limits, median, largest, len(limits) - len(seen))
+        return cls(Internal(monitor).tested, limits, median, largest, len(limits) - len(seen))
 
     def sentence(self, channels: Channels | None = None) -> str:
         channels = channels or Channels(self.names)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from rpstream.events.event import Event
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.service.observer import TestedBatch
 from rpstream.views import words
 from rpstream.views.history.readings import Readings
@@ -36,7 +36,7 @@ class Watched:
     lock: threading.Lock = field(default_factory=threading.Lock)  # a reader holds it to copy, never while it sends
 
     def add(self, batch: TestedBatch, readings: Readings, gone: Callable[[], list[str]]) -> None:
-        recording, regime, end = self.recording, Inside(batch.monitor).regime, batch.first_row + len(batch.rows)
+        recording, regime, end = self.recording, Internal(batch.monitor).regime, batch.first_row + len(batch.rows)
         found = readings.cells.values, batch.verdicts, _dated(batch.events)
         recording.add(batch.monitor, batch.first_row, *found, batch.times, batch.time)
         self.scores.extend(batch.verdicts.scores[-TRACE_ROWS:].tolist())
@@ -44,7 +44,7 @@ class Watched:
         has_news = regime != self.regime or any(event["kind"] in NEWS for event in batch.events)
         if has_news or end >= self.look_by[0] or batch.time >= self.look_by[1]:
             recording.look_at(batch.monitor)
-            inside, self.gone = Inside(batch.monitor), gone()
+            inside, self.gone = Internal(batch.monitor), gone()
             untested = map(words.channel, [*inside.untested, *inside.muted] if batch.monitor.ready else [])
             self.untested = [name for name in untested if name not in self.gone]
             self.regime, self.look_by = regime, (end + LOOK_ROWS, batch.time + LOOK_SECONDS)

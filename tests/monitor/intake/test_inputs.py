@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rpstream import InputError, Monitor
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 
 BOTH = pytest.mark.parametrize("make", [Monitor, Monitor.paper])
 
@@ -108,7 +108,7 @@ def test_preprocessing_ignores_a_new_baseline_but_not_a_peak(options, spectra, p
 def test_a_derivative_keeps_a_gap_from_spreading(spectra):
     row = spectra(1)[0]
     row[::20] = np.nan
-    assert np.isnan(Inside(Monitor(derivative=1).fit(spectra(100))).as_tested(row[None])).sum() == 15
+    assert np.isnan(Internal(Monitor(derivative=1).fit(spectra(100))).as_tested(row[None])).sum() == 15
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from rpstream import Monitor
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 
 
 def news(monitor):
@@ -173,7 +173,7 @@ def test_a_channel_that_goes_missing_is_announced(warm, noise):
     rows[:, 7] = np.nan
     monitor.update_many(rows)
     assert [(notice.kind, notice.details["channels"][0]["channel"]) for notice in news(monitor)] == [("flat", 7)]
-    assert Inside(monitor).untested == [7]
+    assert Internal(monitor).untested == [7]
 
 
 def test_old_drift_does_not_hide_new_drift(warm, noise):

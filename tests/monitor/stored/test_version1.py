@@ -18,7 +18,7 @@ def test_it_opens_as_one_routine_regime_with_about_its_old_limits(kind, d, rng):
     assert monitor.ready and standings(monitor) == ["routine"] and monitor.regimes()[0].rows == 90
 
     limit = Array("f8 3 8").read(json.loads(text)["engine"]["limits"]["bounds"], Source(arrays))[0]
-    growth = monitor._state.engine.home.model.bounds.limit / limit
+    growth = monitor._state.engine.active.model.bounds.limit / limit
     assert 0.8 < np.median(growth) < 1.3 and growth.min() > 0.6 and growth.max() < 2
 
     rows = rng.random((200, d))

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from rpstream.monitor.inside import Inside
+from rpstream.monitor.internal import Internal
 from rpstream.service.streams.budget import MEGABYTE
 from tests.service.harness import eventually, flagged, frames, noise, serving, unbroken
 
@@ -25,7 +25,7 @@ def test_monitors_that_outgrow_the_limit_wait_on_disk_and_judge_as_before(tmp_pa
         assert "limits.memory_megabytes" in peer.ask(frames("e", 0, rows[:1]))["error"]
         peer.daemon._streams.workers.wait_until_idle()
         assert 0 < len(loaded(peer)) < 4
-        assert sum(Inside(durable.monitor).bytes for durable in loaded(peer)) <= 3 * MEGABYTE
+        assert sum(Internal(durable.monitor).bytes for durable in loaded(peer)) <= 3 * MEGABYTE
     expected = unbroken(rows, 160)
     assert all(flagged(tmp_path, name) == expected for name in names)
 

@@ -13,12 +13,12 @@ from rpstream.monitor.jit import inner_finite_kernel
 @inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
     start = 2 * len(look.row)
-    level = own_level(look.features[start:], look.sizes.gain[start:], look.scratch)
+    level = own_level(look.features[start:], look.sizes.inv_scale[start:], look.scratch)
     return peak(look.scratch, len(look.features) - start) / level
 
 
 def _slowly(state: Stateless, look: Look) -> float:
-    sizes = abs(look.features * look.sizes.gain)[2 * len(look.row) :]
+    sizes = abs(look.features * look.sizes.inv_scale)[2 * len(look.row) :]
     return float(sizes.max(initial=0) / own_level_slowly(sizes))
 
 

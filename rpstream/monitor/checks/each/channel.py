@@ -12,16 +12,16 @@ from rpstream.monitor.jit import inner_finite_kernel
 
 @inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
-    d, sizes, trust = len(look.row), look.scratch, look.sizes.trust
-    level = own_level(look.features[:d], look.sizes.gain[:d], sizes)
+    d, sizes, weight = len(look.row), look.scratch, look.sizes.weight
+    level = own_level(look.features[:d], look.sizes.inv_scale[:d], sizes)
     for j in range(d):
-        sizes[j] *= trust[j]
+        sizes[j] *= weight[j]
     return peak(sizes, d) / level
 
 
 def _slowly(state: Stateless, look: Look) -> float:
-    sizes = abs(look.features * look.sizes.gain)[: len(look.row)]
-    return float((sizes * look.sizes.trust).max() / own_level_slowly(sizes))
+    sizes = abs(look.features * look.sizes.inv_scale)[: len(look.row)]
+    return float((sizes * look.sizes.weight).max() / own_level_slowly(sizes))
 
 
 def _floor(null: Null) -> float:

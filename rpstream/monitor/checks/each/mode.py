@@ -12,14 +12,14 @@ from rpstream.monitor.jit import inner_finite_kernel
 
 @inner_finite_kernel
 def _measure(state: Stateless, look: Look, mine: F32, gross: bool) -> float:
-    modes, furthest = look.shaped.modes[look.place], np.float32(0)
-    for j in range(len(modes)):
-        furthest = max(furthest, abs(modes[j]))
+    components, furthest = look.transformed.components[look.place], np.float32(0)
+    for j in range(len(components)):
+        furthest = max(furthest, abs(components[j]))
     return furthest  # type: ignore[return-value]
 
 
 def _slowly(state: Stateless, look: Look) -> float:
-    return float(np.abs(look.shaped.modes[look.place]).max(initial=0))
+    return float(np.abs(look.transformed.components[look.place]).max(initial=0))
 
 
 def _floor(null: Null) -> float:

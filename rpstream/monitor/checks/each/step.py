@@ -11,8 +11,8 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
 from rpstream.monitor.checks.features import peak
+from rpstream.monitor.covariance.kernels import FARTHEST
 from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
-from rpstream.monitor.normal.shape_kernels import FARTHEST
 
 WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
 FINEST = 1e-3  # of its spread: a smaller step is rounding
@@ -23,9 +23,9 @@ WILDEST_TEACHER = 10.0  # spreads; a larger step says nothing of the usual ones
 class Steps(NamedTuple):
     anchor: F64  # the last row that did not jump
     age: F64  # one number: rows since then
-    gain: F64
+    inv_scale: F64
     power: F64
-    spread_gain: F64
+    inv_spread: F64
 
 
 def _start(evidence: Evidence) -> Steps:
@@ -40,7 +40,7 @@ def _measure(state: Steps, look: Look, steps: F32, gross: bool) -> float:
     """A move may grow with the root of the anchor's age, as a random walk does."""
     row, scratch, allowance = look.row, look.scratch, 1 / np.sqrt(state.age[0])
     for j in range(len(row)):
-        step = (row[j] - state.anchor[j]) * state.gain[j] * allowance
+        step = (row[j] - state.anchor[j]) * state.inv_scale[j] * allowance
         step = step if step == step else 0.0
         step = step if step < FARTHEST else FARTHEST
         steps[j] = step if step > -FARTHEST else -FARTHEST
@@ -49,17 +49,17 @@ def _measure(state: Steps, look: Look, steps: F32, gross: bool) -> float:
 
 
 def _slowly(state: Steps, look: Look) -> float:
-    return float(np.abs(np.nan_to_num((look.row - state.anchor) * state.gain)).max() / np.sqrt(state.age[0]))
+    return float(np.abs(np.nan_to_num((look.row - state.anchor) * state.inv_scale)).max() / np.sqrt(state.age[0]))
 
 
 @inner_kernel
 def _remember(state: Steps, look: Look, steps: F32, check: int, outcome: Outcome) -> None:
-    row, anchor, power, gain = look.row, state.anchor, state.power, state.spread_gain
+    row, anchor, power, inv_scale = look.row, state.anchor, state.power, state.inv_spread
     if outcome.taught and state.age[0] == 1:
         rate = 1 / min(outcome.taught, outcome.window)
         for j in range(len(row)):
             square = (row[j] - anchor[j]) ** 2
-            usable = square * gain[j] * gain[j] < WILDEST_TEACHER**2  # false for a missing cell too
+            usable = square * inv_scale[j] * inv_scale[j] < WILDEST_TEACHER**2  # false for a missing cell too
             power[j] += rate * (square - power[j]) if usable else 0.0
     if outcome.fired >> check & 1 and state.age[0] < OLDEST_ANCHOR:
         state.age[0] += 1
@@ -74,8 +74,8 @@ def _refresh(state: Steps, setting: Setting) -> None:
     tested, spread, floor = setting.tested, setting.spread, setting.floor
     for j in range(len(spread)):
         step = max(np.sqrt(state.power[j]), floor[j], FINEST * spread[j])
-        state.gain[j] = 1 / step if tested[j] > 0 and step < WANDERING * spread[j] else 0.0
-        state.spread_gain[j] = 1 / spread[j] if tested[j] > 0 else 0.0
+        state.inv_scale[j] = 1 / step if tested[j] > 0 and step < WANDERING * spread[j] else 0.0
+        state.inv_spread[j] = 1 / spread[j] if tested[j] > 0 else 0.0
 
 
 def _forget_order(state: Steps) -> None:

@@ -11,16 +11,16 @@ from scipy import special
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.checks.check import Blame, Check, Evidence, Look, Null, Outcome, Scope, Setting
-from rpstream.monitor.checks.features import CLIP, USUAL_REACH, Sizes, learn_power, peak
+from rpstream.monitor.checks.features import CLIP, USUAL_TAIL, Sizes, learn_power, peak
+from rpstream.monitor.covariance.spikes import NARROWEST_SPIKY
 from rpstream.monitor.jit import finite_kernel, inner_finite_kernel
-from rpstream.monitor.normal.spikes import NARROWEST_SPIKY
 
 SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
 WHITE_BY_CHANCE = 3 * WHITE_POWER  # as large as that may look over a short history
 ALL_SLOW = 0.4  # a feature whose average keeps this much more of its variance does little but wander
-DISTRUST = 3.0  # the room that it then gets on top of its own, which its farthest excursions need
-WIDE, WIDE_DISTRUST = 100, 1.0  # among this many channels, modes take up the worst of the wandering
+DOWNWEIGHT = 3.0  # the room that it then gets on top of its own, which its farthest excursions need
+WIDE, WIDE_DOWNWEIGHT = 100, 1.0  # among this many channels, modes take up the worst of the wandering
 SLOWER = 4  # averages change slowly, so their size is learned over this many windows
 
 
@@ -28,21 +28,21 @@ class Averages(NamedTuple):
     """One entry a feature."""
 
     average: F32
-    gain: F32
+    inv_scale: F32
     power: F32
 
 
 def _start(evidence: Evidence) -> Averages:
-    power = _power_of_averages(evidence.features, evidence.sizes.gain)
+    power = _power_of_averages(evidence.features, evidence.sizes.inv_scale)
     return Averages(np.zeros_like(power), np.zeros_like(power), power)
 
 
 @finite_kernel
-def _power_of_averages(features: F32, gain: F32) -> F32:
-    average, power = np.zeros(len(gain), np.float32), np.zeros(len(gain), np.float32)
+def _power_of_averages(features: F32, inv_scale: F32) -> F32:
+    average, power = np.zeros(len(inv_scale), np.float32), np.zeros(len(inv_scale), np.float32)
     for row in features:
-        for j in range(len(gain)):
-            average[j] += SMOOTHING * (min(max(row[j] * gain[j], -CLIP), CLIP) - average[j])
+        for j in range(len(inv_scale)):
+            average[j] += SMOOTHING * (min(max(row[j] * inv_scale[j], -CLIP), CLIP) - average[j])
             power[j] += average[j] * average[j] / len(features)
     return power
 
@@ -50,23 +50,23 @@ def _power_of_averages(features: F32, gain: F32) -> F32:
 @inner_finite_kernel
 def _measure(state: Averages, look: Look, averages: F32, gross: bool) -> float:
     """A gross row is flagged anyway. Kept out of the averages, it cannot taint the clean rows after it."""
-    values, gain, scratch, share = look.features, look.sizes.gain, look.scratch, 0.0 if gross else SMOOTHING
+    values, inv_scale, scratch, share = look.features, look.sizes.inv_scale, look.scratch, 0.0 if gross else SMOOTHING
     keep, add, clip = np.float32(1 - share), np.float32(share), np.float32(CLIP)
     for j in range(len(values)):
-        averages[j] = keep * state.average[j] + add * min(max(values[j] * gain[j], -clip), clip)
-        scratch[j] = abs(averages[j] * state.gain[j])
+        averages[j] = keep * state.average[j] + add * min(max(values[j] * inv_scale[j], -clip), clip)
+        scratch[j] = abs(averages[j] * state.inv_scale[j])
     return peak(scratch, len(values))
 
 
 def _slowly(state: Averages, look: Look) -> float:
-    clipped = np.clip(look.features * look.sizes.gain, -CLIP, CLIP)
-    return float(np.abs((state.average + SMOOTHING * (clipped - state.average)) * state.gain).max())
+    clipped = np.clip(look.features * look.sizes.inv_scale, -CLIP, CLIP)
+    return float(np.abs((state.average + SMOOTHING * (clipped - state.average)) * state.inv_scale).max())
 
 
 @inner_finite_kernel
 def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: Outcome) -> None:
     if outcome.taught and not outcome.fired:
-        learn_power(averages, state.gain, state.power, CLIP, 1 / min(outcome.taught, SLOWER * outcome.window))
+        learn_power(averages, state.inv_scale, state.power, CLIP, 1 / min(outcome.taught, SLOWER * outcome.window))
     # Held at the ceiling, an average falls below its limit within a few rows of a fault's end.
     top = np.float32(look.bounds.ceiling[check])
     if look.found[check] < top:
@@ -74,7 +74,7 @@ def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: O
             state.average[j] = averages[j]
         return
     for j in range(len(state.average)):
-        bound = top / state.gain[j]
+        bound = top / state.inv_scale[j]
         state.average[j] = min(max(averages[j], -bound), bound)
 
 
@@ -85,24 +85,24 @@ def _refresh(state: Averages, setting: Setting) -> None:
     for j in range(len(power)):
         # The average of a wandering channel is as free as its level, which the shape has given room.
         used = min(max(power[j] / least[j], np.float32(1e-3)), np.float32(1))
-        state.gain[j] = 1 / np.sqrt(max(state.power[j] / used, np.float32(WHITE_POWER)) + np.float32(unsure))
+        state.inv_scale[j] = 1 / np.sqrt(max(state.power[j] / used, np.float32(WHITE_POWER)) + np.float32(unsure))
 
 
 @inner_finite_kernel
-def distrust_wanderers(state: Averages, sizes: Sizes, step_power: F64, spread: F64) -> None:
+def downweight_slow_channels(state: Averages, sizes: Sizes, step_power: F64, spread: F64) -> None:
     """A channel whose residual wanders has shown few independent values, and strays far beyond them now and then.
 
     At full size it would set the `channel` limit for all the quiet ones. So it counts for less there, if the
     channel itself is slow too, and so is for `step` to watch.
     """
-    room = DISTRUST if len(spread) < WIDE else WIDE_DISTRUST
+    inflation = DOWNWEIGHT if len(spread) < WIDE else WIDE_DOWNWEIGHT
     for j in range(len(spread)):
-        used = min(max(sizes.power[j] * sizes.gain[j] ** 2, np.float32(0.1)), np.float32(1))
+        used = min(max(sizes.power[j] * sizes.inv_scale[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
-        sizes.trust[j] = 1 / (1 + room * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
+        sizes.weight[j] = 1 / (1 + inflation * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
         # So does one with a heavy tail, which at the rare quantiles of a limit goes further still than `reach` shows.
-        heavy = min(max(sizes.reach[j] ** 2 / (USUAL_REACH**2 * max(sizes.power[j], np.float32(1))), 1) ** 2, 8)
-        sizes.trust[j] = min(sizes.trust[j], 1 / heavy if len(spread) < NARROWEST_SPIKY else 1)
+        heavy = min(max(sizes.tail[j] ** 2 / (USUAL_TAIL**2 * max(sizes.power[j], np.float32(1))), 1) ** 2, 8)
+        sizes.weight[j] = min(sizes.weight[j], 1 / heavy if len(spread) < NARROWEST_SPIKY else 1)
 
 
 def _forget_order(state: Averages) -> None:
@@ -115,7 +115,7 @@ def _floor(null: Null) -> float:
 
 def limit_if_white(state: Averages, rate: float, d: int) -> float:
     """A short history says little about averages. If all have moved as those of independent rows do, theory says it."""
-    white = state.gain.min() ** -2 < WHITE_BY_CHANCE
+    white = state.inv_scale.min() ** -2 < WHITE_BY_CHANCE
     return float(-special.ndtri(rate / (40 * d))) if white else np.inf  # 4d tails, at a tenth of the rate
 
 

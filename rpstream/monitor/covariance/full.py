@@ -4,11 +4,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.covariance.kernels import standardise, standardised
+from rpstream.monitor.covariance.model import FullCovariance, Scales
+from rpstream.monitor.covariance.principal_components import LEAST_OBSERVED
+from rpstream.monitor.covariance.small_linalg import WIDEST_SMALL, add_products, cholesky, invert
 from rpstream.monitor.jit import kernel, lean_finite_kernel
-from rpstream.monitor.normal.modes import LEAST_OBSERVED
-from rpstream.monitor.normal.shape import FullShape, Scales
-from rpstream.monitor.normal.shape_kernels import standardise, standardised
-from rpstream.monitor.normal.small import WIDEST_SMALL, add_products, cholesky, invert
 
 MOSTLY_SLOW = 0.25  # of a channel's variance lies between stretches
 WHOLLY_SLOW = 0.3  # more than that, and a channel gets all of the allowance
@@ -17,26 +17,34 @@ MANY_SLOW = 4  # fewer slow channels add little error to a prediction
 WANDER_ALLOWANCE = 6.0  # how many times wider a wandering channel's level is allowed to be than it has been so far
 
 
-def fit_whole(rows: F64, weights: F64, observed: F64, floor: F64, scales: Scales, slow: F64) -> FullShape:
+def fit_full(rows: F64, weights: F64, observed: F64, floor: F64, scales: Scales, slow: F64) -> FullCovariance:
     """`slow` is as `moments` gives it."""
     chance = max(MOSTLY_SLOW, 3 * (len(slow) - 1) / len(rows))
     fit = _fit_small if len(floor) <= WIDEST_SMALL else _fit_large
     whitener, predictor, precision, definite = fit(
-        rows, weights, observed, floor, scales.centre, scales.gain, slow, scales.slow_share, chance
+        rows, weights, observed, floor, scales.centre, scales.inv_scale, slow, scales.slow_share, chance
     )
     if not definite:
         raise np.linalg.LinAlgError("the covariance is not positive definite")
-    return FullShape(scales, whitener, predictor, precision)
+    return FullCovariance(scales, whitener, predictor, precision)
 
 
 def _fit_large(
-    rows: F64, weights: F64, observed: F64, floor: F64, centre: F64, gain: F64, slow: F64, share: F64, chance: float
+    rows: F64,
+    weights: F64,
+    observed: F64,
+    floor: F64,
+    centre: F64,
+    inv_scale: F64,
+    slow: F64,
+    share: F64,
+    chance: float,
 ) -> tuple[F32, F32, F64, bool]:
-    scaled = standardise(rows, centre, gain, weights / weights.sum()).astype(np.float64)
+    scaled = standardise(rows, centre, inv_scale, weights / weights.sum()).astype(np.float64)
     covariance = scaled.T.dot(scaled)
-    _add_floors(covariance, floor, gain)
+    _add_floors(covariance, floor, inv_scale)
     precision = _inverse(covariance)
-    if _add_room(covariance, precision, (slow * gain).dot(precision), share, observed, chance):
+    if _inflate(covariance, precision, (slow * inv_scale).dot(precision), share, observed, chance):
         precision = _inverse(covariance)
     predictor, quick = _predictor(precision), (share <= chance).nonzero()[0]
     if 0 < len(quick) <= len(precision) - MANY_SLOW:
@@ -49,7 +57,15 @@ def _fit_large(
 
 @kernel
 def _fit_small(
-    rows: F64, weights: F64, observed: F64, floor: F64, centre: F64, gain: F64, slow: F64, share: F64, chance: float
+    rows: F64,
+    weights: F64,
+    observed: F64,
+    floor: F64,
+    centre: F64,
+    inv_scale: F64,
+    slow: F64,
+    share: F64,
+    chance: float,
 ) -> tuple[F32, F32, F64, bool]:
     n, d = rows.shape
     scaled = np.empty((n, d), np.float32)
@@ -61,16 +77,16 @@ def _fit_small(
     for i in range(n):
         weight = np.sqrt(weights[i] / total)
         for j in range(d):
-            scaled[i, j] = weight * standardised(rows[i, j], centre[j], gain[j])
+            scaled[i, j] = weight * standardised(rows[i, j], centre[j], inv_scale[j])
     add_products(scaled, covariance)
-    _add_floors(covariance, floor, gain)
+    _add_floors(covariance, floor, inv_scale)
     invert(covariance, precision)
     for j in range(d):
         slow_ones += share[j] > chance
         for stretch in range(len(slow)):
             for k in range(d):
-                pull[stretch, k] += slow[stretch, j] * gain[j] * precision[j, k]
-    if _add_room(covariance, precision, pull, share, observed, chance):
+                pull[stretch, k] += slow[stretch, j] * inv_scale[j] * precision[j, k]
+    if _inflate(covariance, precision, pull, share, observed, chance):
         invert(covariance, precision)
     definite = cholesky(precision, root)
     for j in range(d):
@@ -86,13 +102,13 @@ def _fit_small(
 
 
 @lean_finite_kernel
-def _add_floors(covariance: F64, floor: F64, gain: F64) -> None:
+def _add_floors(covariance: F64, floor: F64, inv_scale: F64) -> None:
     for j in range(len(floor)):
-        covariance[j, j] += ((floor[j] * gain[j]) ** 2 if gain[j] > 0 else 1) + 1e-8
+        covariance[j, j] += ((floor[j] * inv_scale[j]) ** 2 if inv_scale[j] > 0 else 1) + 1e-8
 
 
 @lean_finite_kernel
-def _add_room(covariance: F64, precision: F64, slow: F64, slow_share: F64, observed: F64, chance: float) -> bool:
+def _inflate(covariance: F64, precision: F64, slow: F64, slow_share: F64, observed: F64, chance: float) -> bool:
     """Returns whether any channel got some.
 
     A window shows only part of the range of a channel that wanders on its own, so its level gets more room. Estimates

@@ -47,10 +47,10 @@ def test_a_channel_that_is_not_tested_has_no_limit(rng):
 
 @pytest.mark.parametrize("d", [1, 2, 9])
 def test_the_response_of_a_full_shape_against_its_twin(d, rng):
-    predictor, gain = rng.standard_normal((d, d), np.float32), rng.random(d, np.float32)
+    predictor, inv_scale = rng.standard_normal((d, d), np.float32), rng.random(d, np.float32)
     precision, found = np.diag(1 + rng.random(d)), np.zeros((6, d), np.float32)
-    sensitivity._of_full(predictor, precision, gain, found)
-    sizes, padded = np.abs(predictor * gain), np.pad(predictor, ((0, 0), (1, 1)))
+    sensitivity._of_full(predictor, precision, inv_scale, found)
+    sizes, padded = np.abs(predictor * inv_scale), np.pad(predictor, ((0, 0), (1, 1)))
     largest, beside = sizes.max(axis=1), (padded.diagonal(0) + padded.diagonal(2)) / 2
     smear = ((sizes**2).sum(axis=1) / largest**2 - 1) / d
     expected = [largest, smear, predictor.diagonal(), beside, np.sqrt(precision.diagonal()), np.zeros(d)]

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.normal.shape import ModalShape, Scales
-from rpstream.monitor.normal.shape_kernels import maps_of_modes, residual_sums, standardise
+from rpstream.monitor.covariance.kernels import maps_of_components, residual_sums, standardise
+from rpstream.monitor.covariance.model import LowRankCovariance, Scales
 
-MOST_MODES = 48  # more cost time, and on real spectra found nothing
+MOST_COMPONENTS = 48  # more cost time, and on real spectra found nothing
 RUNNERS_UP = 6  # directions followed beyond the modes, from which a new one can grow
 EDGE_SHARE, LEAST_EDGE = (
     0.85,
@@ -20,55 +20,65 @@ LEAST_FREEDOM, LEAST_OBSERVED = 0.1, 0.05  # shares; under these the corrections
 NEIGHBOURS_EXPLAIN, BY_CHANCE = 0.2, 16.0  # the least share of a residual, and that times the rows
 
 
-class Modes(NamedTuple):
+class Components(NamedTuple):
     """The fields of a `ModalShape` that follow from its modes alone."""
 
     basis: F32
     variances: F64
-    to_modes: F32
-    from_modes: F32
+    to_components: F32
+    from_components: F32
     own_precision: F64
     tracked: F32
 
 
-def most_modes(n: int, d: int) -> int:
-    return max(1, min(MOST_MODES, n // 4, d // 2))
+def most_components(n: int, d: int) -> int:
+    return max(1, min(MOST_COMPONENTS, n // 4, d // 2))
 
 
 def step(
     rows: F64, weights: F64, observed: F64, scales: Scales, noise: F64, subspace: F32, keep_all: bool
-) -> ModalShape:
+) -> LowRankCovariance:
     """One step of subspace iteration on rows in units of `noise`, and the noise that its modes leave."""
-    gain, count = (observed > 0) / noise, 1 / float(weights @ weights)
-    scaled = standardise(rows, scales.centre, gain, weights)
-    modes = _iterate(scaled, subspace, most_modes(*rows.shape), 0 if keep_all else _edge(len(noise), count))
-    residual_gain = (modes.own_precision**-0.5).astype(np.float32)
-    sums = residual_sums(scaled, (scaled @ modes.to_modes) @ modes.from_modes[1], residual_gain)
-    freedom = max(1 - (len(modes.variances) + 1) / count, LEAST_FREEDOM) * np.maximum(observed, LEAST_OBSERVED)
-    left = np.where(observed > 0, noise * np.sqrt(sums[0] / (freedom * modes.own_precision)), np.inf)
-    return ModalShape(replace(scales, gain=gain), *modes[:4], _gains(residual_gain, sums, count), modes.tracked, left)
+    inv_scale, count = (observed > 0) / noise, 1 / float(weights @ weights)
+    scaled = standardise(rows, scales.centre, inv_scale, weights)
+    components = _iterate(scaled, subspace, most_components(*rows.shape), 0 if keep_all else _edge(len(noise), count))
+    inv_residual = (components.own_precision**-0.5).astype(np.float32)
+    sums = residual_sums(scaled, (scaled @ components.to_components) @ components.from_components[1], inv_residual)
+    freedom = max(1 - (len(components.variances) + 1) / count, LEAST_FREEDOM) * np.maximum(observed, LEAST_OBSERVED)
+    left = np.where(observed > 0, noise * np.sqrt(sums[0] / (freedom * components.own_precision)), np.inf)
+    return LowRankCovariance(
+        replace(scales, inv_scale=inv_scale),
+        *components[:4],
+        _inv_scales(inv_residual, sums, count),
+        components.tracked,
+        left,
+    )
 
 
-def follow(shape: ModalShape, rows: F64, weights: F64, window: int) -> ModalShape:
+def follow(covariance: LowRankCovariance, rows: F64, weights: F64, window: int) -> LowRankCovariance:
     """Move the centre and the modes toward the latest rows of a window, at a fraction of the cost of a `step`.
 
     The old modes stand in for the other rows. The noise stays as it was.
     """
-    scales, share = shape.scales, weights.sum() / window
-    scaled, keep, old = standardise(rows, scales.centre, scales.gain), np.sqrt(1 - share), len(shape.variances)
+    scales, share = covariance.scales, weights.sum() / window
+    scaled, keep, old = (
+        standardise(rows, scales.centre, scales.inv_scale),
+        np.sqrt(1 - share),
+        len(covariance.variances),
+    )
     mean = (weights / max(weights.sum(), 1e-9)).astype(np.float32) @ scaled
     stack = np.empty((old + len(scaled), len(mean)), np.float32)
-    np.multiply(shape.basis.T, (keep * np.sqrt(shape.variances)).astype(np.float32)[:, None], stack[:old])
+    np.multiply(covariance.basis.T, (keep * np.sqrt(covariance.variances)).astype(np.float32)[:, None], stack[:old])
     # What is left of the mean is the variance between the old centre and the new.
     np.subtract(scaled, np.float32(1 - keep) * mean, stack[old:])
     stack[old:] *= np.sqrt(weights / window, dtype=np.float32)[:, None]
     d = len(mean)
-    modes = _iterate(stack, shape.subspace, most_modes(window, d), _edge(d, window))
-    centre = scales.centre + np.divide(share * mean, scales.gain, out=np.zeros(d), where=scales.gain > 0)
-    gains = shape.gains.copy()
-    gains[0] = modes.own_precision**-0.5
-    tracked = modes.tracked if modes.tracked.shape == shape.subspace.shape else shape.subspace
-    return ModalShape(replace(scales, centre=centre), *modes[:4], gains, tracked, shape.noise)
+    components = _iterate(stack, covariance.subspace, most_components(window, d), _edge(d, window))
+    centre = scales.centre + np.divide(share * mean, scales.inv_scale, out=np.zeros(d), where=scales.inv_scale > 0)
+    inv_scales = covariance.inv_scales.copy()
+    inv_scales[0] = components.own_precision**-0.5
+    tracked = components.tracked if components.tracked.shape == covariance.subspace.shape else covariance.subspace
+    return LowRankCovariance(replace(scales, centre=centre), *components[:4], inv_scales, tracked, covariance.noise)
 
 
 def _edge(d: int, rows: float) -> float:
@@ -76,7 +86,7 @@ def _edge(d: int, rows: float) -> float:
     return max(EDGE_SHARE * (1 + np.sqrt(d / rows)) ** 2, LEAST_EDGE)
 
 
-def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Modes:
+def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Components:
     """With an `edge` of 0 every mode is kept, and taken out whole."""
     frame = lapack.dorgqr(*lapack.dgeqrf((scaled @ subspace)[:, : len(scaled)])[:2])[0]  # a third of numpy's time
     sketch = (frame.T.astype(np.float32) @ scaled).astype(np.float64)
@@ -86,15 +96,15 @@ def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Modes:
     count = min(most, int(np.count_nonzero(variances > max(edge, 1e-9))))
     variances, root = variances[:count], np.sqrt(variances[:count])
     shrink = 1 - 1 / variances if edge else np.ones(count)
-    rounded, to_modes, from_modes, own_precision = maps_of_modes(tracked, root, shrink)
-    return Modes(rounded[:count].T, variances, to_modes.T, from_modes, own_precision, rounded.T)
+    rounded, to_components, from_components, own_precision = maps_of_components(tracked, root, shrink)
+    return Components(rounded[:count].T, variances, to_components.T, from_components, own_precision, rounded.T)
 
 
-def _gains(residual_gain: F32, sums: F32, rows: float) -> F32:
+def _inv_scales(inv_residual: F32, sums: F32, rows: float) -> F32:
     """Regress each residual on its two neighbours, where they explain more of it than chance would."""
     own, shared, beside = sums + np.float32(1e-12)
     own = np.maximum(own, np.float32(0.5))  # less means that the noise floor counts, and no neighbour explains that
     explained = shared * shared / (own * beside)
     slope = shared / beside * (explained > max(NEIGHBOURS_EXPLAIN, BY_CHANCE / rows))
-    gain = 1 / np.sqrt(np.maximum(1 - slope * shared / own, 1e-3))
-    return np.array([residual_gain, gain, gain * slope])
+    inv_scale = 1 / np.sqrt(np.maximum(1 - slope * shared / own, 1e-3))
+    return np.array([inv_residual, inv_scale, inv_scale * slope])

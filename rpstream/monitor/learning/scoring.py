@@ -8,21 +8,21 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds
 from rpstream.monitor.checks.checks import Checks
+from rpstream.monitor.checks.detection_limits import detection_limits
 from rpstream.monitor.checks.each import ALONE
 from rpstream.monitor.checks.limits import Limits
-from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Judged, judge
-from rpstream.monitor.checks.sensitivity import detection_limits
+from rpstream.monitor.checks.loop import EVERYTHING, NOTHING, TIME_ORDER, Scored, score_rows
+from rpstream.monitor.covariance.model import Covariance, Transformed
 from rpstream.monitor.learning.calibrated import Calibrated
-from rpstream.monitor.learning.leeway import Leeway
 from rpstream.monitor.learning.schedule import Clock
-from rpstream.monitor.normal.shape import Shape, Shaped
+from rpstream.monitor.learning.tolerances import Tolerances
 
 GOOD_FIT = 2.0  # the most room with which a borrowed shape still says much
 MOST_INHERITED = 1.35  # times its own limits
 
 
 class Projected(NamedTuple):
-    shaped: Shaped
+    transformed: Transformed
     projections: F32
     harmless: Bools | None
 
@@ -30,75 +30,77 @@ class Projected(NamedTuple):
 class Passed(NamedTuple):
     """Rows that have been judged, and are yet to be learned."""
 
-    judged: Judged
+    scored: Scored
     rows: F64
     projected: Projected
 
 
 @dataclass(eq=False)
-class Judge(Calibrated):
-    shape: Shape
+class Scorer(Calibrated):
+    covariance: Covariance
     checks: Checks
     limits: Limits
     floor: F64  # the least noise of each channel
     clock: Clock
     refreshed_at: int = 0  # the reservoir's count
-    room: float = 1.0  # how many times wider the limits of a borrowed shape are
+    inflation: float = 1.0  # how many times wider the limits of a borrowed shape are
     inherited: F64 | None = None  # the limits of the shape that was borrowed, while its own rest on few rows
-    leeway: Leeway | None = field(default=None, init=False)
+    tolerances: Tolerances | None = field(default=None, init=False)
     _tested: tuple[bytes, Projected] | None = field(default=None, init=False)  # for the update that often follows
 
     @property
-    def borrowed(self) -> bool:
-        return self.clock.borrows_until > 0
+    def warm_started(self) -> bool:
+        return self.clock.warm_until > 0
 
     @property
     def sharp(self) -> bool:
         """Whether it knows its rows well enough to vouch for others."""
-        return self.room <= GOOD_FIT
+        return self.inflation <= GOOD_FIT
 
     @property
     def bounds(self) -> Bounds:
         bounds = self.limits.bounds
-        if self.inherited is None and self.room == 1:
+        if self.inherited is None and self.inflation == 1:
             return bounds
         more = 1.0 if self.inherited is None else (self.inherited / bounds.limit).clip(1, MOST_INHERITED)
-        return Bounds(*(more * self.room * np.array(bounds)))
+        return Bounds(*(more * self.inflation * np.array(bounds)))
 
     @property
     def centre(self) -> F64:
-        return self.shape.scales.centre
+        return self.covariance.scales.centre
 
     @property
     def step_variances(self) -> F64:
-        return np.maximum(self.checks.state_of("step").power, (1e-3 * self.shape.scales.spread) ** 2 + self.floor**2)
+        return np.maximum(
+            self.checks.state_of("step").power, (1e-3 * self.covariance.scales.spread) ** 2 + self.floor**2
+        )
 
-    def test(self, rows: F64, gaps: bool, start: int, regime: int = 0) -> Judged:
+    def test(self, rows: F64, gaps: bool, start: int, regime: int = 0) -> Scored:
         """Judge each row as if it were the next. `start` is the stream's count of rows."""
         projected = self._project(rows, gaps)
         if len(rows) == 1:
-            shaped, projections, harmless = projected
-            filled, whitened, residuals, isolated, modes, despiked = shaped
-            kept = Shaped(filled.copy(), whitened, residuals, isolated, modes, despiked)
-            spent = Shaped(filled, whitened, residuals.copy(), isolated, modes, despiked)
+            transformed, projections, harmless = projected
+            filled, whitened, residuals, isolated, components, despiked = transformed
+            kept = Transformed(filled.copy(), whitened, residuals, isolated, components, despiked)
+            spent = Transformed(filled, whitened, residuals.copy(), isolated, components, despiked)
             self._tested = rows.tobytes(), Projected(kept, projections, harmless)
             projected = Projected(spent, projections, harmless)
-        return self._judge(rows, projected, start, NOTHING, regime)
+        return self._score(rows, projected, start, NOTHING, regime)
 
     def scores_alone(self, rows: F64) -> F64:
         """Scores by the checks that use no time order."""
-        statistics = self._judge(rows, self._project(rows, bool(np.isnan(rows).any())), 0, NOTHING, 0).statistics
+        statistics = self._score(rows, self._project(rows, bool(np.isnan(rows).any())), 0, NOTHING, 0).statistics
         return (statistics[:, :ALONE] / self.bounds.limit[:ALONE]).max(axis=1)
 
     def distances(self, rows: F64) -> F64:
         """From the centre, as the root mean square of the whitened channels."""
-        whitened = self.shape.apply(rows, bool(np.isnan(rows).any())).whitened
+        whitened = self.covariance.apply(rows, bool(np.isnan(rows).any())).whitened
         return np.sqrt(np.square(whitened, dtype=np.float64).mean(axis=1))
 
-    def follow(self, rows: F64, gaps: bool, start: int, regime: int) -> Judged:
+    def follow(self, rows: F64, gaps: bool, start: int, regime: int) -> Scored:
         """Judge rows in time order until a shift ends, and learn nothing."""
         self._tested = None
-        return self._judge(rows, self._project(rows, gaps), start, TIME_ORDER, regime)
+        return self._score(rows, self._project(rows, gaps), start, TIME_ORDER, regime)
 
     def advance(self, rows: F64, gaps: bool, start: int, regime: int) -> Passed:
         """Judge rows as far as the next stop or the first flagged one. `learn` must follow."""
@@ -106,28 +108,30 @@ class Judge(Calibrated):
         rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
         reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
         projected = tested[1] if tested and reuse else self._project(rows, gaps)
-        changing = TIME_ORDER if clock.fixed or clock.borrows_until else EVERYTHING
-        return Passed(self._judge(rows, projected, start, changing, regime, halt=True), rows, projected)
+        changing = TIME_ORDER if clock.fixed or clock.warm_until else EVERYTHING
+        return Passed(self._score(rows, projected, start, changing, regime, halt=True), rows, projected)
 
-    def set_leeway(self, leeway: Leeway | None) -> None:
-        self.leeway, self._tested = leeway, None
+    def set_tolerances(self, tolerances: Tolerances | None) -> None:
+        self.tolerances, self._tested = tolerances, None
 
     def detection_limits(self) -> F64:
-        return detection_limits(self.shape, self.checks, self.bounds, self.reservoir)
+        return detection_limits(self.covariance, self.checks, self.bounds, self.reservoir)
 
     def _project(self, rows: F64, gaps: bool) -> Projected:
-        shaped, harmless = (
-            self.leeway.apply(self.shape, rows, gaps) if self.leeway else (self.shape.apply(rows, gaps), None)
+        transformed, harmless = (
+            self.tolerances.apply(self.covariance, rows, gaps)
+            if self.tolerances
+            else (self.covariance.apply(rows, gaps), None)
         )
-        return Projected(shaped, shaped.whitened.dot(self.reservoir.directions), harmless)
+        return Projected(transformed, transformed.whitened.dot(self.reservoir.directions), harmless)
 
-    def _judge(
+    def _score(
         self, rows: F64, projected: Projected, start: int, changing: int, regime: int, halt: bool = False
-    ) -> Judged:
-        shaped, projections, harmless = projected
-        judged = judge(
+    ) -> Scored:
+        transformed, projections, harmless = projected
+        scored = score_rows(
             self.checks,
-            shaped,
+            transformed,
             rows,
             projections,
             self.reservoir,
@@ -139,5 +143,5 @@ class Judge(Calibrated):
             halt,
         )
         if harmless is not None:
-            judged.deviations[harmless[: len(judged.deviations)]] = 0
-        return judged
+            scored.deviations[harmless[: len(scored.deviations)]] = 0
+        return scored

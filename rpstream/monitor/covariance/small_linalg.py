@@ -3,21 +3,21 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.covariance.kernels import standardised
 from rpstream.monitor.jit import inner_finite_kernel, lean_kernel
-from rpstream.monitor.normal.shape_kernels import standardised
 
 WIDEST_SMALL = 12  # channels
 
 
 @lean_kernel
-def transform(rows: F64, centre: F64, gain: F64, first: F32, second: F32, by_first: F32, by_second: F32) -> None:
+def transform(rows: F64, centre: F64, inv_scale: F64, first: F32, second: F32, by_first: F32, by_second: F32) -> None:
     """Standardise the rows, and multiply them by two square matrices."""
     for i in range(len(rows)):
-        for k in range(len(gain)):
+        for k in range(len(inv_scale)):
             by_first[i, k] = by_second[i, k] = 0
-        for j in range(len(gain)):
-            value = np.float32(standardised(rows[i, j], centre[j], gain[j]))
-            for k in range(len(gain)):
+        for j in range(len(inv_scale)):
+            value = np.float32(standardised(rows[i, j], centre[j], inv_scale[j]))
+            for k in range(len(inv_scale)):
                 by_first[i, k] += value * first[j, k]
                 by_second[i, k] += value * second[j, k]
 

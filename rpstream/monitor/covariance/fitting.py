@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.covariance.full import fit_full
+from rpstream.monitor.covariance.kernels import moments
+from rpstream.monitor.covariance.model import Covariance, LowRankCovariance, Scales, without_spikes
+from rpstream.monitor.covariance.principal_components import RUNNERS_UP, most_components, step
+from rpstream.monitor.covariance.spikes import FEWEST_STRUCK, NARROWEST_SPIKY, PLAIN, find_spikes, keep_coming
 from rpstream.monitor.jit import finite_kernel
-from rpstream.monitor.normal.modes import RUNNERS_UP, most_modes, step
-from rpstream.monitor.normal.reservoir import Draw, draw_directions
-from rpstream.monitor.normal.shape import ModalShape, Scales, Shape, without_spikes
-from rpstream.monitor.normal.shape_kernels import moments
-from rpstream.monitor.normal.spikes import FEWEST_STRUCK, NARROWEST_SPIKY, PLAIN, find_spikes, keep_coming
-from rpstream.monitor.normal.whole import fit_whole
+from rpstream.monitor.window.reservoir import Draw, draw_directions
 
 MOST_STEPS = 12  # from nothing; real spectra settle in about five
 SETTLED = 0.02  # the mean relative change of the noise in a step
@@ -37,26 +37,26 @@ def whitens_fully(n: int, d: int) -> bool:
     return d <= min(n / 3, WIDEST_FULL)
 
 
-def fit_shape(
-    sample: Sample, full: bool, seed: int, start: Shape | None = None, steps: int = 1, noise: F64 | None = None
-) -> Shape:
+def fit_covariance(
+    sample: Sample, full: bool, seed: int, start: Covariance | None = None, steps: int = 1, noise: F64 | None = None
+) -> Covariance:
     """Modes take `steps` from those of `start`. From nothing, or from a known `noise`, they go on until settled."""
     if start and not sample.spiky and _is_struck(sample, start):
         sample = sample._replace(rows=without_spikes(start, sample.rows, False).filled, spiky=True)
     stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
     centre, spread, slow = moments(sample.rows, sample.weights, sample.first, stretches)
-    floor, gain, slow_share = _settle_spreads(centre, spread, slow, sample.floor, sample.observed)
-    scales, d = Scales(centre, gain, spread, slow_share, sample.spiky), len(centre)
+    floor, inv_scale, slow_share = _settle_spreads(centre, spread, slow, sample.floor, sample.observed)
+    scales, d = Scales(centre, inv_scale, spread, slow_share, sample.spiky), len(centre)
     if full:
-        return fit_whole(sample.rows, sample.weights, sample.observed, floor, scales, slow)
+        return fit_full(sample.rows, sample.weights, sample.observed, floor, scales, slow)
     weighed = sample.rows, sample.weights / sample.weights.sum(), sample.observed, scales
-    if not isinstance(start, ModalShape):
-        guess = draw_directions(min(most_modes(len(sample.rows), d) + RUNNERS_UP, d), d, seed, Draw.SUBSPACE)
+    if not isinstance(start, LowRankCovariance):
+        guess = draw_directions(min(most_components(len(sample.rows), d) + RUNNERS_UP, d), d, seed, Draw.SUBSPACE)
         first_noise = spread if noise is None else np.clip(noise, floor, 2 * spread)
         start, steps = step(*weighed, first_noise, guess, keep_all=noise is None), MOST_STEPS
     for done in range(steps):
         scale = np.clip(start.noise, floor, 2 * spread)
-        change = start.scales.gain * scale
+        change = start.scales.inv_scale * scale
         if done >= 2 and np.abs(np.log(change[change > 0])).sum() < SETTLED * d:
             break
         # Scaled like this, the old modes still give the rows' old positions, which is what the step starts from.
@@ -69,7 +69,7 @@ def fit_shape(
     return start
 
 
-def _is_struck(sample: Sample, start: Shape) -> bool:
+def _is_struck(sample: Sample, start: Covariance) -> bool:
     """Whether spikes keep coming. New ones are flagged at first, so it is enough to look among the flagged rows."""
     if len(sample.floor) < NARROWEST_SPIKY:
         return False
@@ -83,7 +83,7 @@ def _settle_spreads(centre: F64, spread: F64, slow: F64, given: F64, observed: F
 
     No channel is trusted past float precision. One that never moved has no unit, so it borrows a tiny one.
     """
-    floor, gain, slow_share, typical = np.empty(len(centre)), np.empty(len(centre)), np.zeros(len(centre)), 1.0
+    floor, inv_scale, slow_share, typical = np.empty(len(centre)), np.empty(len(centre)), np.zeros(len(centre)), 1.0
     for j in range(len(centre)):
         typical = min(typical, spread[j]) if spread[j] > 0 else typical
     for j in range(len(centre)):
@@ -92,8 +92,8 @@ def _settle_spreads(centre: F64, spread: F64, slow: F64, given: F64, observed: F
         least = still if spread[j] == 0 and given[j] == 0 else max(given[j], FINEST * spread[j], FINEST_OF_SIZE * size)
         floor[j] = max(least, 1e-150)
         spread[j] = max(spread[j], floor[j])
-        gain[j] = (observed[j] > 0) / spread[j]
+        inv_scale[j] = (observed[j] > 0) / spread[j]
     for stretch in range(len(slow)):
         for j in range(len(centre)):
             slow_share[j] += (slow[stretch, j] / spread[j]) ** 2
-    return floor, gain, slow_share
+    return floor, inv_scale, slow_share

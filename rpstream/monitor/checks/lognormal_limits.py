@@ -30,7 +30,7 @@ class LogNormal(NamedTuple):
         return float(np.exp(min(self.centre + score * self.spread, 80)))
 
 
-def short_history_limits(history: F32, rate: float, tails: F64) -> F64:
+def lognormal_limits(history: F32, rate: float, tails: F64) -> F64:
     """One a check, from its statistics in time order. `tails` are the limits that their highest values alone give.
 
     The checks of time order keep those, and no other goes above them. The law gives way where too many of the

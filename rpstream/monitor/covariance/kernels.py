@@ -10,26 +10,26 @@ _NO_WEIGHTS = np.empty(0)
 
 
 @inner_kernel
-def standardised(value: float, centre: float, gain: float) -> float:
+def standardised(value: float, centre: float, inv_scale: float) -> float:
     """Subtracted in float64, so that offsets cost no precision. NaN becomes 0."""
-    value = (value - centre) * gain
+    value = (value - centre) * inv_scale
     value = value if value == value else 0.0
     value = value if value < FARTHEST else FARTHEST
     return value if value > -FARTHEST else -FARTHEST
 
 
-def standardise(rows: F64, centre: F64, gain: F64, weights: F64 = _NO_WEIGHTS) -> F32:
+def standardise(rows: F64, centre: F64, inv_scale: F64, weights: F64 = _NO_WEIGHTS) -> F32:
     scaled = np.empty(rows.shape, np.float32)  # an array that a kernel made takes a microsecond to hand over
-    _standardise(rows, centre, gain, weights, scaled)
+    _standardise(rows, centre, inv_scale, weights, scaled)
     return scaled
 
 
 @long_lean_kernel
-def _standardise(rows: F64, centre: F64, gain: F64, weights: F64, scaled: F32) -> None:
+def _standardise(rows: F64, centre: F64, inv_scale: F64, weights: F64, scaled: F32) -> None:
     for i in range(len(rows)):
         weight = np.sqrt(weights[i]) if len(weights) else 1.0
         for j in range(rows.shape[1]):
-            scaled[i, j] = weight * standardised(rows[i, j], centre[j], gain[j])
+            scaled[i, j] = weight * standardised(rows[i, j], centre[j], inv_scale[j])
 
 
 @finite_kernel
@@ -69,7 +69,7 @@ def moments(rows: F64, weights: F64, first: int, blocks: int) -> tuple[F64, F64,
 
 
 @finite_kernel
-def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
+def residual_sums(scaled: F32, explained: F32, inv_scale: F32) -> F32:
     """For each column of residuals: the sum of its squares, of its products with its two neighbours' sum, and of that
     sum's squares."""
     d = scaled.shape[1]
@@ -77,7 +77,7 @@ def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
     own, shared, beside = sums[0], sums[1], sums[2]
     for i in range(len(scaled)):
         for j in range(d):
-            padded[j + 1] = (scaled[i, j] - explained[i, j]) * gain[j]
+            padded[j + 1] = (scaled[i, j] - explained[i, j]) * inv_scale[j]
         for j in range(d):
             residual, neighbours = padded[j + 1], padded[j] + padded[j + 2]
             own[j] += residual * residual
@@ -87,7 +87,7 @@ def residual_sums(scaled: F32, explained: F32, gain: F32) -> F32:
 
 
 @finite_kernel
-def maps_of_modes(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, F32, F64]:
+def maps_of_components(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, F32, F64]:
     """`tracked` in float32, the maps to and from its first rows as modes, and each channel's precision."""
     count, d = len(root), tracked.shape[1]
     rounded, maps, precision = np.empty(tracked.shape, np.float32), np.empty((3, count, d), np.float32), np.ones(d)
@@ -106,14 +106,14 @@ def maps_of_modes(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, F32, 
 
 
 @finite_kernel
-def explaining(from_modes: F32, signs: F32, width: int) -> F32:
+def explaining(from_components: F32, signs: F32, width: int) -> F32:
     """For each mode: what it adds to the residuals, then what it adds to the whitened row once that is folded."""
     d = len(signs)
-    parts = np.zeros((from_modes.shape[1], d + width), np.float32)
+    parts = np.zeros((from_components.shape[1], d + width), np.float32)
     for mode in range(len(parts)):
         for j in range(d):
-            parts[mode, j] = from_modes[1, mode, j]
-        _add_folded(from_modes[0, mode], signs, parts[mode, d:])
+            parts[mode, j] = from_components[1, mode, j]
+        _add_folded(from_components[0, mode], signs, parts[mode, d:])
     return parts
 
 
@@ -125,24 +125,24 @@ def _add_folded(row: F32, signs: F32, folded: F32) -> None:
             folded[j] += part[j] * weights[j]
 
 
-def remove_modes(scaled: F32, explained: F32, signs: F32, gains: F32) -> tuple[F32, F32]:
+def remove_components(scaled: F32, explained: F32, signs: F32, inv_scales: F32) -> tuple[F32, F32]:
     """The whitened rows and their residuals. `scaled` becomes the isolated part."""
     n, d = scaled.shape
     whitened, residuals = np.empty((n, explained.shape[1] - d), np.float32), np.empty((n, d), np.float32)
-    _remove_modes(scaled, explained, signs, gains, whitened, residuals)
+    _remove_components(scaled, explained, signs, inv_scales, whitened, residuals)
     return whitened, residuals
 
 
 @long_lean_kernel
-def _remove_modes(scaled: F32, explained: F32, signs: F32, gains: F32, whitened: F32, residuals: F32) -> None:
-    d, residual_gain, own, beside = len(signs), gains[0], gains[1], gains[2]
+def _remove_components(scaled: F32, explained: F32, signs: F32, inv_scales: F32, whitened: F32, residuals: F32) -> None:
+    d, inv_residual, own, beside = len(signs), inv_scales[0], inv_scales[1], inv_scales[2]
     for i in range(len(scaled)):
         row, white, left, taken, taken_white = scaled[i], whitened[i], residuals[i], explained[i], explained[i, d:]
         for j in range(len(white)):
             white[j] = -taken_white[j]
         _add_folded(row, signs, white)
         for j in range(d):
-            left[j] = (row[j] - taken[j]) * residual_gain[j]
+            left[j] = (row[j] - taken[j]) * inv_residual[j]
         for j in range(d - 2):
             row[j + 1] = own[j + 1] * left[j + 1] - beside[j + 1] * (left[j] + left[j + 2])
         for end, neighbour in ((0, 1), (d - 1, d - 2)):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpstream.monitor.normal import spikes
-from rpstream.monitor.normal.reservoir import draw_even_directions
+from rpstream.monitor.covariance import spikes
+from rpstream.monitor.window.reservoir import draw_even_directions
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(64, 90))

@@ -5,7 +5,7 @@ import numpy as np
 from rpstream.method.calibration import NORMAL_MAD
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, kernel
-from rpstream.monitor.normal.instructions import LANES, count_under, move_within
+from rpstream.monitor.window.intrinsics import LANES, count_under, move_within
 
 BEYOND = np.float32(3e38)  # pads the sorted windows; no projection comes near it
 ONE = np.uint32(1)

@@ -7,22 +7,24 @@ from hypothesis import strategies as st
 
 from rpstream.method.sequential import project
 from rpstream.monitor.blame import _strongest_stretch
+from rpstream.monitor.covariance import full as full_fit
+from rpstream.monitor.covariance import kernels, small_linalg
+from rpstream.monitor.covariance.noise_floor import _coarse_steps, _deadbands, _resting_level
 from rpstream.monitor.learning.seeding import seed_from
-from rpstream.monitor.normal import rolling, shape_kernels, small, whole
-from rpstream.monitor.normal.medians import update_medians
-from rpstream.monitor.normal.sparse import _coarse_steps, _deadbands, _resting_level
-from rpstream.monitor.normal.window import Window, column_quantiles
 from rpstream.monitor.options import Options
+from rpstream.monitor.window import sorted_windows
+from rpstream.monitor.window.medians import update_medians
+from rpstream.monitor.window.rows import Window, column_quantiles
 
 seeds = st.integers(0, 2**32 - 1)
 
 
-def awkward(seed, shape):
+def awkward(seed, covariance):
     """Noise, ties, a constant or a wide range of sizes, by column."""
     rng = np.random.default_rng(seed)
-    noise = rng.standard_normal(shape)
-    kinds = [noise, noise.round(), np.full(shape, 3.0), np.exp(5 * noise), -np.exp(noise), noise + 1e4]
-    return np.choose(rng.integers(len(kinds), size=shape[1]), kinds)
+    noise = rng.standard_normal(covariance)
+    kinds = [noise, noise.round(), np.full(covariance, 3.0), np.exp(5 * noise), -np.exp(noise), noise + 1e4]
+    return np.choose(rng.integers(len(kinds), size=covariance[1]), kinds)
 
 
 def median_and_madn(columns):
@@ -34,15 +36,17 @@ def median_and_madn(columns):
 def test_the_rolling_median_and_madn_are_exact_after_every_row(seed, window, alike):
     rows = awkward(seed, (2 * window + 5, 12)).astype(np.float32)
     rows = np.repeat(rows[:, :1], 12, axis=1) if alike else rows
-    ring, ordered = np.zeros((12, window), np.float32), rolling.empty_windows(12, window)
+    ring, ordered = np.zeros((12, window), np.float32), sorted_windows.empty_windows(12, window)
     largest = np.zeros(1)
     for count, row in enumerate(rows):
-        rolling.run_published(row[None], ring, ordered, count, 0.0, 1.0, True, largest, np.ones(1, int))
+        sorted_windows.run_published(row[None], ring, ordered, count, 0.0, 1.0, True, largest, np.ones(1, int))
         held = rows[max(count + 1 - window, 0) : count + 1]
         assert np.array_equal(ordered[:, : len(held)].T, np.sort(held, axis=0))
         median, madn = median_and_madn(held)
         probe = (median + 1000).astype(np.float32)
-        rolling.run_published(probe[None], ring, ordered, count + 1, -1.0, np.inf, False, largest, np.zeros(1, int))
+        sorted_windows.run_published(
+            probe[None], ring, ordered, count + 1, -1.0, np.inf, False, largest, np.zeros(1, int)
+        )
         assert largest[0] == pytest.approx(((probe - median) / np.maximum(madn, 1e-30)).max(), rel=1e-3)
 
 
@@ -56,28 +60,28 @@ def test_projecting_in_slabs(seed, n, d):
 @given(seeds, st.integers(1, 30))
 def test_the_inverse_of_a_covariance(seed, d):
     rows = np.random.default_rng(seed).standard_normal((3 * d, d)).cumsum(axis=1)
-    np.testing.assert_allclose(whole._inverse(rows.T @ rows), np.linalg.inv(rows.T @ rows), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(full_fit._inverse(rows.T @ rows), np.linalg.inv(rows.T @ rows), rtol=1e-6, atol=1e-9)
 
 
-@given(seeds, st.integers(1, small.WIDEST_SMALL), st.floats(0, 1))
+@given(seeds, st.integers(1, small_linalg.WIDEST_SMALL), st.floats(0, 1))
 def test_a_few_channels_are_fitted_as_many_are(seed, d, slow_share):
     rng = np.random.default_rng(seed)
     rows, weights = rng.standard_normal((60, d)).cumsum(axis=1), rng.random(60)
-    gain = (rng.random(d) > 0.1) / rows.std(axis=0)
-    observed, floor = np.where(gain > 0, rng.choice([0.6, 1.0], d), 0), rng.random(d) / 10
+    inv_scale = (rng.random(d) > 0.1) / rows.std(axis=0)
+    observed, floor = np.where(inv_scale > 0, rng.choice([0.6, 1.0], d), 0), rng.random(d) / 10
     slow, share = rng.standard_normal((7, d)) / 3, 1.0 * (rng.random(d) < slow_share)
-    given = rows, weights, observed, floor, rows.mean(axis=0), gain, slow, share, 0.25
-    for found, wanted in zip(whole._fit_small(*given), whole._fit_large(*given), strict=True):
+    given = rows, weights, observed, floor, rows.mean(axis=0), inv_scale, slow, share, 0.25
+    for found, wanted in zip(full_fit._fit_small(*given), full_fit._fit_large(*given), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
 
 
-@given(seeds, st.integers(1, small.WIDEST_SMALL))
+@given(seeds, st.integers(1, small_linalg.WIDEST_SMALL))
 def test_transforming_a_few_channels(seed, d):
     rng = np.random.default_rng(seed)
-    rows, (centre, gain), maps = rng.standard_normal((9, d)), rng.random((2, d)), rng.random((2, d, d), np.float32)
+    rows, (centre, inv_scale), maps = rng.standard_normal((9, d)), rng.random((2, d)), rng.random((2, d, d), np.float32)
     found = np.full((2, 9, d), np.nan, np.float32)
-    small.transform(rows, centre, gain, *maps, *found)
-    np.testing.assert_allclose(found, (rows - centre) * gain @ maps, atol=1e-5)
+    small_linalg.transform(rows, centre, inv_scale, *maps, *found)
+    np.testing.assert_allclose(found, (rows - centre) * inv_scale @ maps, atol=1e-5)
 
 
 @given(seeds, st.integers(1, 300), st.sampled_from([0.0, 1.0, 1e3]))
@@ -103,9 +107,14 @@ def test_medians_of_rows_that_roll_on_need_no_sorting():
 def test_the_maps_of_modes(seed, count):
     rng = np.random.default_rng(seed)
     tracked, root, shrink = rng.standard_normal((6, 20)) / 3, 1 + rng.random(count), rng.random(count)
-    modes, factors = tracked[:count], np.array([root - 1, root * shrink])
-    expected = tracked, modes / root[:, None], factors[..., None] * modes, np.maximum(1 - shrink @ modes**2, 1e-6)
-    for found, wanted in zip(shape_kernels.maps_of_modes(tracked, root, shrink), expected, strict=True):
+    components, factors = tracked[:count], np.array([root - 1, root * shrink])
+    expected = (
+        tracked,
+        components / root[:, None],
+        factors[..., None] * components,
+        np.maximum(1 - shrink @ components**2, 1e-6),
+    )
+    for found, wanted in zip(kernels.maps_of_components(tracked, root, shrink), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
@@ -135,7 +144,7 @@ def test_the_deadband_of_a_channel(seed, levels):
 def test_the_summary_of_sorted_rows(seed, n):
     columns = awkward(seed, (n, 12)).astype(np.float32)
     found = np.empty((2, 12), np.float32)
-    rolling.summarise_rows(np.sort(columns.T.copy()), n, *found)
+    sorted_windows.summarise_rows(np.sort(columns.T.copy()), n, *found)
     np.testing.assert_allclose(found, median_and_madn(columns), rtol=1e-5)
 
 
@@ -143,17 +152,17 @@ def test_the_summary_of_sorted_rows(seed, n):
 def test_standardising(seed, d):
     rows, rng = awkward(seed, (9, d)) + 1e9, np.random.default_rng(seed)
     rows[rng.random(rows.shape) < 0.1], rows[0, 0] = np.nan, -1e90
-    centre, gain, weights = np.full(d, 1e9), rng.random(d), rng.random(9)
-    expected = np.clip(np.nan_to_num((rows - centre) * gain), -1e12, 1e12)
-    np.testing.assert_allclose(shape_kernels.standardise(rows, centre, gain), expected, rtol=1e-6)
-    weighted = shape_kernels.standardise(rows, centre, gain, weights)
+    centre, inv_scale, weights = np.full(d, 1e9), rng.random(d), rng.random(9)
+    expected = np.clip(np.nan_to_num((rows - centre) * inv_scale), -1e12, 1e12)
+    np.testing.assert_allclose(kernels.standardise(rows, centre, inv_scale), expected, rtol=1e-6)
+    weighted = kernels.standardise(rows, centre, inv_scale, weights)
     np.testing.assert_allclose(weighted, expected * np.sqrt(weights)[:, None], rtol=1e-6)
 
 
 @given(seeds, st.integers(0, 31))
 def test_weighted_moments(seed, first):
     rows, weights = awkward(seed, (32, 7)), np.random.default_rng(seed).random(32) + 0.1
-    mean, spread, slow = shape_kernels.moments(np.roll(rows, first, axis=0), np.roll(weights, first), first, 4)
+    mean, spread, slow = kernels.moments(np.roll(rows, first, axis=0), np.roll(weights, first), first, 4)
     np.testing.assert_allclose(mean, np.average(rows, 0, weights), rtol=1e-7)
     np.testing.assert_allclose(spread**2, np.average((rows - mean) ** 2, 0, weights), rtol=1e-6)
     parts = zip(np.split(rows - mean, 4), np.split(weights, 4), strict=True)
@@ -165,16 +174,18 @@ def test_weighted_moments(seed, first):
 def test_residuals_and_their_neighbours(seed, d):
     rng = np.random.default_rng(seed)
     scaled, white, explained = rng.standard_normal((3, 6, d), dtype=np.float32)
-    gains = rng.random((3, d), dtype=np.float32)
-    left = (scaled - explained) * gains[0]
+    inv_scales = rng.random((3, d), dtype=np.float32)
+    left = (scaled - explained) * inv_scales[0]
     beside = np.pad(left, ((0, 0), (1, 1)))[:, :-2] + np.pad(left, ((0, 0), (1, 1)))[:, 2:]
     sums = np.sum([left * left, left * beside, beside * beside], axis=1)
-    np.testing.assert_allclose(shape_kernels.residual_sums(scaled, explained, gains[0]), sums, atol=1e-4)
+    np.testing.assert_allclose(kernels.residual_sums(scaled, explained, inv_scales[0]), sums, atol=1e-4)
     signs, width = rng.standard_normal(d, dtype=np.float32), int(rng.integers(1, d + 1))
     fold = (np.arange(d)[:, None] % width == np.arange(width)) * signs[:, None]
-    expected = gains[1] * left - gains[2] * beside, (scaled - white) @ fold, left
-    both = shape_kernels.explaining(np.array([white, explained]), signs, width)
-    for found, wanted in zip((scaled, *shape_kernels.remove_modes(scaled, both, signs, gains)), expected, strict=True):
+    expected = inv_scales[1] * left - inv_scales[2] * beside, (scaled - white) @ fold, left
+    both = kernels.explaining(np.array([white, explained]), signs, width)
+    for found, wanted in zip(
+        (scaled, *kernels.remove_components(scaled, both, signs, inv_scales)), expected, strict=True
+    ):
         np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
@@ -208,14 +219,14 @@ def test_the_window_keeps_the_latest_rows_and_their_quantiles(seed, size):
 
 @pytest.mark.parametrize(("d", "gaps"), [(12, 3), (300, 2), (300, 40)])
 def test_a_missing_cell_gets_its_conditional_mean(d, gaps, spectra):
-    shape = seed_from(spectra(200)[:, :d] / 100, None, Options(256, 0), np.zeros(d)).shape
+    covariance = seed_from(spectra(200)[:, :d] / 100, None, Options(256, 0), np.zeros(d)).shape
     row = spectra(1)[:, :d] / 100
     row[0, 1 : gaps + 1] = np.nan
     if d == 12:
-        covariance = np.linalg.inv(shape.precision)
+        covariance = np.linalg.inv(covariance.precision)
     else:
-        covariance = np.eye(d) + shape.basis * (shape.variances - 1) @ shape.basis.T
-    z, lost = ((row - shape.scales.centre) * shape.scales.gain)[0], np.isnan(row[0])
+        covariance = np.eye(d) + covariance.basis * (covariance.variances - 1) @ covariance.basis.T
+    z, lost = ((row - covariance.scales.centre) * covariance.scales.inv_scale)[0], np.isnan(row[0])
     expected = covariance[lost][:, ~lost] @ np.linalg.solve(covariance[~lost][:, ~lost], z[~lost])
-    found = (shape.apply(row, True).filled[0] - shape.scales.centre) * shape.scales.gain
+    found = (covariance.apply(row, True).filled[0] - covariance.scales.centre) * covariance.scales.inv_scale
     np.testing.assert_allclose(found[lost], expected, atol=0.01)

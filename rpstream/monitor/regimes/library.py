@@ -6,11 +6,11 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, I64, bytes_of
+from rpstream.monitor.covariance.model import prediction_errors
 from rpstream.monitor.learning.model import FEWEST_OWN, Model
-from rpstream.monitor.memory.dullness import Baseline
-from rpstream.monitor.normal.shape import prediction_errors
 from rpstream.monitor.options import Options
 from rpstream.monitor.policy import LONG_STAY
+from rpstream.monitor.regimes.sensitivity_loss import Baseline
 
 ROUTINE, NEW, REJECTED = "routine", "new", "rejected"
 ACCEPTED = -1
@@ -71,7 +71,7 @@ class Library:
     def owners(self, rows: F64, besides: Entry) -> I64:
         """For each row, the id of the sharpest other routine regime that accepts it, or 0."""
         owners = np.zeros(len(rows), np.int64)
-        for entry in sorted(self.routine(besides), key=lambda entry: -entry.model.shape.log_volume):
+        for entry in sorted(self.routine(besides), key=lambda entry: -entry.model.covariance.log_volume):
             if entry.model.sharp:
                 accepted = entry.model.scores_alone(rows) <= 1
                 if accepted.any() and _encloses(entry.model, besides.model):
@@ -88,15 +88,17 @@ class Library:
                 differs_plainly = entry.model.sharp and np.median(left.model.scores_alone(run)) > 1
                 if differs_plainly or _is_closer(run, entry.model, left.model):
                     found.append(entry)
-        return min(found, key=lambda entry: (entry.standing != REJECTED, entry.model.shape.log_volume), default=None)
+        return min(
+            found, key=lambda entry: (entry.standing != REJECTED, entry.model.covariance.log_volume), default=None
+        )
 
-    def better_home(self, latest: F64, home: Entry, flagged: bool) -> Entry | None:
+    def better_regime(self, latest: F64, active: Entry, flagged: bool) -> Entry | None:
         """A routine regime that suits rows which are not far out at home: one inside it, or just beside it."""
-        for entry in self.routine(home):
+        for entry in self.routine(active):
             model = entry.model
-            suits = (_is_closer if flagged else _is_calmer)(latest, model, home.model)
+            suits = (_is_closer if flagged else _is_calmer)(latest, model, active.model)
             # A small regime that overlaps a large one must not take over its rows.
-            suits = suits or (entry.rows > LARGER * home.rows and not _is_calmer(latest, home.model, model))
+            suits = suits or (entry.rows > LARGER * active.rows and not _is_calmer(latest, active.model, model))
             if suits and model.sharp and model.scores_alone(latest).max() <= 1:
                 return entry
         return None
@@ -122,20 +124,22 @@ class Library:
 
 def _encloses(other: Model, present: Model) -> bool:
     """Whether `other` is a noisier cloud around `present`, and so would accept the faults of that too."""
-    noisier = np.log(prediction_errors(other.shape) / prediction_errors(present.shape)).mean() > np.log(CALMER_IN_ALL)
+    noisier = np.log(prediction_errors(other.covariance) / prediction_errors(present.covariance)).mean() > np.log(
+        CALMER_IN_ALL
+    )
     return bool(noisier and other.scores_alone(present.centre[None])[0] <= 1)
 
 
 def _without_worst_cell(rows: F64, model: Model) -> F64:
     """A spike spreads into the residuals of all the channels that it helps to predict."""
-    worst = np.abs(model.shape.apply(rows, bool(np.isnan(rows).any())).residuals).argmax(axis=1)
+    worst = np.abs(model.covariance.apply(rows, bool(np.isnan(rows).any())).residuals).argmax(axis=1)
     return np.where(np.arange(rows.shape[1]) == worst[:, None], np.nan, rows)
 
 
 def _misfit(rows: F64, model: Model) -> F64:
     """Less the log-likelihood under heavy tails, so that a few far channels do not outweigh many calm ones."""
-    residuals = model.shape.apply(rows, bool(np.isnan(rows).any())).residuals.astype(np.float64)
-    cells = np.log(prediction_errors(model.shape)) + (TAIL + 1) / 2 * np.log1p(residuals**2 / TAIL)
+    residuals = model.covariance.apply(rows, bool(np.isnan(rows).any())).residuals.astype(np.float64)
+    cells = np.log(prediction_errors(model.covariance)) + (TAIL + 1) / 2 * np.log1p(residuals**2 / TAIL)
     return cells.sum(axis=1, where=~np.isnan(rows))
 
 
@@ -156,5 +160,8 @@ def _is_closer(rows: F64, other: Model, present: Model) -> bool:
 def _whole_bytes(model: Model, window: int) -> int:
     d, (whitened, directions) = len(model.centre), model.reservoir.directions.shape
     return (
-        window * (9 * d + 4 * whitened + 4 * directions) + 4 * whitened * directions + 2 * bytes_of(model.shape) + 2**17
+        window * (9 * d + 4 * whitened + 4 * directions)
+        + 4 * whitened * directions
+        + 2 * bytes_of(model.covariance)
+        + 2**17
     )

@@ -7,13 +7,13 @@ import numpy as np
 
 from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.checks.runs import RUN
-from rpstream.monitor.normal.window import robust_spread
 from rpstream.monitor.options import FEWEST_ROWS
+from rpstream.monitor.window.rows import robust_spread
 
 GAP = 4.5  # in steps from row to row; neither a random walk nor the tail of one cloud leaves such a hole
 SMALL_GAP = 3.0  # times wider for a group too small for a shape, which is more often a piece of a drift
 FEWEST_TO_SPLIT = 128  # rows of a frozen reference; the parts of fewer would keep limits that a dozen rows had set
-MODES, CHANNELS = 6, 4  # how many of each kind of direction are tried
+COMPONENTS, CHANNELS = 6, 4  # how many of each kind of direction are tried
 ON_THE_WAY = 0.02  # the share of rows that may lie in a gap
 TOGETHER = 0.7  # the share of each side's rows that must be in stretches
 MOST_PROBED = 512  # rows that the directions are taken from
@@ -70,14 +70,14 @@ def _directions(rows: F64) -> F64:
     moves = np.abs(np.diff(centred, axis=0))
     finest = moves.min(axis=0, where=moves > 0, initial=np.inf)  # a coarse channel's flicker is no gap
     scaled = centred / np.maximum(step, finest)
-    reach = np.sort(np.abs(scaled), axis=0)[-RUN]  # so that a few wild rows choose no direction
-    probes = np.clip(scaled[:: -(-len(rows) // MOST_PROBED)], -reach, reach)
-    probes /= max(reach.max(), 1e-300)
+    bound = np.sort(np.abs(scaled), axis=0)[-RUN]  # so that a few wild rows choose no direction
+    probes = np.clip(scaled[:: -(-len(rows) // MOST_PROBED)], -bound, bound)
+    probes /= max(bound.max(), 1e-300)
     probes -= probes.mean(axis=0)
-    modes = probes.T @ np.random.default_rng(0).standard_normal((len(probes), 2 * MODES))
-    frame = np.linalg.qr(probes.T @ np.linalg.qr(probes @ modes)[0])[0]
-    modes = frame @ np.linalg.svd(probes @ frame, full_matrices=False)[2][:MODES].T
-    return np.c_[scaled @ modes, scaled[:, np.argsort(-reach)[:CHANNELS]]]
+    components = probes.T @ np.random.default_rng(0).standard_normal((len(probes), 2 * COMPONENTS))
+    frame = np.linalg.qr(probes.T @ np.linalg.qr(probes @ components)[0])[0]
+    components = frame @ np.linalg.svd(probes @ frame, full_matrices=False)[2][:COMPONENTS].T
+    return np.c_[scaled @ components, scaled[:, np.argsort(-bound)[:CHANNELS]]]
 
 
 def _keeping_together(above: Bools, mostly_above: Bools, numbers: I64) -> Bools | None:

@@ -7,9 +7,9 @@ treated as missing cells, and only the `channel` check sees them. Its limit says
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.covariance.kernels import standardise
 from rpstream.monitor.jit import finite_kernel, inner_finite_kernel
-from rpstream.monitor.normal.shape_kernels import standardise
-from rpstream.monitor.normal.window import column_quantiles, robust_spread
+from rpstream.monitor.window.rows import column_quantiles, robust_spread
 
 NARROWEST_SPIKY = 64  # channels; fewer are seldom a detector's pixels
 SIDE = 4  # neighbours on each side, whose median a spike of up to four channels does not reach
@@ -21,7 +21,7 @@ MEAN_HEIGHT, HEIGHT_CLIP = 0.87, 8.0  # of unit noise over its neighbours; a few
 WITHIN_ONE_SPREAD = 0.68  # of a Gaussian's values
 FEWEST_STRUCK = 3  # rows
 MOST_STRUCK_SHARE = 0.05  # of a row's channels; more is another kind of fault
-NARROWEST_REACH = 0.1  # of the channels; spikes that keep to less are a noisy end of the detector
+NARROWEST_SPAN = 0.1  # of the channels; spikes that keep to less are a noisy end of the detector
 SCATTERED = 0.7  # of the places that as many spikes would strike at random must have been struck
 
 
@@ -52,7 +52,7 @@ def keep_coming(struck: Bools) -> bool:
     struck = struck[(counts > 0) & (counts <= MOST_STRUCK_SHARE * d + SIDE)]
     if len(struck) < FEWEST_STRUCK:
         return False
-    if np.ptp(np.flatnonzero(struck.any(axis=0))) < NARROWEST_REACH * d:
+    if np.ptp(np.flatnonzero(struck.any(axis=0))) < NARROWEST_SPAN * d:
         return False
     at_random = -d * np.expm1(-struck.sum() / d)
     return bool(struck.any(axis=0).sum() > SCATTERED * at_random)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.normal import small
-from rpstream.monitor.normal.shape_kernels import explaining, remove_modes, standardise
-from rpstream.monitor.normal.spikes import find_spikes
+from rpstream.monitor.covariance import small_linalg
+from rpstream.monitor.covariance.kernels import explaining, remove_components, standardise
+from rpstream.monitor.covariance.spikes import find_spikes
 
 # A wider row is folded into this many coordinates, with random signs, before it is projected. That keeps its length
 # to within 4%, and the directions within the processor's cache.
@@ -21,14 +21,14 @@ WIDEST_UNFOLDED, FOLDED = 768, 384
 SPIKE_PASSES = 3  # spikes side by side lift each other's neighbours, and so come off a layer at a time
 
 
-class Shaped(NamedTuple):
+class Transformed(NamedTuple):
     """Rows as the checks see them."""
 
     filled: F64  # as they came, with estimates in the missing cells
     whitened: F32  # and folded
     residuals: F32  # each channel against what the others predict, in units of that prediction's error
     isolated: F32  # the residuals less what their neighbours share, which in a smooth spectrum is most
-    modes: F32  # the position along each mode, in units of its spread
+    components: F32  # the position along each mode, in units of its spread
     despiked: F32  # the residuals, but in a spiky shape without spikes, as `whitened` and `modes` then are
 
 
@@ -37,31 +37,33 @@ class Scales:
     """What is known of each channel on its own. A `gain` of 0 marks a channel with too few values to be tested."""
 
     centre: F64
-    gain: F64  # into the units that the shape works in
+    inv_scale: F64  # into the units that the shape works in
     spread: F64
     slow_share: F64  # the part of the variance that lies in slow movement
     spiky: bool = False  # narrow spikes keep coming; see spikes.py
 
 
 @dataclass(eq=False)
-class FullShape:
+class FullCovariance:
     scales: Scales
     whitener: F32
     predictor: F32
     precision: F64
 
-    def apply(self, rows: F64, gaps: bool) -> Shaped:
+    def apply(self, rows: F64, gaps: bool) -> Transformed:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
-    def transform(self, rows: F64, gaps: bool) -> Shaped:
-        if gaps or rows.shape[1] > small.WIDEST_SMALL:
+    def transform(self, rows: F64, gaps: bool) -> Transformed:
+        if gaps or rows.shape[1] > small_linalg.WIDEST_SMALL:
             rows, scaled = _standardise_and_fill(self, rows, gaps)
             whitened, residuals = scaled.dot(self.whitener), scaled.dot(self.predictor)
         else:
             whitened, residuals = np.empty(rows.shape, np.float32), np.empty(rows.shape, np.float32)
             scales = self.scales
-            small.transform(rows, scales.centre, scales.gain, self.whitener, self.predictor, whitened, residuals)
-        return Shaped(rows, whitened, residuals, residuals, np.empty((len(rows), 0), np.float32), residuals)
+            small_linalg.transform(
+                rows, scales.centre, scales.inv_scale, self.whitener, self.predictor, whitened, residuals
+            )
+        return Transformed(rows, whitened, residuals, residuals, np.empty((len(rows), 0), np.float32), residuals)
 
     @property
     def own_response(self) -> F32:
@@ -69,7 +71,7 @@ class FullShape:
         return self.predictor.diagonal()
 
     @property
-    def isolated_gain(self) -> F32:
+    def inv_isolated(self) -> F32:
         """From a channel's own residual to its isolated part."""
         return np.ones(len(self.predictor), np.float32)
 
@@ -86,42 +88,46 @@ class FullShape:
 
 
 @dataclass(eq=False)
-class ModalShape:
+class LowRankCovariance:
     scales: Scales
     basis: F32  # orthonormal
     variances: F64
-    to_modes: F32
-    from_modes: F32  # the parts to take from a row to whiten it, and to get its residuals
-    gains: F32  # of the residuals; then of a residual and of its neighbours in the isolated part
+    to_components: F32
+    from_components: F32  # the parts to take from a row to whiten it, and to get its residuals
+    inv_scales: F32  # of the residuals; then of a residual and of its neighbours in the isolated part
     subspace: F32  # the modes and a few runners-up, where the next fit starts
     noise: F64  # what these modes leave unexplained, which the next fit scales by
     _explaining: F32 = field(init=False)  # `from_modes` side by side, the first folded
 
     def __post_init__(self) -> None:
         d = len(self.noise)
-        self._explaining = explaining(self.from_modes, _signs(d), whitened_width(d))
+        self._explaining = explaining(self.from_components, _signs(d), whitened_width(d))
         # Column by column is three times as fast for one row. A restored shape must round as the saved one did.
-        self.basis, self.to_modes, self.subspace = map(np.asfortranarray, (self.basis, self.to_modes, self.subspace))
+        self.basis, self.to_components, self.subspace = map(
+            np.asfortranarray, (self.basis, self.to_components, self.subspace)
+        )
 
-    def apply(self, rows: F64, gaps: bool) -> Shaped:
+    def apply(self, rows: F64, gaps: bool) -> Transformed:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
-    def transform(self, rows: F64, gaps: bool) -> Shaped:
+    def transform(self, rows: F64, gaps: bool) -> Transformed:
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        modes = scaled.dot(self.to_modes)
-        whitened, residuals = remove_modes(scaled, modes.dot(self._explaining), _signs(len(self.noise)), self.gains)
+        components = scaled.dot(self.to_components)
+        whitened, residuals = remove_components(
+            scaled, components.dot(self._explaining), _signs(len(self.noise)), self.inv_scales
+        )
         if gaps:
             near_gap = np.pad(np.isnan(rows), ((0, 0), (1, 1)))
             np.copyto(scaled, residuals, where=near_gap[:, :-2] | near_gap[:, 1:-1] | near_gap[:, 2:])
-        return Shaped(filled, whitened, residuals, scaled, modes, residuals)
+        return Transformed(filled, whitened, residuals, scaled, components, residuals)
 
     @property
     def own_response(self) -> F32:
-        return 1 / self.gains[0]
+        return 1 / self.inv_scales[0]
 
     @property
-    def isolated_gain(self) -> F32:
-        return self.gains[1]
+    def inv_isolated(self) -> F32:
+        return self.inv_scales[1]
 
     def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
         """As `FullShape.estimate`, solving in whichever is smaller: the missing cells or the modes."""
@@ -133,17 +139,19 @@ class ModalShape:
 
     @property
     def log_volume(self) -> float:
-        gain = self.scales.gain
-        return float(np.log(self.variances).sum() / 2 - np.log(np.where(gain > 0, gain, 1 / self.scales.spread)).sum())
+        inv_scale = self.scales.inv_scale
+        return float(
+            np.log(self.variances).sum() / 2 - np.log(np.where(inv_scale > 0, inv_scale, 1 / self.scales.spread)).sum()
+        )
 
 
-Shape = FullShape | ModalShape
+Covariance = FullCovariance | LowRankCovariance
 
 
-def prediction_errors(shape: Shape) -> F64:
+def prediction_errors(covariance: Covariance) -> F64:
     """The usual error in predicting each channel from the others. An untested channel gets its spread."""
-    response = shape.scales.gain * shape.own_response
-    return np.divide(1, response, out=shape.scales.spread.copy(), where=response > 0)
+    response = covariance.scales.inv_scale * covariance.own_response
+    return np.divide(1, response, out=covariance.scales.spread.copy(), where=response > 0)
 
 
 def whitened_width(d: int) -> int:
@@ -160,48 +168,48 @@ def _signs(d: int) -> F32:
     return ((1 - 2.0 * scrambled) / np.sqrt(np.bincount(places)[places])).astype(np.float32)
 
 
-def without_spikes(shape: Shape, rows: F64, gaps: bool) -> Shaped:
+def without_spikes(covariance: Covariance, rows: F64, gaps: bool) -> Transformed:
     """Shape the rows with their spikes as missing cells."""
-    shaped = shape.transform(rows, gaps)
-    chosen, left, residuals = np.arange(len(rows)), rows, shaped.residuals
+    transformed = covariance.transform(rows, gaps)
+    chosen, left, residuals = np.arange(len(rows)), rows, transformed.residuals
     for attempt in range(SPIKE_PASSES):
         struck = find_spikes(residuals)
         again = struck.any(axis=1)
         if not again.any():
             break
-        shaped = shaped if attempt else shaped._replace(filled=shaped.filled.copy())
+        transformed = transformed if attempt else transformed._replace(filled=transformed.filled.copy())
         chosen, left = chosen[again], np.where(struck[again], np.nan, left[again])
-        part = shape.transform(left, True)
-        for whole, better in zip(shaped, part, strict=True):
+        part = covariance.transform(left, True)
+        for whole, better in zip(transformed, part, strict=True):
             whole[chosen] = better  # type: ignore[index]
         residuals = part.residuals
-    return shaped
+    return transformed
 
 
-def _apply_around_spikes(shape: Shape, rows: F64, gaps: bool) -> Shaped:
+def _apply_around_spikes(covariance: Covariance, rows: F64, gaps: bool) -> Transformed:
     """Each spike is put back into its own channel alone."""
-    shaped, zero = without_spikes(shape, rows, gaps), np.zeros(rows.shape[1])
-    heights = standardise(rows - shaped.filled, zero, shape.scales.gain * shape.own_response)
-    return shaped._replace(
-        filled=np.where(np.isnan(rows), shaped.filled, rows) if gaps else rows,
-        residuals=shaped.residuals + heights,
-        isolated=shaped.isolated + heights * shape.isolated_gain,
+    transformed, zero = without_spikes(covariance, rows, gaps), np.zeros(rows.shape[1])
+    heights = standardise(rows - transformed.filled, zero, covariance.scales.inv_scale * covariance.own_response)
+    return transformed._replace(
+        filled=np.where(np.isnan(rows), transformed.filled, rows) if gaps else rows,
+        residuals=transformed.residuals + heights,
+        isolated=transformed.isolated + heights * covariance.inv_isolated,
     )
 
 
-def _standardise_and_fill(shape: Shape, rows: F64, gaps: bool) -> tuple[F64, F32]:
-    scales = shape.scales
-    scaled = standardise(rows, scales.centre, scales.gain)
+def _standardise_and_fill(covariance: Covariance, rows: F64, gaps: bool) -> tuple[F64, F32]:
+    scales = covariance.scales
+    scaled = standardise(rows, scales.centre, scales.inv_scale)
     if not gaps:
         return rows, scaled
     absent: Bools = np.isnan(rows)
     filled = np.where(absent, scales.centre, rows)
-    absent &= scales.gain > 0
+    absent &= scales.inv_scale > 0
     counts = absent.sum(axis=1)
     for count in np.unique(counts[counts > 0]):  # rows that miss as many cells are solved together
         group = np.flatnonzero(counts == count)
         missing = np.nonzero(absent[group])[1].reshape(len(group), count)
-        estimates = shape.estimate(scaled[group], missing)
+        estimates = covariance.estimate(scaled[group], missing)
         scaled[group[:, None], missing] = estimates
-        filled[group[:, None], missing] += estimates / scales.gain[missing]
+        filled[group[:, None], missing] += estimates / scales.inv_scale[missing]
     return filled, scaled

@@ -7,14 +7,14 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, bytes_of
 from rpstream.monitor.blame import blame
-from rpstream.monitor.engines.shaped import ShapedTest
+from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.monitor import Monitor, Reference
 from rpstream.monitor.options import Options
 from rpstream.monitor.verdict import CODE, MARKS, Channel, Verdicts
 
 
-class Inside:
+class Internal:
     """A view of one monitor. It holds nothing itself, so make one wherever it is needed."""
 
     __slots__ = ("_monitor",)
@@ -54,9 +54,9 @@ class Inside:
     def untested(self) -> list[Channel]:
         """Those of them that have too few values in the window."""
         state = self._monitor._state
-        if not isinstance(state.engine, ShapedTest):
+        if not isinstance(state.engine, WhitenedTest):
             return []
-        gain = state.engine.model(state.options).shape.scales.gain
+        gain = state.engine.model(state.options).covariance.scales.inv_scale
         return [
             self.tested[j]
             for j in np.flatnonzero(gain == 0)
@@ -72,14 +72,14 @@ class Inside:
     def regime(self) -> int | None:
         """The one that the stream is in."""
         engine = self._monitor._state.engine
-        return engine.present.id if isinstance(engine, ShapedTest) else 1 if engine else None
+        return engine.present.id if isinstance(engine, WhitenedTest) else 1 if engine else None
 
     def reference(self, regime: int | None) -> Reference:
         """Of this regime or, where that is forgotten, of the last routine one."""
         engine = self._monitor._state.engine
-        if not isinstance(engine, ShapedTest):
+        if not isinstance(engine, WhitenedTest):
             return self._monitor.reference()
-        entry = next((entry for entry in engine.library.entries if entry.id == regime), engine.home)
+        entry = next((entry for entry in engine.library.entries if entry.id == regime), engine.active)
         return Reference._of(entry.model.window, self.tested)
 
     @property

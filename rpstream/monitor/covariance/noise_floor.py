@@ -4,7 +4,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F64, I64, Bools
 from rpstream.monitor.jit import kernel
-from rpstream.monitor.normal.window import column_quantiles
+from rpstream.monitor.window.rows import column_quantiles
 
 PROBES = 16
 FEWEST_BLIPS, FEWEST_SHARING = 4, 3  # rows, and channels
@@ -15,7 +15,7 @@ FEWEST_LEVELS = 3  # two may be a set point that was changed, which is news
 OVERFLOW_CODE = 1e30
 
 
-def sparse_floor(rows: F64, given: F64, before: F64) -> F64:
+def noise_floor(rows: F64, given: F64, before: F64) -> F64:
     """Each channel's least noise: the `given` one or, for a resting channel, half its usual blip or least step.
 
     Such a channel has no noise to measure a blip against, so the first few are flagged. Once they recur they are its

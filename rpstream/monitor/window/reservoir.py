@@ -8,8 +8,8 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.jit import lean_kernel
-from rpstream.monitor.normal.medians import update_medians
-from rpstream.monitor.normal.rolling import summarise_rows
+from rpstream.monitor.window.medians import update_medians
+from rpstream.monitor.window.sorted_windows import summarise_rows
 
 STRIDE = 97  # between the directions at which rows start; prime to the size, so every start is visited
 WIDEST_EVENED = 4  # channels a direction; among more, random directions are nearly at right angles anyway

@@ -1,1 +1,0 @@
-"""What outlasts a window: regimes, old rows, and the notices about the stream."""

@@ -1,1 +1,0 @@
-"""What one regime looks like: its window, shape and reservoir, and fitting them."""

@@ -1,0 +1,1 @@
+"""The regimes of a stream: finding them, remembering them, and tracking which one it is in."""

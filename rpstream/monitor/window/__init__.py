@@ -1,0 +1,1 @@
+"""The rolling window: its rows, and the median and MADN of their projections on random directions."""
