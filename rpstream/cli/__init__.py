@@ -17,7 +17,7 @@ from rpstream.cli.daemon.send import send
 from rpstream.cli.daemon.serve import serve
 from rpstream.cli.demos.demo import demo
 from rpstream.cli.files.scan import scan
-from rpstream.cli.files.watch import watch
+from rpstream.cli.files.watch import WatchCommand, watch
 from rpstream.cli.tuning.backtest import backtest
 from rpstream.cli.tuning.calibrate import calibrate
 from rpstream.cli.tuning.state import state
@@ -26,7 +26,7 @@ from rpstream.views.terminal import printable
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, watch, backtest, scan, calibrate, serve, send, listen, alerts, ctl, notify, keygen):
-    app.command()(command)
+    app.command(cls=WatchCommand if command is watch else None)(command)
 app.add_typer(state, name="state")
 
 

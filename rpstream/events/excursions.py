@@ -153,8 +153,8 @@ class Excursions:
         usable = np.where(invalid, np.nan, readings)
         beyond = (usable < bounds.limits[0]) | (usable > bounds.limits[1])
         for reason, cells, pairs, outside in (
-            ("limit", usable, bounds.limits, beyond.any(axis=0)),
-            ("invalid", readings, bounds.valid, invalid.any(axis=0) & bounds.is_tested),
+            ("limit", usable, bounds.limits, np.any(beyond, axis=0)),
+            ("invalid", readings, bounds.valid, np.any(invalid, axis=0) & bounds.is_tested),
         ):
             if busy:
                 outside |= [f"{reason}/{name}" in busy for name in names]

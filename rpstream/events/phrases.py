@@ -106,7 +106,7 @@ def fault(alarm: Event, most: int = 2) -> str:
     'heat reads 1,251.4 K, over its limit of 1,250'
     """
     reasons, parts = alarm["reasons"], alarm["channels"]
-    if reasons and reasons[0] in _BATCH_FAULTS:
+    if "batch" in alarm and reasons and reasons[0] in _BATCH_FAULTS:
         return f"batch {alarm['batch']} {batch_fault(alarm, most).removeprefix('it ')}"
     if "untested" in reasons:
         return f"data comes, and none of it can be tested: {alarm['detail']}"

@@ -10,7 +10,7 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.intake.rows import as_rows
+from rpstream.monitor.intake.rows import as_rows, is_pattern
 from rpstream.monitor.intake.ruling import ruling_for
 from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
@@ -159,9 +159,8 @@ class FeatureMonitor:
             return False
         self._keys = [*self._keys, *joining]
         self._late = {key: values for key, values in self._late.items() if key not in joining}
-        if (rules := _for_features(self._options, self._keys)["rules"]).keys() != Internal(
-            self.monitor
-        ).options.rules.keys():
+        rules = _for_features(self._options, self._keys)["rules"]
+        if rules.keys() != Internal(self.monitor).options.rules.keys():
             self.monitor.retune(rules=rules)
         return True
 
@@ -185,7 +184,8 @@ def warn_of_limits(rules: Mapping[Any, Mapping[str, Any]] | None) -> None:
 
 def _for_features(options: dict[str, Any], keys: list[Any]) -> dict[str, Any]:
     """Options may name features that are not there yet, or no longer."""
-    present = {"channels": keys, "exclude": [key for key in options["exclude"] or () if key in keys]}
+    excluded = [key for key in options["exclude"] or () if key in keys or is_pattern(key, keys)]
+    present = {"channels": keys, "exclude": excluded}
     if isinstance(options["resolution"], Mapping):
         options = options | {"resolution": {key: step for key, step in options["resolution"].items() if key in keys}}
     names, rules = [channel_name(key) for key in keys], options.get("rules") or {}

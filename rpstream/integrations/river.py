@@ -25,7 +25,7 @@ class _Step(base.Estimator):
         *,
         resolution: float | Mapping[Any, float] | None = None,
         exclude: Iterable[Any] | None = None,
-        channel_range: tuple[float, float] | None = None,
+        channel_range: tuple[float, float] | Iterable[tuple[float, float]] | None = None,
         snv: bool = False,
         derivative: int = 0,
         calibration: str | os.PathLike[str] | None = None,

@@ -57,8 +57,8 @@ class Monitor:
         seed: Fixes the random directions.
         channels: The channels' names, unless a data frame or a mapping brings them.
         resolution: The step of a quantised sensor: one number, or a mapping from channels to theirs.
-        exclude: Channels not to test.
-        channel_range: Test only the wavelengths between these two numbers.
+        exclude: Channels not to test: names, patterns such as "spare*", or wavelengths such as "1400..1480".
+        channel_range: Test only the wavelengths between these two numbers, or in any of several such pairs.
         snv: Standardise each row by its own mean and spread first (standard normal variate).
         derivative: 1 or 2, to test a Savitzky-Golay derivative over 11 channels.
         calibration: The path of a table from `rpstream calibrate`, to take (a, b) from.
@@ -86,7 +86,7 @@ class Monitor:
         *,
         resolution: float | Mapping[Any, float] | None = None,
         exclude: Iterable[Any] | None = None,
-        channel_range: tuple[float, float] | None = None,
+        channel_range: tuple[float, float] | Iterable[tuple[float, float]] | None = None,
         snv: bool = False,
         derivative: int = 0,
         calibration: str | os.PathLike[str] | None = None,

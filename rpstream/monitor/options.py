@@ -37,13 +37,14 @@ class Options:
     resolution: float = 0.0
     resolutions: list[tuple[Channel, float]] = field(default_factory=list)
     exclude: list[Channel] = field(default_factory=list)
-    channel_range: tuple[float, float] | None = None
+    channel_range: list[float] | None = None  # each range's low and high end in turn
     snv: bool = False
     derivative: int = 0
     table: list[Entry] = field(default_factory=list)
     rules: dict[Channel, Rule] = field(default_factory=dict)
     dropped: list[Channel] | None = None  # `exclude` as the model began, once retuned; the others are only muted
     sensitivity: str = "normal"
+    derivative_crosses_holes: bool = False  # as it did in the rows that releases before 0.3 stored
 
     def __post_init__(self) -> None:
         self.window = checked_window(self.window)
@@ -62,9 +63,8 @@ class Options:
             raise InputError(f"rules must map channels or patterns to their rules, not {self.rules!r}")
         self.rules = {channel_name(key): checked_rule(key, rule) for key, rule in self.rules.items()}
         for key, rule in self.rules.items():
-            if (self.snv or self.derivative) and (
-                other := min(rule.keys() - {"limits", "valid", "running"}, default=None)
-            ):
+            other = min(rule.keys() - {"limits", "valid", "running"}, default=None)
+            if other and (self.snv or self.derivative):
                 raise InputError(
                     f"rules for {key!r}: {other} is about a channel as it comes, so it cannot go with snv or derivative"
                 )
@@ -123,14 +123,18 @@ def split_resolution(resolution: Any) -> dict[str, Any]:
     return {} if resolution is None else {"resolution": between("resolution", resolution, 0, 1e100)}
 
 
-def checked_range(bounds: Any) -> tuple[float, float] | None:
-    if bounds is None:
+def checked_range(given: Any) -> list[float] | None:
+    """One pair or several, as `Options` holds them."""
+    if given is None:
         return None
     try:
-        low, high = sorted(between("", bound, -math.inf, math.inf) for bound in bounds)
+        items, ranges = list(given), []
+        for pair in items if items and isinstance(items[0], Iterable) else [items]:
+            low, high = sorted(between("", bound, -math.inf, math.inf) for bound in pair)
+            ranges.append((low, high))
     except (TypeError, ValueError):
-        raise InputError(f"channel_range must be two numbers, not {bounds!r}") from None
-    return low, high
+        raise InputError(f"channel_range must be two numbers, or a list of such pairs, not {given!r}") from None
+    return [end for pair in sorted(ranges) for end in pair]
 
 
 def read_table(path: str | os.PathLike[str] | None) -> list[Entry]:

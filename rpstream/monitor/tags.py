@@ -13,7 +13,7 @@ from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines import operating
 from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.prepare import Preparation
-from rpstream.monitor.intake.rows import find_channels
+from rpstream.monitor.intake.rows import find_channels, is_pattern, matching
 from rpstream.monitor.intake.ruling import Carried, nothing_carried, rules_by_channel
 from rpstream.monitor.options import channel_name
 from rpstream.monitor.state import State
@@ -65,7 +65,9 @@ def rename(state: State, changes: Mapping[Any, Any]) -> None:
     _check_distinct(names)
 
     def followed(given: list[Channel]) -> list[Channel]:
-        return [names[place] for place in find_channels(given, old)]
+        patterns = [item for item in given if is_pattern(item, old)]
+        named = find_channels([item for item in given if item not in patterns], old)
+        return [*patterns, *(names[place] for place in named + sorted(set(matching(patterns, old)) & set(places)))]
 
     merged, rules = rules_by_channel(options.rules, old), {}
     for key, rule in options.rules.items():
@@ -82,7 +84,7 @@ def rename(state: State, changes: Mapping[Any, Any]) -> None:
     options = replace(options, rules=rules, exclude=followed(options.exclude), dropped=dropped, resolutions=steps)
     preparation = Preparation(options, names)
     if len(preparation.names) != len(state.preparation.names):
-        raise InputError("rename: the new names would change which channels are in channel_range")
+        raise InputError("rename: the new names would change which channels are excluded, or in channel_range")
     state.options, state.preparation, state.names = options, preparation, names
     state.share_options()
 

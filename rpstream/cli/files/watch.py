@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from rpstream.cli.flags import common, reporting
 from rpstream.cli.flags.reading import with_reading_options
@@ -24,6 +25,15 @@ if TYPE_CHECKING:
 
 POLL_SECONDS = 0.1
 SAVE_SECONDS = 5.0
+
+
+class WatchCommand(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Typer keeps only the last of a repeated pair of values, so each becomes a range for `--columns`."""
+        places = [at for at, word in enumerate(args[:-2]) if word == "--channel-range"]
+        for at in reversed(places) if len(places) > 1 else ():
+            args = [*args[:at], "--columns", "..".join(args[at + 1 : at + 3]), *args[at + 3 :]]
+        return super().parse_args(ctx, args)
 
 
 def _monitor_option(text: str, *names: str, default: str | bool = False) -> Any:
@@ -71,7 +81,7 @@ def watch(
     seed: Annotated[int | None, _monitor_option("Fixes the random directions.", default="0")] = None,
     resolution: Annotated[float | None, _monitor_option("The step of quantised sensors.")] = None,
     channel_range: Annotated[
-        tuple[float, float] | None, _monitor_option("Test only the wavelengths between these two.")
+        tuple[float, float] | None, _monitor_option("Test only the wavelengths between these two. It may be repeated.")
     ] = None,
     snv: Annotated[bool, _monitor_option("Apply the standard normal variate first.", "--snv")] = False,
     derivative: Annotated[int | None, _monitor_option("Test a Savitzky-Golay derivative: 1 or 2.")] = None,
@@ -113,7 +123,7 @@ def watch(
         from rpstream.cli.files.run import Run, stream_name
         from rpstream.cli.files.verdict_file import VerdictFile, check_verdict_file
         from rpstream.cli.tuning.hints import Hints
-        from rpstream.cli.tuning.options import apply_options, read_options, split_exclusions, with_flags
+        from rpstream.cli.tuning.options import apply_options, read_options, split_exclusions, split_ranges, with_flags
 
         def emit(events: Sequence[Event]) -> None:
             if publisher:
@@ -128,6 +138,7 @@ def watch(
         common.announce_compiling(log)
         name = checked_stream_name(stream_name(path) if stream is None else stream)
         options = with_flags(read_options(config) if config else {}, chosen)
+        options, reading = split_ranges(options, reading)
         if state:
             stack.enter_context(held(state))
         if state and resuming:

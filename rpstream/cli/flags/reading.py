@@ -20,7 +20,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {  # field of ReadOptions: type, pla
     "time_column": (str, "COLUMN", "The column of times: a name, a number from 1, or none."),
     "label_column": (str, "COLUMN", "The column of labels: a name, a number from 1, or none."),
     "columns": (list[str], "COLUMNS", "Take only these as channels: names, numbers, 3-40 or 'temp*'."),
-    "exclude": (list[str], "COLUMNS", "Leave these columns out."),
+    "exclude": (list[str], "COLUMNS", "Leave these out. For watch and backtest, both take wavelengths: 1400..1480."),
     "missing": (list[str], "TEXT", "Another spelling of a missing value, such as -9999."),
     "date_order": (str, "ORDER", "How to read a date such as 01/02/03."),
     "sheet": (str, "NAME", "The sheet, array, block or group to read, in a file that has several."),

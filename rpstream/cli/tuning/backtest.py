@@ -59,6 +59,7 @@ def backtest(
 ) -> None:
     """Run recorded rows under several settings, and compare their alarms. Nothing is changed."""
     from rpstream.cli.files.resume import new_monitor
+    from rpstream.cli.tuning.options import split_ranges
     from rpstream.cli.tuning.spans import parse_span, read_spans
     from rpstream.cli.tuning.trial import UNKNOWN_LENGTH, Fault, Trial
 
@@ -70,6 +71,8 @@ def backtest(
         raise InputError("backtest does not take batches; `rpstream watch --batch-column` gives each one's verdict")
     spans += read_spans(faults, reading.date_order) if faults else []
     settings = _settings(false_alarm_rate or [], sensitivity or [], config or [])
+    settings = [(name, split_ranges(options, reading)[0]) for name, options in settings]
+    reading = split_ranges({}, reading)[1]
     trials = [Trial(name, new_monitor(options, reference, reading, lambda _: None)) for name, options in settings]
     times = _run(path, reading, trials, tell)
     known = []

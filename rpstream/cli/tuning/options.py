@@ -10,6 +10,7 @@ from typing import Any
 
 from rpstream.errors import InputError
 from rpstream.formats import ReadOptions, read_config_text
+from rpstream.monitor.intake.rows import is_range
 from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 
@@ -47,6 +48,23 @@ def with_flags(given: Given, flags: Given) -> Given:
         old, new = given.get("rules", {}), flags["rules"]
         merged["rules"] = {key: old.get(key, {}) | new.get(key, {}) for key in old | new}
     return merged
+
+
+def split_ranges(given: Given, reading: ReadOptions) -> tuple[Given, ReadOptions]:
+    """Ranges of wavelengths in `--columns` and `--exclude` go to the monitor, since in many files they are lines."""
+    (kept, columns), (left_out, exclude) = _ranges_in(reading.columns), _ranges_in(reading.exclude)
+    if kept:
+        given = given | {"channel_range": [list(map(float, text.split(".."))) for text in kept]}
+    if left_out:
+        given = given | {"exclude": list(dict.fromkeys([*given.get("exclude", ()), *left_out]))}
+    return given, replace(reading, columns=columns, exclude=exclude)
+
+
+def _ranges_in(items: tuple[str, ...]) -> tuple[list[str], tuple[str, ...]]:
+    """They, and the items without them."""
+    ranges = [part.strip() for item in items for part in item.split(",") if is_range(part.strip())]
+    rest = (",".join(part for part in item.split(",") if part.strip() not in ranges) for item in items)
+    return ranges, tuple(filter(None, rest))
 
 
 def split_exclusions(monitor: Monitor, given: Given, reading: ReadOptions) -> tuple[Given, ReadOptions]:

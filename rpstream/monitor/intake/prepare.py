@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, I64, Bools
-from rpstream.monitor.intake.rows import axis_of, find_channels, is_axis
+from rpstream.monitor.intake.rows import axis_of, find_channels, is_axis, matching, within
 from rpstream.monitor.intake.ruling import Carried, apply_ruling, nothing_carried, rules_by_channel, ruling_for
 from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.options import Options
@@ -17,6 +18,7 @@ from rpstream.monitor.verdict import Channel
 SMALLEST, LARGEST = 1e-100, 1e100  # sizes of reading whose squares stay in range
 OFTEN = 0.02  # of the rows; a channel with no finite value in as many is dark, and its infinities are missing cells
 DERIVATIVE_WIDTH = 11
+HOLE = 2.5  # times the axis's steps nearby: more than one bad pixel leaves
 
 
 class Prepared(NamedTuple):
@@ -37,17 +39,15 @@ class Preparation:
 
     def __init__(self, options: Options, names: Sequence[Channel]) -> None:
         kept = np.ones(len(names), dtype=bool)
-        excluded = find_channels(options.exclude, names, "exclude")
-        dropped = excluded if options.dropped is None else find_channels(options.dropped, names, "exclude")
+        excluded = matching(options.exclude, names, "exclude")
+        dropped = excluded if options.dropped is None else matching(options.dropped, names, "exclude")
         if back := sorted(set(dropped) - set(excluded)):
             cause = f"{names[back[0]]!r} was excluded from the start, so nothing is known of it"
             raise InputError(f"exclude: {cause}; keep it excluded, or start a new model")
         kept[dropped] = False
-        axis = axis_of(names)
-        if options.channel_range:
-            if axis is None:
-                raise InputError("channel_range needs channels named by numbers in order, such as wavelengths")
-            kept &= (axis >= options.channel_range[0]) & (axis <= options.channel_range[1])
+        if ends := options.channel_range:
+            ranges = [within(*pair, names, "channel_range") for pair in zip(ends[::2], ends[1::2], strict=True)]
+            kept &= np.isin(np.arange(len(names)), np.concatenate(ranges))
         least = DERIVATIVE_WIDTH if options.derivative else 3 if options.snv else 1
         self.muted: list[int] = np.flatnonzero(np.isin(np.flatnonzero(kept), excluded)).tolist()
         if (left := kept.sum() - len(self.muted)) < least:
@@ -62,6 +62,7 @@ class Preparation:
         self.on_axis = is_axis(self.names)
         self._kept = None if kept.all() else np.flatnonzero(kept)
         self._snv, self._derivative = options.snv, options.derivative
+        self._holes = _holes(names, kept) if options.derivative and not options.derivative_crosses_holes else []
         self.ruling = ruling_for(options.rules, names, kept) if options.rules else None
         self.changes_readings = bool(self.ruling and self.ruling.changes_readings)
         self._adapts = options.policy.adopts
@@ -114,7 +115,7 @@ class Preparation:
             rows = rows - np.nanmean(rows, axis=1, keepdims=True)
             rows /= np.maximum(np.nanstd(rows, axis=1, keepdims=True), 1e-150)
         if self._derivative:
-            rows = _differentiate(rows, self._derivative)
+            rows = np.hstack([_differentiate(part, self._derivative) for part in np.split(rows, self._holes, axis=1)])
         return Prepared(rows, valid)
 
     def _usable(self, rows: F64, dark: Darkness | None, advance: bool) -> tuple[F64, Bools]:
@@ -145,11 +146,21 @@ def _all_ordinary(rows: F64) -> bool:
     return odd == 0
 
 
+def _holes(names: Sequence[Channel], kept: Bools) -> list[int]:
+    """The kept channels that follow a hole in the axis, whether an option made it or the rows came with it."""
+    axis = axis_of(names)
+    steps = np.abs(np.diff(np.flatnonzero(kept) if axis is None else axis[kept]))
+    around = sliding_window_view(np.pad(steps, DERIVATIVE_WIDTH // 2, mode="reflect"), DERIVATIVE_WIDTH)
+    usual = np.median(around, axis=1)
+    return (np.flatnonzero((steps > HOLE * usual) & (usual > 0)) + 1).tolist()
+
+
 def _differentiate(rows: F64, order: int) -> F64:
     """Savitzky and Golay's quadratic derivative. A gap is bridged for its neighbours' sake, and stays a gap."""
     from scipy.signal import savgol_filter  # slow to import, and seldom needed
 
-    gaps, bridged = np.isnan(rows), rows.copy()
-    for i in np.flatnonzero(gaps.any(axis=1)):
+    gaps = np.isnan(rows)
+    bridged = np.where(gaps, 0.0, rows)
+    for i in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
         bridged[i, gaps[i]] = np.interp(np.flatnonzero(gaps[i]), np.flatnonzero(~gaps[i]), rows[i, ~gaps[i]])
     return np.where(gaps, np.nan, savgol_filter(bridged, DERIVATIVE_WIDTH, 2, deriv=order, mode="nearest"))

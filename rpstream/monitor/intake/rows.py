@@ -1,5 +1,6 @@
 """Whatever a user calls a row, as a float64 array in the monitor's channel order."""
 
+import re
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
@@ -12,6 +13,7 @@ from rpstream.monitor.options import channel_list
 from rpstream.monitor.verdict import Channel
 
 _FLOAT64 = np.dtype(np.float64)
+_RANGE = re.compile(r"(-?\d+(?:\.\d+)?)\.\.(-?\d+(?:\.\d+)?)")
 Names = list[Channel] | None
 
 
@@ -132,14 +134,36 @@ def find_channels(names: Sequence[Channel], known: Sequence[Channel], option: st
 
 
 def is_pattern(item: Channel, known: Sequence[Channel]) -> bool:
-    return isinstance(item, str) and ("*" in item or "?" in item) and item not in known
+    return isinstance(item, str) and ("*" in item or "?" in item or is_range(item)) and item not in known
+
+
+def is_range(item: str) -> bool:
+    return _RANGE.fullmatch(item) is not None
 
 
 def matching(items: Sequence[Channel], known: Sequence[Channel], option: str = "") -> list[int]:
-    """`find_channels`, where an item may be a pattern in any case, which need match none. Brackets are units."""
-    patterns = [str(item).casefold().replace("[", "[[]") for item in items if is_pattern(item, known)]
-    found = [j for pattern in patterns for j, name in enumerate(known) if fnmatchcase(str(name).casefold(), pattern)]
-    return find_channels([item for item in items if not is_pattern(item, known)], known, option) + found
+    """`find_channels`, where an item may be a range of wavelengths, or a pattern in any case, which need match none."""
+    found = find_channels([item for item in items if not is_pattern(item, known)], known, option)
+    for item in (str(item) for item in items if is_pattern(item, known)):
+        if ends := _RANGE.fullmatch(item):
+            low, high = sorted(map(float, ends.groups()))
+            found += within(low, high, known, option)
+        else:
+            pattern = item.casefold().replace("[", "[[]")  # brackets are units
+            found += [j for j, name in enumerate(known) if fnmatchcase(str(name).casefold(), pattern)]
+    return found
+
+
+def within(low: float, high: float, known: Sequence[Channel], option: str) -> list[int]:
+    """The places of the wavelengths from `low` to `high`."""
+    if (axis := axis_of(known)) is None:
+        raise InputError(
+            f"{option and option + ': '}a range needs channels named by numbers in order, such as wavelengths"
+        )
+    if not (places := np.flatnonzero((axis >= low) & (axis <= high)).tolist()):
+        cause = f"no channel lies from {low:g} to {high:g}; they run from {axis[0]:g} to {axis[-1]:g}"
+        raise InputError(f"{option and option + ': '}{cause}")
+    return places
 
 
 def axis_of(names: Sequence[Channel]) -> F64 | None:

@@ -49,13 +49,14 @@ OPTIONS = Record(
     resolution=FLOAT,
     resolutions=Many(Row(CHANNEL, FLOAT)),
     exclude=Many(CHANNEL),
-    channel_range=Maybe(Row(FLOAT, FLOAT)),
+    channel_range=Maybe(Many(FLOAT)),
     snv=BOOL,
     derivative=INT,
     table=Many(Row(INT, INT, FLOAT, FLOAT, make=Entry)),
     rules=Pairs(CHANNEL, JSON),
     dropped=NAMES,
     sensitivity=TEXT,
+    derivative_crosses_holes=BOOL,
 )
 BASELINE = Record(
     Baseline,

@@ -23,7 +23,7 @@ from rpstream.monitor.verdict import ADOPTED, COPY, MARKS
 def read(tree: dict[str, Any], source: Source) -> State:
     engine, carried, watches = tree["engine"], tree["carried"], tree["watches"]
     added = {"gaps": None, "memory": None, "darkness": None, "idle": False, "watches": None}
-    added |= {"options": tree["options"] | {"sensitivity": "normal"}}
+    added |= {"options": tree["options"] | {"sensitivity": "normal", "derivative_crosses_holes": True}}
     added |= {"carried": carried and carried | {"before": {"shape": carried["last"]["shape"]}}}
     if engine and engine["class"] == "ShapedTest":
         added["engine"] = engine | {"trail": engine["trail"] | {"approved_until": 0}}

@@ -36,7 +36,9 @@ class Profile:
         options = _given(defaults) | _given(rule)
         options.pop("match", None)
         silence_seconds, reading = options.pop("silence_seconds", None), _read_options(options.pop("reading", {}))
-        tags = {key: {name: str(to) for name, to in options.pop(key, {}).items()} for key in ("renamed", "replaced")}
+        renamed, replaced = (
+            {name: str(to) for name, to in options.pop(key, {}).items()} for key in ("renamed", "replaced")
+        )
         fingerprint = zlib.crc32(json.dumps(options, sort_keys=True, default=str).encode())
         if "calibration" in options:
             options["calibration"] = folder / options["calibration"]
@@ -48,7 +50,7 @@ class Profile:
         monitor = Monitor(**options if reference is None else {"on_shift": "frozen", **options})
         rows, sha256 = (b"", "") if reference is None else _fit(monitor, reference, folder / reference, reading)
         digests = digests_of(monitor) | {"reference": zlib.crc32(rows)}
-        tags = {"renamed": tags["renamed"], "channels": options.get("channels"), "replaced": tags["replaced"]}
+        tags = {"renamed": renamed, "channels": options.get("channels"), "replaced": replaced}
         digests = {key: _digest(value) for key, value in tags.items()} | digests  # first, as rules may use new names
         fingerprint = zlib.crc32(rows, fingerprint)
         return cls(

@@ -45,15 +45,5 @@ class Readings(NamedTuple):
         inside, seconds, zoned = Internal(monitor), np.full(len(raw), now), True
         if times and (given := Times.of(times)).calendar.any():
             seconds, zoned = np.where(given.calendar, given.seconds, np.nan), LOCAL not in given.kinds
-        cells = Cells(first, seconds, inside.as_learned(raw), *_expectation(monitor, verdicts))
+        cells = Cells(first, seconds, inside.as_learned(raw), verdicts.expected, verdicts.tolerance)
         return cls(inside.tested, cells, inside.names or range(inside.width), raw, zoned)
-
-
-def _expectation(monitor: Monitor, verdicts: Verdicts) -> tuple[F64, F64]:
-    if hasattr(verdicts, "expected"):
-        return np.asarray(verdicts.expected, np.float64), np.asarray(verdicts.tolerance, np.float64)  # type: ignore
-    known = np.where(verdicts.scores > 0, 1.0, np.nan)[:, None] * np.ones(verdicts.deviations.shape)
-    if not monitor.ready:
-        return known, known
-    reference = Internal(monitor).reference(1)
-    return known * reference.median, known * (reference.high - reference.low) / 2
