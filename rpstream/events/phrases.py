@@ -117,12 +117,29 @@ def fault(alarm: Event, most: int = 2) -> str:
     if not parts or (parts[0].get("expected") is None and "limit" not in parts[0]):
         return culprits(alarm, most)
     if alarm.get("bands"):
-        band = alarm["bands"][0]
-        text = f"{_place(band)} is {'high' if band['deviation'] > 0 else 'low'}: {_reading(parts[0], reasons)}"
+        band, text = leading_band(alarm), _reading(parts[0], reasons)
+        if band and band["first"] != band["last"]:
+            text = f"{_place(band)} is {'high' if way_of(parts[0]) > 0 else 'low'}: {text}"
     else:
         text = "; ".join(_reading(part, reasons) for part in parts[:most])
         text += f"; also {names({'channels': parts[most:]})}" if parts[most:] else ""
     return "the whole row moved; most: " * bool(alarm.get("whole_row")) + text
+
+
+def way_of(part: dict[str, Any]) -> int:
+    """1 for a channel or band that is high, and -1 for one that is low. The reading decides, where there is one."""
+    value, against = part.get("value"), part.get("limit", part.get("expected"))
+    difference = part["deviation"] if value is None or against is None else value - against
+    return int(difference > 0) - int(difference < 0)
+
+
+def leading_band(alarm: Event) -> dict[str, Any] | None:
+    """The band that holds an alarm's first channel, and has moved as that has. Words and pictures both lead with it."""
+    for band in alarm.get("bands", ()) if alarm["channels"] else ():
+        lead, (low, high) = alarm["channels"][0], sorted([float(band["first"]), float(band["last"])])
+        if low <= float(lead["channel"]) <= high and way_of(band) == way_of(lead):
+            return dict(band)
+    return None
 
 
 def batch_fault(event: Event, most: int = 2) -> str:

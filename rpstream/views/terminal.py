@@ -8,7 +8,8 @@ from rpstream.events.event import Event, to_json
 from rpstream.events.kinds import KINDS
 from rpstream.views import words
 
-MOST_EVIDENCE = 20  # lines
+MOST_OUTLIERS = 10
+PLAIN_SCORE = 2.0  # chance seldom gives more
 
 
 def printable(text: str) -> str:
@@ -32,28 +33,29 @@ def for_a_person(events: Sequence[Event]) -> list[Event]:
 
 
 class AlarmsFirst:
-    """Prints every alarm and all news, and of the evidence only the first lines that no alarm speaks for."""
+    """Prints every alarm and all news. Of the evidence it prints the first plain outliers that no alarm speaks for."""
 
     def __init__(self, standing: int, every_outlier: bool) -> None:
-        self._standing, self._every_outlier, self._evidence = standing, every_outlier, 0
+        self._standing, self._every_outlier, self._outliers = standing, every_outlier, 0
+        self.has_left_out = False
 
     def say(self, events: Sequence[Event]) -> None:
-        lines = [line for event in for_a_person(events) if (line := self._line_for(event))]
-        if lines:
-            print("\n".join(map(printable, lines)), flush=True)
+        raised = (event for event in events if event["kind"] == "alarm" and event["state"] == "raised")
+        starts = [range(event["first_row"], event["row"] + 1) for event in raised]
+        say_events([event for event in for_a_person(events) if self._is_shown(event, starts)], as_json=False)
 
-    def _line_for(self, event: Event) -> str | None:
+    def _is_shown(self, event: Event, starts: list[range]) -> bool:
         kind = event["kind"]
         if kind == "alarm":
             self._standing += {"raised": 1, "cleared": -1}.get(event["state"], 0)
         if KINDS[kind].role != "evidence" or (kind == "outlier" and self._every_outlier):
-            return _line(event, with_origin=False)
-        if kind == "incident" or (self._standing and kind in ("outlier", "shift", "flat", "clipped")):
-            return None
-        self._evidence += 1
-        if self._evidence == MOST_EVIDENCE + 1:
-            return "From here on, outliers and notices are only counted. --all prints them."
-        return _line(event, with_origin=False) if self._evidence <= MOST_EVIDENCE else None
+            return True
+        is_plain = kind == "outlier" and event["score"] >= PLAIN_SCORE and self._outliers < MOST_OUTLIERS
+        if is_plain and not self._standing and not any(event["row"] in rows for rows in starts):
+            self._outliers += 1
+            return True
+        self.has_left_out = True
+        return False
 
 
 def _line(event: Event, with_origin: bool) -> str:

@@ -181,7 +181,8 @@ def watch(
                 run.finish()
             for line in [*run.standing(), *run.advice()]:
                 tell(line)
-            tell(run.summary() + " Interrupted before the end." * cut_short)
+            remarks = " --all prints every event." * terminal.has_left_out + " Interrupted before the end." * cut_short
+            tell(run.summary() + remarks)
         interrupts.ignore()
         if not (follow or resuming or run.counts["tested"]) and run.counts["unreadable"] > run.counts["rows"]:
             raise InputError(f"{path}: most of it could not be read, and no row was tested")

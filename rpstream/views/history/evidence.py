@@ -91,13 +91,15 @@ class Evidence:
 
     def hear(self, event: Event, past: Series, names: Sequence[Channel], readings: Readings | None) -> None:
         """Begin the courses that this event is the first to name. `past` has come as far as the event's row."""
-        has_limit = any("limit" in part for part in event["channels"])
-        parts = event["channels"] if has_limit else event.get("bands") or event["channels"]
+        parts = event["channels"]
+        if event.get("bands") and not any("limit" in part for part in parts):
+            lead = [band] if (band := phrases.leading_band(event)) else parts[:1]
+            parts = lead + [other for other in event["bands"] if other != band]
         for part in reversed(parts[:COURSES_AN_EVENT]):  # so that the first comes to lead
             ends = part.get("first", part.get("channel")), part.get("last", part.get("channel"))
             course = next((each for each in self.courses if _is_about(each, ends, names)), None)
             if course := course or self._begin(event, part, ends, past, names, readings):
-                course.way = _way(part, event["reasons"])
+                course.way = 0 if _WITHOUT_SIZE.issuperset(event["reasons"]) else phrases.way_of(part)
                 self.courses = [course, *(each for each in self.courses if each is not course)][:MOST_COURSES]
 
     def follow(self, readings: Readings, cells: Cells, buckets: int, channels: Channels) -> None:
@@ -181,13 +183,6 @@ def _is_about(course: Course, ends: tuple[Channel, Channel], names: Sequence[Cha
         return (course.first, course.last) == ends
     common = min(ours.stop, theirs.stop) - max(ours.start, theirs.start)
     return 2 * common >= max(ours.stop - ours.start, theirs.stop - theirs.start)
-
-
-def _way(part: dict[str, Any], reasons: Sequence[str]) -> int:
-    against = part.get("limit", part.get("expected"))
-    if _WITHOUT_SIZE.issuperset(reasons):
-        return 0
-    return int(np.sign(part["deviation"] if None in (against, part.get("value")) else part["value"] - against))
 
 
 def _sizes(values: F64, expected: F64, tolerance: F64) -> F64:

@@ -1,5 +1,6 @@
 """One fault, from a device's message to each kind of destination."""
 
+import re
 from contextlib import closing
 from pathlib import Path
 
@@ -51,9 +52,16 @@ def test_a_fault_is_one_message_that_is_enough_to_act_on_and_one_when_it_clears(
     )
     link, since = f"https://plant.example/alarms/{raised['id']}", "2026-03-01T08:05:00Z"
     assert [message["title"] for message in chat] == ["rpstream: s: alarm raised", "rpstream: s: alarm cleared"]
-    assert all(part in chat[0]["message"] for part in ("priority: flow", since, link))
+    flow = raised["channels"][0]
+    assert flow["value"] == pytest.approx(rows[300 : raised["row"] + 1, 1].mean(), abs=3) and flow["value"] > 95
+    assert flow["expected"] == pytest.approx(80, abs=1)
+    said = re.search(rf"priority: flow reads (\S+) m3/h, expected (\S+), since {since} {link}$", chat[0]["message"])
+    assert list(map(float, said.groups())) == pytest.approx([flow["value"], flow["expected"]], abs=0.5)
+    assert re.search(r"cleared \(recovered\).* flow reads \S+ m3/h, expected", chat[1]["message"])
+    assert [post["state"] for post in posts] == ["raised", "acknowledged", "cleared"]
     assert posts[0] == raised | {"link": link}
     facts = alerts[0][0]["annotations"]
+    assert [float(facts["value"]), float(facts["expected"])] == pytest.approx([flow["value"], flow["expected"]], rel=1e-4)
     assert (facts["channel"], facts["unit"], facts["since"], facts["link"]) == ("flow", "m3/h", since, link)
 
 
