@@ -39,7 +39,8 @@ def check_shown(promised, output):
 def test_from_files(title, tmp_path):
     (_, making), *rest = steps(SECTIONS[title])
     python(making, tmp_path)
-    assert rest
+    if rest[0][0] == "toml":
+        (tmp_path / re.search(r"`(\w+\.toml)`", SECTIONS[title])[1]).write_text(rest.pop(0)[1])
     for (_, command), (_, promised) in zip(rest[::2], rest[1::2], strict=True):
         check_shown(promised, shell(command, tmp_path))
 
