@@ -31,13 +31,14 @@ class BatchJudge:
         kept = attached(monitor)
         assert kept
         self._inside, self._kept, self.model = Internal(monitor), kept, stored.model_in(kept["model"])
+        self.tested = self._inside.tested
         self.running: RunningBatch | None = stored.loads(kept["running"]) if kept["running"] else None
         self.notices: list[Notice] = []
         self._limits = self.model.limits()
 
     def update(self, rows: F64, names: Sequence[str] | None, first: int) -> Judged:
         """`first` is the number of the first row. With no `names`, the rows go on as the last did."""
-        values = self._inside.usable(rows) if len(rows) else np.empty((0, len(self._inside.tested)))
+        values = self._inside.usable(rows) if len(rows) else np.empty((0, len(self.tested)))
         names = [self.running.name if self.running else ""] * len(rows) if names is None else names
         stages, scores = np.full(len(rows), -1), np.zeros(len(rows))
         for at, name in enumerate(names):
@@ -62,7 +63,7 @@ class BatchJudge:
         residuals = self.model.course.trajectory.residuals(values[tested], stages[tested])
         outcome.scores[tested], outcome.deviations[tested] = scores[tested], np.nan_to_num(residuals).clip(-1e30, 1e30)
         outcome.codes[:, CODE] = np.select([stages < 0, invalid, scores > 1], [UNDECIDED, INVALID, _FLAGGED])
-        return Verdicts(outcome, self._inside.tested)
+        return Verdicts(outcome, self.tested)
 
     def _keep(self) -> None:
         self._kept["running"] = stored.dumps(self.running) if self.running else ""
@@ -98,7 +99,7 @@ class BatchJudge:
         self.notices.append(Notice("alarm", row, self._fault(batch, finding, first_row) | change | start))
 
     def _fault(self, batch: RunningBatch, finding: Finding, first_row: int) -> dict[str, Any]:
-        tested, reasons = self._inside.tested, list(dict.fromkeys([finding.reason, *batch.reasons]))
+        tested, reasons = self.tested, list(dict.fromkeys([finding.reason, *batch.reasons]))
         channels = [
             {
                 "channel": tested[c.channel],

@@ -1,4 +1,4 @@
-"""Changes to a stream's channels that its monitor and its tracker must make together."""
+"""A stream's channels, and the changes to them that its monitor and its tracker must make together."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +16,17 @@ JOINED = {"operator": None, "note": "it keeps coming"}  # the author of a channe
 
 def channels_of(monitor: Monitor) -> list[Channel]:
     return monitor.channels or list[Channel](range(Internal(monitor).width))
+
+
+def layout_of(monitor: Monitor) -> list[str] | int | None:
+    """The channels that an input must have: their names, their number, or None for any."""
+    return Internal(monitor).layout
+
+
+def lay_out(monitor: Monitor, layout: Sequence[str] | int | None) -> None:
+    """Give a monitor that has no names these, or this width, before the rows come."""
+    if layout and not Internal(monitor).names:
+        Internal(monitor).lay_out(*((layout, None) if isinstance(layout, int) else (len(layout), list(layout))))
 
 
 def channel_of(monitor: Monitor, name: Any) -> Channel:

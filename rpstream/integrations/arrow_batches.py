@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 
 from rpstream.errors import InputError
-from rpstream.monitor.internal import Internal
-from rpstream.monitor.monitor import Monitor
 
 SETTING = "spark.sql.execution.arrow.maxRecordsPerBatch"
 SPARKS_DEFAULT = 10_000
@@ -18,10 +16,9 @@ def largest_snapshot(window: int, channels: int) -> int:
     return WITH_REGIMES * (window * (14 * channels + 1024) + 2000 * channels + 200_000)
 
 
-def safe_records(blank: Monitor) -> int:
+def safe_records(window: int, channels: int = 0) -> int:
     """The setting that is safe even where each row belongs to another stream."""
-    inside = Internal(blank)
-    return _records(largest_snapshot(inside.options.window, inside.width or ASSUMED_CHANNELS))
+    return _records(largest_snapshot(window, channels or ASSUMED_CHANNELS))
 
 
 def _records(snapshot: int) -> int:

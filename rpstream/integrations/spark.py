@@ -58,7 +58,7 @@ def monitor_streams(
     blank, settings = Monitor(**options), df.sparkSession.conf
     records = int(settings.get(SETTING) or 0)
     if records == SPARKS_DEFAULT or records <= 0:
-        records = safe_records(blank)
+        records = safe_records(Internal(blank).options.window, len(blank.channels or ()))
         settings.set(SETTING, records)
     return rows.groupBy("stream").applyInPandasWithState(
         partial(_advance, blank.to_bytes(), Internal(blank).options, blank.channels, expiry_ms, BatchGauge(records)),

@@ -178,6 +178,11 @@ class Verdicts(Sequence[Verdict]):
         return [regime or None for regime in self._outcome.codes[:, REGIME].tolist()]
 
     @property
+    def channels(self) -> list[Channel]:
+        """The tested ones, which the columns of `deviations` and `expected` stand for."""
+        return list(self._channels)
+
+    @property
     def deviations(self) -> F32:
         """Rows by tested channels: what `Monitor.explain` would have said as each row came."""
         return self._outcome.deviations

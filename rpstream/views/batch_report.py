@@ -16,7 +16,6 @@ from rpstream.events.event import Event, iso_time
 from rpstream.events.phrases import batch_fault
 from rpstream.events.watcher import Watcher, judged_by
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.internal import Internal
 from rpstream.views import assets, words
 
 BAND = 3.0  # spreads on either side of the good batches' mean
@@ -49,7 +48,7 @@ class _Trail:
 class BatchReport:
     def __init__(self, watcher: Watcher) -> None:
         self._watcher, judge = watcher, BatchJudge(watcher.monitor)
-        self._model, self._batches = judge.model, list[dict[str, Any]]()
+        self._model, self._tested, self._batches = judge.model, judge.tested, list[dict[str, Any]]()
         self._trails: list[_Trail] = []
         if running := judge.running:  # it began in an earlier run
             self._trails.append(_Trail(running.name, watcher.tracker.rows - running.rows, running.rows))
@@ -102,7 +101,7 @@ class BatchReport:
     def _charts(self, trail: _Trail, event: Event) -> list[dict[str, Any]]:
         points, trajectory = np.array(trail.points), self._model.course.trajectory
         rows, stages, values = points[:, 0], points[:, 1].astype(int), points[:, 2:]
-        tested, off = Internal(self._watcher.monitor).tested, np.nan_to_num(trajectory.residuals(values, stages))
+        tested, off = self._tested, np.nan_to_num(trajectory.residuals(values, stages))
         named = [tested.index(part["channel"]) for part in event["channels"]]
         chosen = list(dict.fromkeys(named[:1] + np.argsort(-(off**2).sum(axis=0))[:CHANNELS_DRAWN].tolist()))
         charts = []

@@ -1,4 +1,4 @@
-"""`watch` as a real process."""
+"""`watch`. Its pipes, signals and terminal are tested in a real process."""
 
 import gzip
 import json
@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from rpstream import Monitor
+from tests.commands import in_process
 
 COMMAND = [sys.executable, "-m", "rpstream", "watch"]
 PATIENCE = 900  # seconds; only a failure takes this long, even where the kernels compile on a busy machine
@@ -21,6 +22,10 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 
 
 def watch(*arguments, **options):
+    return in_process("watch", *arguments, **options)
+
+
+def watch_apart(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE, **options)
 
 
@@ -47,7 +52,7 @@ def table(rows, tmp_path):
 
 
 def test_alerts_are_told_in_words_and_summed_up(table):
-    result = watch(table, "--fail-on-outlier")
+    result = watch_apart(table, "--fail-on-outlier")
     lines = result.stdout.splitlines()
     assert result.returncode == 1 and "\x1b" not in result.stdout + result.stderr
     assert "3 channels" in lines[0]
@@ -63,7 +68,7 @@ def test_the_same_rows_saved_in_other_ways_give_the_same_alerts(rows, table, tmp
     np.save(tmp_path / "d.npy", rows)
     runs = [watch(tmp_path / name, "--json") for name in ("a.csv", "b.csv.gz", "c.jsonl", "d.npy")]
     expected = Monitor().update_many(rows).scores[[150, 350]]
-    for run in [*runs, watch("-", "--json", input=table.read_text())]:
+    for run in [*runs, watch_apart("-", "--json", input=table.read_text())]:
         assert [event["row"] for event in events(run)] == [150, 350]
         assert [event["score"] for event in events(run)] == pytest.approx(expected, rel=1e-3)
 
@@ -153,7 +158,7 @@ def test_an_ending_is_clean_and_saves_the_state(ending, rows, tmp_path):
         process.stdin.write(as_csv(rows[:151]))
         process.stdin.flush()
         next(line for line in process.stdout if "row 150" in line)
-        assert "in use by another" in watch("-", "--state", tmp_path / "state", input="").stderr
+        assert "in use by another" in watch(tmp_path, "--state", tmp_path / "state").stderr
         if ending == "closed pipe":
             process.stdout.close()
             process.stdin.write(as_csv(rows[150:151], ()))
@@ -211,7 +216,7 @@ def test_a_pattern_is_not_expanded_in_the_working_folder(table, tmp_path):
     (tmp_path / "other.csv").write_text("a,b\n1,2\n")
     (folder := tmp_path / "logs").mkdir()
     shutil.copy(table, folder / "day.csv")
-    assert len(events(watch(folder, "--pattern", "*.csv", "--json", cwd=tmp_path))) >= 2
+    assert len(events(watch_apart(folder, "--pattern", "*.csv", "--json", cwd=tmp_path))) >= 2
 
 
 def test_following_outlasts_a_state_that_cannot_be_saved_and_keeps_it_at_the_end(table, tmp_path):

@@ -18,7 +18,7 @@ def test_the_safe_setting_holds_for_one_row_a_stream_and_a_larger_one_is_named()
         for _ in range(1000):
             gauge.add(1, largest_snapshot(256, 1000))
 
-    fill(safe := safe_records(Monitor()))
+    fill(safe := safe_records(256))
     with pytest.raises(InputError, match=r"set spark.sql.execution.arrow.maxRecordsPerBatch to \d\d or less"):
         fill(safe + 1)
-    assert safe_records(Monitor(channels=range(50))) > 5 * safe
+    assert safe_records(256, 50) > 5 * safe

@@ -1,10 +1,11 @@
 import os
 import shutil
-import subprocess
-import sys
 from dataclasses import dataclass, field
+from functools import partial
 
 import pytest
+
+from tests.commands import in_process
 
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 PATIENCE = 600_000  # milliseconds; only a failure takes this long
@@ -63,8 +64,4 @@ def visit(browser):
 
 @pytest.fixture
 def command(tmp_path):
-    def run(*arguments):
-        line = [sys.executable, "-m", "rpstream", *map(str, arguments)]
-        return subprocess.run(line, cwd=tmp_path, capture_output=True, encoding="utf-8", errors="replace", check=False)
-
-    return run
+    return partial(in_process, cwd=tmp_path)

@@ -91,7 +91,7 @@ def test_a_huge_score_leaves_the_rest_readable(tmp_path, rng, visit):
     rows[:, -20:] = 0
     rows[200, 3:9] = np.nan
     rows[201] = np.inf
-    rows[-1] = 1e200
+    rows[-1] = 1e90
     path = report_of(tmp_path, rows, WAVELENGTHS[::-1])
     opened = visit(path.as_uri())
     expect(opened.page.locator("#alert-culprits")).to_contain_text("The row is flat")

@@ -10,7 +10,7 @@ from typing import Any, Self
 from rpstream.batches.reference import attached, described, fit_batches
 from rpstream.disk import take_lock, write_atomically
 from rpstream.errors import InputError
-from rpstream.events.changing import can_take_tags
+from rpstream.events.changing import can_take_tags, layout_of
 from rpstream.events.provenance import note_reference
 from rpstream.events.tracker import Tracker
 from rpstream.events.watcher import Watcher, around, to_bytes
@@ -43,14 +43,9 @@ class Progress:
     def monitor(self) -> Monitor:
         return self.watcher.monitor
 
-    @property
-    def layout(self) -> list[str] | int | None:
-        """The channels that the input must have: their names, their number, or None for any."""
-        return Internal(self.monitor).layout
-
     def open(self, path: str, reading: ReadOptions, **how: Any) -> Source:
-        is_open = can_take_tags(self.monitor)
-        return Source(path, reading, position=self.position, channels=self.layout, tags_may_change=is_open, **how)
+        layout, is_open = layout_of(self.monitor), can_take_tags(self.monitor)
+        return Source(path, reading, position=self.position, channels=layout, tags_may_change=is_open, **how)
 
     def save(self, path: Path) -> None:
         write_atomically(path, to_bytes(self.watcher, source=self.source, position=self.position))
@@ -90,11 +85,6 @@ def with_batch_column(monitor: Monitor, reading: ReadOptions, state: Path) -> Re
 def stored_tracker(monitor: Monitor) -> Tracker:
     """A copy of the one in its state file."""
     return Tracker.from_dict(Internal(monitor).attachment.get("watch", {}).get("tracker", {"stream": "stream"}))
-
-
-def name_channels(monitor: Monitor, names: list[str] | None) -> None:
-    if names and not Internal(monitor).names:
-        Internal(monitor).lay_out(len(names), list(names))
 
 
 @contextmanager

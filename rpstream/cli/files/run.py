@@ -81,9 +81,7 @@ class Run:
             if self.batch_report:
                 self.batch_report.add(found)
             if self.verdict_file:
-                self.verdict_file.add(
-                    first, part, watcher.verdicts, Internal(self.monitor).tested, found, tracker.model
-                )
+                self.verdict_file.add(first, part, watcher.verdicts, found, tracker.model)
             events += found
         self.counts.update(rows=len(block), tested=tracker.tested - tested)
         self._emit(events)
@@ -136,7 +134,7 @@ class Run:
 
     def _in_the_monitors_channels(self, block: Block, events: list[Event]) -> Block:
         """A new tag that keeps coming is added to them first."""
-        monitor, tracker, known = self.monitor, self.watcher.tracker, Internal(self.monitor).layout
+        monitor, tracker, known = self.monitor, self.watcher.tracker, changing.layout_of(self.monitor)
         if not block.channels or not isinstance(known, list) or block.channels == known:
             return block
         if not (found := spread(block.values, block.channels, known, 1)):

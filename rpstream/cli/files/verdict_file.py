@@ -10,7 +10,7 @@ import numpy as np
 from rpstream.errors import InputError, missing_extra
 from rpstream.events.event import Event
 from rpstream.formats import Block
-from rpstream.monitor.verdict import Channel, Verdicts
+from rpstream.monitor.verdict import Verdicts
 
 COLUMNS = {
     "row": "int64",
@@ -45,17 +45,9 @@ class VerdictFile:
         self._writer = _Parquet(path) if path.suffix.lower() == ".parquet" else _Csv(path, goes_on)
         self._standing = [alarm["alarm"] for alarm in standing]
 
-    def add(
-        self,
-        first: int,
-        block: Block,
-        verdicts: Verdicts,
-        tested: Sequence[Channel],
-        events: Sequence[Event],
-        model: str,
-    ) -> None:
+    def add(self, first: int, block: Block, verdicts: Verdicts, events: Sequence[Event], model: str) -> None:
         changes = [event for event in reversed(events) if event["kind"] == "alarm"]
-        worst = np.abs(verdicts.deviations).argmax(axis=1)
+        tested, worst = verdicts.channels, np.abs(verdicts.deviations).argmax(axis=1)
         sizes, lines = verdicts.deviations[np.arange(len(worst)), worst].tolist(), []
         for at, (verdict, size) in enumerate(zip(verdicts, sizes, strict=True)):
             while changes and changes[-1]["row"] <= first + at:

@@ -234,7 +234,7 @@ def _pump(
     interrupts: common.Interrupts,
     tell: Callable[[str], None],
 ) -> None:
-    from rpstream.cli.files.resume import name_channels
+    from rpstream.events.changing import lay_out
     from rpstream.formats import BadLine
 
     described, following, saved_at, saved_position = "", False, time.monotonic(), place.position
@@ -246,7 +246,7 @@ def _pump(
             elif isinstance(item, BadLine) and strict:
                 raise InputError(str(item))
             elif not isinstance(item, BadLine) and not described:
-                name_channels(place.monitor, item.channels)
+                lay_out(place.monitor, item.channels)
                 tell(described := source.description)
                 if run.report:
                     run.report.axis_name = source.axis_name

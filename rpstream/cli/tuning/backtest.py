@@ -125,13 +125,11 @@ def _settings(rates: list[float], levels: list[str], files: list[Path]) -> list[
 
 
 def _run(path: str, reading: ReadOptions, trials: Sequence["Trial"], tell: Any) -> "RowTimes":
-    from rpstream.cli.files.resume import name_channels
     from rpstream.cli.tuning.spans import RowTimes
-    from rpstream.events.changing import can_take_tags
+    from rpstream.events.changing import can_take_tags, lay_out, layout_of
     from rpstream.formats import Block, Source
-    from rpstream.monitor.internal import Internal
 
-    times, layout = RowTimes(), Internal(trials[0].monitor).layout
+    times, layout = RowTimes(), layout_of(trials[0].monitor)
     is_open = all(can_take_tags(trial.monitor) for trial in trials)
     with Source(path, reading, channels=layout, tags_may_change=is_open) as source, progress("trying") as advance:
         for block in source:
@@ -139,7 +137,7 @@ def _run(path: str, reading: ReadOptions, trials: Sequence["Trial"], tell: Any) 
                 times.add(block.times, len(block))
                 for trial in trials:
                     try:
-                        name_channels(trial.monitor, block.channels)
+                        lay_out(trial.monitor, block.channels)
                         trial.run.feed(block)
                     except InputError as error:
                         raise InputError(f"{trial.name}: {error}") from None

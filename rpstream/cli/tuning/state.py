@@ -74,8 +74,8 @@ def teach(
 ) -> None:
     """Say that rows like these are normal."""
     from rpstream.cli.tuning.spans import RowTimes, parse_span
+    from rpstream.events.changing import layout_of
     from rpstream.formats import align, read_table
-    from rpstream.monitor.internal import Internal
 
     with _changing(path) as monitor:
         table, times = read_table(file, reading), RowTimes()
@@ -86,7 +86,7 @@ def teach(
             )
         chosen = times.rows_of(parse_span(rows, "--rows")) if rows else range(len(table.values))
         try:
-            values = align(table.values[chosen.start : chosen.stop], table.channels, Internal(monitor).layout)
+            values = align(table.values[chosen.start : chosen.stop], table.channels, layout_of(monitor))
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
         flagged = int(monitor.test_many(values).outliers.sum())

@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 from rpstream.errors import InputError
+from rpstream.events.changing import lay_out
 from rpstream.formats.wording import listed
-from rpstream.monitor.internal import Internal
 from rpstream.service.connection import Connection
 from rpstream.service.inputs.complaints import Complaint, Complaints, tell
 from rpstream.service.inputs.inlet import Inlet
@@ -167,9 +167,7 @@ class Intake:
         """Not if it is too wide, or lacks a channel that the configuration has a rule for."""
         try:
             check_channels(width_of(layout), self._inlet.config.settings.limits)
-            Internal(stream.profile.new_monitor()).lay_out(
-                width_of(layout), None if isinstance(layout, int) else layout
-            )
+            lay_out(stream.profile.new_monitor(), layout)
         except InputError:
             return False
         return True

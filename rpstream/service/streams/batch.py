@@ -8,9 +8,9 @@ import numpy as np
 
 from rpstream.batches.naming import name_of
 from rpstream.errors import InputError
+from rpstream.events.changing import layout_of
 from rpstream.formats.cells.channels import align
 from rpstream.monitor.intake.rows import as_rows
-from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.service.config.settings import Limits
 from rpstream.service.replies import Refusal
@@ -47,13 +47,14 @@ def with_batch_names(batch: Batch, column: str | None) -> Batch:
 
 
 def aligned(batch: Batch, skipped: int, monitor: Monitor) -> np.ndarray:
-    rows, names = batch.values[skipped:], Internal(monitor).names
-    if batch.channels is None or batch.channels == names:
-        wanted: list[str] | int | None = Internal(monitor).width or None
-    elif batch.sparse and names:
+    rows, names = batch.values[skipped:], monitor.channels
+    wanted: list[str] | int | None
+    if names and (batch.channels is None or batch.channels == names):
+        wanted = len(names)
+    elif batch.sparse and batch.channels and names:
         return as_rows([dict(zip(batch.channels, row, strict=True)) for row in rows.tolist()], names)[0]
     else:
-        wanted = Internal(monitor).layout
+        wanted = layout_of(monitor)
     try:
         return align(rows, batch.channels, wanted)
     except InputError as error:

@@ -91,7 +91,7 @@ class Recording:
 
     def look_at(self, monitor: Monitor) -> None:
         """Note what the monitor can see now, and how its regimes stand. It costs as much as several rows."""
-        self.sight = Sight.of(monitor)
+        self.sight = Sight.of(monitor, self.channels.names)
         self.standings = {regime.id: regime.standing for regime in monitor.regimes()} if self.sight else {}
 
     def overview(self) -> dict[str, Any]:

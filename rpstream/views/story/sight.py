@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.internal import Internal
 from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import Channel
 from rpstream.views import words
@@ -27,14 +27,15 @@ class Sight:
     blind: int  # how many are not
 
     @classmethod
-    def of(cls, monitor: Monitor) -> Self | None:
-        """None during the warm-up, and for the published test."""
-        if not monitor.ready or Internal(monitor).options.published:
+    def of(cls, monitor: Monitor, names: Sequence[Channel] = ()) -> Self | None:
+        """None during the warm-up, and for the published test. Giving the tested `names` saves some work."""
+        try:
+            limits = monitor.detection_limits()
+        except InputError:
             return None
-        limits = monitor.detection_limits()
         seen = np.sort(limits[np.isfinite(limits)])
         median, largest = (seen.item(len(seen) // 2), seen.item(-1)) if len(seen) else (None, None)
-        return cls(Internal(monitor).tested, limits, median, largest, len(limits) - len(seen))
+        return cls(names or monitor.reference().channels, limits, median, largest, len(limits) - len(seen))
 
     def sentence(self, channels: Channels | None = None) -> str:
         channels = channels or Channels(self.names)

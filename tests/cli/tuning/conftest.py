@@ -1,40 +1,24 @@
-import gc
 import json
-import signal
-import sys
-import warnings
 
 import numpy as np
 import pytest
-import structlog
 
-from rpstream.cli import main
-from rpstream.cli.flags import common
+from tests.commands import in_process
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs in this process, since starting another takes longer than any of these commands."""
+def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # What a command sets for its whole process must not reach other tests.
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(gc, "freeze", lambda: None)
-    monkeypatch.setattr(common, "announce_compiling", lambda _: None)
-    monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
 
     def run(*arguments, status=0):
         """What it printed: the results, or the one line of a refusal."""
-        monkeypatch.setattr(sys, "argv", ["rpstream", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ending:
-            main()
-        out, err = capsys.readouterr()
-        assert (ending.value.code or 0) == status, err
+        done = in_process(*arguments)
+        assert done.returncode == status, done.stderr
         if status:
-            return err.splitlines()[-1] if status == 2 else out
-        return list(map(json.loads, out.splitlines())) if "--json" in arguments else out
+            return done.stderr.splitlines()[-1] if status == 2 else done.stdout
+        return list(map(json.loads, done.stdout.splitlines())) if "--json" in arguments else done.stdout
 
-    yield run
-    structlog.reset_defaults()
+    return run
 
 
 @pytest.fixture
