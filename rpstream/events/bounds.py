@@ -22,6 +22,7 @@ class Bounds(NamedTuple):
     valid: F64
     inner: F64  # the tighter of the two
     is_tested: list[bool]  # for each of those
+    counters: frozenset[Channel]
     tags: I64  # the places of the tested channels, unless they make a spectrum, whose dark parts come and go
 
     @classmethod
@@ -32,7 +33,8 @@ class Bounds(NamedTuple):
         tags = np.array([] if is_axis(names) else [j for j, name in enumerate(names) if name in tested], np.int64)
         inner = np.array([np.maximum(limits[0], valid[0]), np.minimum(limits[1], valid[1])]) if ruled else limits
         places, is_tested = np.array(list(ruled), np.int64), [names[j] in tested for j in ruled]
-        return cls(names, places, limits, valid, inner, is_tested, tags)
+        counters = frozenset(names[j] for j, rule in enumerate(merged) if rule.get("counter"))
+        return cls(names, places, limits, valid, inner, is_tested, counters, tags)
 
     def are_passed(self, rows: F64) -> bool:
         if not len(self.ruled):

@@ -5,6 +5,7 @@ from typing import Any
 
 from rpstream.events.event import Event
 
+NOISELESS = 1e5  # times the noise; so large a figure says only that the channel had next to none
 _UNITS = ("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)
 _SYMPTOMS = {
     "flat": "has stopped moving, or is missing",
@@ -88,11 +89,19 @@ def culprits(event: Event, most: int = 3) -> str:
 
     >>> culprits({"bands": [{"first": "1640.0", "last": "1662.0", "deviation": 14.2}]})
     '1,640 to 1,662, high by 14 times the noise'
+    >>> culprits({"channels": [{"channel": "trip", "deviation": 3e8}, {"channel": "flow", "deviation": -0.04}]})
+    'trip, high, where it had hardly varied; flow, slightly low'
     """
     phrases: list[str] = []
     for part in (event.get("bands") or event.get("channels") or [])[:most]:
         place, way = _place(part), "high" if part["deviation"] > 0 else "low"
-        phrases.append(f"{place}, {way} by {number(abs(part['deviation']))} times{'' if phrases else ' the noise'}")
+        if (size := abs(part["deviation"])) >= NOISELESS:
+            phrases.append(f"{place}, {way}, where it had hardly varied")
+        elif size < 1:
+            phrases.append(f"{place}, slightly {way}")
+        else:
+            is_first = not any(" times" in phrase for phrase in phrases)
+            phrases.append(f"{place}, {way} by {number(size)} times{' the noise' * is_first}")
     return "the whole row moved; most: " * bool(event.get("whole_row")) + "; ".join(phrases)
 
 
@@ -154,7 +163,8 @@ def _reading(part: dict[str, Any], reasons: list[str]) -> str:
     unit = f" {part['unit']}" if part.get("unit") else ""
     if other is None:
         return f"{name} reads {_rounded(value, value / 100)}{unit}"
-    text, against = f"{name} reads {_rounded(value, value - other)}{unit}", _rounded(other, value - other)
+    verb = "rose in one row by" if part.get("step") else "reads"
+    text, against = f"{name} {verb} {_rounded(value, value - other)}{unit}", _rounded(other, value - other)
     if "limit" not in part:
         return f"{text}, expected {against}"
     side, bound = "over" if value > other else "under", "limit" if "limit" in reasons else "valid bound"

@@ -209,10 +209,12 @@ class Watcher:
         before = known.details if known else {}
         if "channels" in change:
             named = {part["channel"]: part["unit"] for part in before.get("channels", ()) if "unit" in part} | {**units}
+            counters = self._bounds[2].counters if self._bounds[2] else ()
             change["channels"] = [
                 {"value": None, "expected": None}
                 | part
                 | ({"unit": unit} if (unit := named.get(part["channel"])) else {})
+                | ({"step": True} if part["channel"] in counters and part.get("expected") is not None else {})
                 for part in change["channels"]
             ]
         if "since" in before and before["first_row"] == change.get("first_row", before["first_row"]):

@@ -1,6 +1,7 @@
 """Printing for a terminal or a pipe. Users' text is made harmless before it is shown."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -8,7 +9,7 @@ from rpstream.events.event import Event, to_json
 from rpstream.events.kinds import KINDS
 from rpstream.views import words
 
-MOST_OUTLIERS = 10
+MOST_OUTLIERS, MOST_OF_A_CHANNEL = 10, 2
 PLAIN_SCORE = 2.0  # chance seldom gives more
 
 
@@ -36,7 +37,7 @@ class AlarmsFirst:
     """Prints every alarm and all news. Of the evidence it prints the first plain outliers that no alarm speaks for."""
 
     def __init__(self, standing: int, every_outlier: bool) -> None:
-        self._standing, self._every_outlier, self._outliers = standing, every_outlier, 0
+        self._standing, self._every_outlier, self._blamed = standing, every_outlier, Counter[object]()
         self.has_left_out = False
 
     def say(self, events: Sequence[Event]) -> None:
@@ -50,10 +51,12 @@ class AlarmsFirst:
             self._standing += {"raised": 1, "cleared": -1}.get(event["state"], 0)
         if KINDS[kind].role != "evidence" or (kind == "outlier" and self._every_outlier):
             return True
-        is_plain = kind == "outlier" and event["score"] >= PLAIN_SCORE and self._outliers < MOST_OUTLIERS
+        is_plain = kind == "outlier" and event["score"] >= PLAIN_SCORE and self._blamed.total() < MOST_OUTLIERS
         if is_plain and not self._standing and not any(event["row"] in rows for rows in starts):
-            self._outliers += 1
-            return True
+            channel = event["channels"][0]["channel"]
+            if self._blamed[channel] < MOST_OF_A_CHANNEL:
+                self._blamed[channel] += 1
+                return True
         self.has_left_out = True
         return False
 

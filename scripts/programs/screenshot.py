@@ -27,7 +27,7 @@ with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
     page = browser.new_page(viewport={"width": WIDTH, "height": 900})
     page.goto(report.as_uri())
     page.wait_for_selector("body[aria-busy=false]")
-    height = page.locator("#maps-section").bounding_box()["y"] - 1
+    height = page.locator("#alarm-steps").bounding_box()["y"] - 4
     picture = page.screenshot(full_page=True, clip={"x": 0, "y": 0, "width": WIDTH, "height": height})
 Image.open(io.BytesIO(picture)).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(
     target, optimize=True

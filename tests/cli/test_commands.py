@@ -1,4 +1,4 @@
-"""`demo`, `scan`, `calibrate` and the help, as real processes."""
+"""`demo`, `scan`, `calibrate` and the help."""
 
 import json
 import subprocess
@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 
 import rpstream
+from tests.commands import in_process
+from tests.views.streams import story_in
 
 
 @pytest.fixture
 def run(tmp_path):
-    def run(*arguments, before="pass"):
-        program = f"import sys; {before}; from rpstream.cli import main; main()"
-        result = subprocess.run(
-            [sys.executable, "-c", program, *arguments], capture_output=True, text=True, cwd=tmp_path
-        )
+    def run(*arguments):
+        result = in_process(*arguments, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
         return result.stdout
 
@@ -24,24 +23,32 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize("command", [[], ["watch"], ["scan"], ["demo"], ["serve"]])
-def test_help_needs_no_heavy_import(command, run):
-    assert "Usage" in run(*command, "--help", before="sys.modules.update(numpy=None, numba=None, river=None, zmq=None)")
+def test_help_needs_no_heavy_import(command):
+    program = "import sys; sys.modules.update(numpy=None, numba=None, river=None, zmq=None); import rpstream.__main__"
+    assert "Usage" in subprocess.check_output([sys.executable, "-c", program, *command, "--help"], text=True)
 
 
 def test_the_version(run):
     assert run("--version") == f"rpstream {rpstream.__version__}\n"
 
 
-def test_the_demo_flags_the_real_instrument_fault(run, tmp_path):
-    rows = [event["row"] for event in map(json.loads, run("demo", "--json").splitlines()) if event["kind"] == "outlier"]
-    assert rows[-3:] == [1626, 1627, 1628] and len(rows) < 40
-    assert (tmp_path / "rpstream-demo.html").exists()
+def test_the_demos_slow_fault_is_one_alarm_with_its_picture(tmp_path):
+    pytest.importorskip("chemotools")
+    events = map(json.loads, in_process("demo", "--json", cwd=tmp_path).stdout.splitlines())
+    raised, *_, cleared = alarms = [event for event in events if event["kind"] == "alarm"]
+    assert {event["alarm"] for event in alarms} == {1} and 350 < raised["row"] < 550 and cleared["row"] > 700
+    worst = cleared["channels"][0]
+    assert abs(float(worst["channel"]) - 1240) < 10 and 0.02 < worst["value"] - worst["expected"] < 0.035
+    [alarm] = story_in(tmp_path / "rpstream-demo.html")["alarms"]
+    drawn = alarm["courses"][0]["worst"]
+    assert drawn["value"] > drawn["against"] and 600 < drawn["row"] < 700
 
 
-def test_the_demo_says_when_it_simulates(run):
-    output = run("demo", before="sys.modules['chemotools'] = None")
-    assert output.startswith("A simulated spectrometer")
-    assert all(f"outlier   row {row} " in output for row in (400, 700, 705, 1199))
+def test_the_demo_says_when_it_simulates(tmp_path, monkeypatch):
+    monkeypatch.setattr("rpstream.cli.demos.data.find_spec", lambda _: None)
+    output = in_process("demo", cwd=tmp_path).stdout
+    assert output.startswith("A simulated spectrometer") and "\n1 alarm. " in output
+    assert output.splitlines()[-1] == f"Report: {(tmp_path / 'rpstream-demo.html').resolve()}"
 
 
 def test_scan_gives_votes_and_labels(run, tmp_path, rng):
@@ -59,12 +66,3 @@ def test_a_stored_table_reaches_the_monitor(run, tmp_path, rng):
     np.save(tmp_path / "rows.npy", rng.standard_normal((70, 3)))
     event = json.loads(run("watch", "rows.npy", "--calibration", "pairs.json", "--json").splitlines()[1])
     assert (event["kind"], event["n"], event["a"], event["b"]) == ("recalibrated", 64, *pair)
-
-
-def test_the_demo_shows_a_fault_named_a_routine_change_and_what_can_be_seen(run):
-    real, pump, _ = run("demo").split("\n\n")
-    assert real.startswith("A real run") and "In one row it can see a move of" in real
-    assert pump.startswith("A simulated pump")
-    routine = pump[pump.index("is now routine") :]
-    assert routine.count("back in regime") >= 8 and routine.count("ALARM") == 1
-    assert "flow (l/min)" in routine.split("ALARM")[1].splitlines()[0]

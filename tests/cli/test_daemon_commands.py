@@ -68,10 +68,10 @@ def test_ctl_retunes_teaches_and_shows_what_a_stream_knows(peer):
     peer.feed("line 3", noise(200, faults=range(150, 154)))
     number = journal(peer.state_dir, "incident", "line 3")[0]["id"]
     retuned = ctl(peer, "retune", "line 3", "--false-alarm-rate", 1e-4, "--exclude", 5, "--rule", "2:valid=-inf,9")
-    assert (
-        retuned.stdout
-        == "line 3: false-alarm rate 0.0001, on shift adapt\n  sensitivity: normal\n  excluded: 5\n  rule: 2:valid=-inf,9\n"
-    )
+    assert retuned.stdout.splitlines() == [
+        "line 3: false-alarm rate 0.0001, on shift adapt",
+        *("  sensitivity: normal", "  excluded: 5", "  rule: 2:valid=-inf,9"),
+    ]
     assert ctl(peer, "teach", number).stdout.endswith("rpstream ctl undo 'line 3' --lesson 1\n")
     assert f"of incident {number} are taught" in ctl(peer, "lessons", "line 3").stdout
     assert ctl(peer, "undo", "line 3", "--lesson", 1).stdout == "line 3: lesson 1 is undone\n"

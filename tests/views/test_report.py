@@ -154,13 +154,6 @@ def test_a_bad_report_path_is_refused_before_the_work(tmp_path, command, report)
     assert (tmp_path / "run.csv").read_text() == "a,b\n1,2\n"
 
 
-def test_the_demo_writes_a_report_and_says_where(tmp_path, command):
-    path = (tmp_path / "rpstream-demo.html").resolve()
-    assert command("demo").stdout.splitlines()[-1] == f"Report: {path}"
-    story = story_in(path)
-    assert story["alerts"][-1]["row"] == story["timeline"]["end"] - 1
-
-
 def test_a_report_shows_the_regimes_and_what_can_be_seen(tmp_path, rng, visit):
     rows = spectra(rng, 1600)
     rows[np.arange(1600) % 200 >= 120, 40:90] += 1

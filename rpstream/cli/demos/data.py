@@ -21,10 +21,18 @@ SIMULATED = (
 SENSORS = ["flow (l/min)", "pressure (bar)", "current (A)", "vibration (mm/s)", "temperature (°C)"]
 RESTING, RUNNING = 160, 80  # rows of each of the simulated pump's cycles
 STARTS, BLOCKED_START = 8, 7
-PUMP = (
-    f"A simulated pump, with no options set: it starts {STARTS} times, and its outlet is blocked for a moment during "
-    f"start {BLOCKED_START}. Single outliers are left out here."
+LIT = (950, 1550)  # wavenumbers at which enough light comes through the broth
+FAILING = 3  # the last rows of either run
+DEPOSIT_AT, DEPOSIT_WIDTH, DEPOSIT_HEIGHT = 1240, 10, 0.03
+FOULED = (
+    "{source} Every other spectrum is the reference, and the remaining {rows:,} are watched from {low} to "
+    "{high:,} cm⁻¹. One fault has been added: from row {start} to row {stop}, when the probe is cleaned, a "
+    "deposit slowly grows at {centre:,} cm⁻¹."
 )
+SOURCES = {
+    "fermentation": "Real infrared spectra of a fermentation (Cabaneros Lopez and others; the chemotools package).",
+    "simulated": f"A simulated spectrometer. {missing_extra('A real run', 'demo')}.",
+}
 
 
 def demo_run() -> tuple[str, str, Block]:
@@ -39,6 +47,17 @@ def demo_run() -> tuple[str, str, Block]:
     else:
         name, story, block = "simulated", SIMULATED, _simulate()
     return name, story.format(rows=len(block), channels=block.values.shape[1]), block
+
+
+def fouled_run() -> tuple[str, str, np.ndarray, Block]:
+    """The stream's name, what it is, its reference, and the rows in which a deposit grows."""
+    name, _, whole = demo_run()
+    values = whole.values[:-FAILING] if name == "fermentation" else normal_spectra(np.random.default_rng(0), 1600)
+    rows, start, stop = values[1::2].copy(), 350, 700
+    band = np.exp(-0.5 * ((np.array(whole.channels, float) - DEPOSIT_AT) / DEPOSIT_WIDTH) ** 2)
+    rows[start:stop] += np.outer(np.linspace(0, DEPOSIT_HEIGHT, stop - start), band)
+    facts = {"rows": len(rows), "low": LIT[0], "high": LIT[1], "start": start, "stop": stop, "centre": DEPOSIT_AT}
+    return name, FOULED.format(source=SOURCES[name], **facts), values[::2], Block(rows, whole.channels)
 
 
 def peak(centre: float, width: float) -> np.ndarray:
@@ -71,5 +90,5 @@ def _simulate() -> Block:
     spectra = normal_spectra(np.random.default_rng(0), 1200)
     spectra[400, 130] += 0.08
     spectra[700:706] += 0.025 * peak(1650, 8)
-    spectra[-3:] *= 0.5
+    spectra[-FAILING:] *= 0.5
     return Block(spectra, [f"{wavenumber:g}" for wavenumber in WAVENUMBERS])

@@ -5,18 +5,14 @@ import os
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from rpstream.cli.flags import common, reporting
 from rpstream.errors import InputError
 from rpstream.events.event import Event
-from rpstream.views.terminal import for_a_person, say, say_events
-from rpstream.views.words import counted
-
-if TYPE_CHECKING:
-    from rpstream.monitor.monitor import Monitor
+from rpstream.views.terminal import say, say_events
 
 REPORT_NAME = "rpstream-demo.html"
 
@@ -29,7 +25,7 @@ def demo(
     as_json: common.AsJson = False,
     log_json: common.LogJson = False,
 ) -> None:
-    """Watch a spectrometer run from start to end, write its report, and see a pump's starts become routine."""
+    """Watch a slow fault grow in a spectrometer run, and write the report."""
     if serve and (report or as_json):
         raise InputError("--serve shows a live page, so it cannot go with --report or --json")
     log = common.start_log(log_json)
@@ -47,7 +43,7 @@ def demo(
 def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> None:
     import zmq
 
-    from rpstream.cli.demos.data import AXIS_NAME, demo_run
+    from rpstream.cli.demos.data import AXIS_NAME, LIT, fouled_run
     from rpstream.cli.files.run import Run
     from rpstream.events.watcher import Watcher
     from rpstream.monitor.monitor import Monitor
@@ -67,44 +63,15 @@ def _watch_the_run(report: Path, as_json: bool, tell: Callable[[str], None]) -> 
         def relay(events: Sequence[Event]) -> None:
             publisher.publish(events)
             heard = [json.loads(subscriber.recv_multipart()[1]) for _ in events]
-            say_events(heard if as_json else [e for e in for_a_person(heard) if e["kind"] != "incident"], as_json)
+            say_events(heard if as_json else [event for event in heard if event["kind"] == "alarm"], as_json)
 
-        stream, story, block = demo_run()
+        stream, story, reference, block = fouled_run()
         tell(story)
-        tell(f"Each alert is published on {publisher.endpoint}, and printed as a subscriber hears it.")
-        run = Run(Watcher(Monitor(channels=block.channels), stream), relay, RunReport(report, AXIS_NAME))
+        tell(f"Each event is published on {publisher.endpoint}, and each alarm is printed as a subscriber hears it.")
+        monitor = Monitor(channels=block.channels, on_shift="frozen", channel_range=LIT).fit(reference)
+        run = Run(Watcher(monitor, stream), relay, RunReport(report, AXIS_NAME))
         run.feed(block)
         run.finish()
         tell(run.summary())
         run.write_report(story)
-        tell(_sight_of(run.monitor))
-        if not as_json:
-            _watch_the_pump()
         tell(reporting.written(report))
-
-
-def _watch_the_pump() -> None:
-    from rpstream.cli.demos.data import PUMP, pump_cycles
-    from rpstream.cli.files.run import Run
-    from rpstream.events.watcher import Watcher
-    from rpstream.monitor.monitor import Monitor
-
-    block, events = pump_cycles(), list[Event]()
-    run = Run(Watcher(Monitor(channels=block.channels), "pump"), events.extend)
-    run.feed(block)
-    run.finish()
-    say()
-    say(PUMP)
-    say_events([event for event in for_a_person(events) if event["kind"] not in ("outlier", "incident")], as_json=False)
-    returns = sum(event.get("cause") == "returned" for event in events)
-    paged, quiet = counted(run.counts["alarm"], "alarm"), counted(returns, "change")
-    say(f"{paged} would have paged someone. {quiet} to a routine regime paged nobody.")
-    say(_sight_of(run.monitor))
-    say()
-
-
-def _sight_of(monitor: "Monitor") -> str:
-    from rpstream.views.story.sight import Sight
-
-    sight = Sight.of(monitor)
-    return sight.sentence() if sight else ""

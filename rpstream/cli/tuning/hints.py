@@ -20,6 +20,7 @@ WIDEST = 512  # channels; a wider row is a spectrum or an image
 FEWEST_RISES = 50
 RISES_PER_RESET = 20
 RISES_PER_SLIP = 500  # a controller that restarts goes on from the count that it last stored
+NEARLY_ALWAYS = 0.2  # of a meter's rises, which may miss its command at either end of a run
 FEWEST_WRAPS = 4
 PERIODS = np.array([360, 2 * math.pi])
 SENTINEL_DISTANCE = 3  # in widths of the range of the other readings
@@ -46,6 +47,9 @@ class Hints:
         self._low, self._high, self._sentinel = np.full((3, len(names)), np.nan)
         self._rises, self._falls, self._resets, self._zeros, self._hundreds = np.zeros((5, len(names)), np.int64)
         self._wraps, self._leaps = np.zeros((2, len(PERIODS), len(names)), np.int64)
+        self._apart = np.zeros(
+            (len(names), len(names))
+        )  # rows in which one channel rose or another was on, but not both
         self._codes = {j: set[float]() for j in range(len(names))}  # only while a channel has few, all whole
 
     def add(self, block: Block) -> None:
@@ -72,6 +76,8 @@ class Hints:
         self._hundreds += (rows == 100).sum(axis=0)
         self._wraps += (turns > 0.8).sum(axis=1)
         self._leaps += (np.abs(turns - 0.5) < 0.2).sum(axis=1)
+        rose, on = (steps > 0).astype(np.float32), (rows > 0).astype(np.float32)
+        self._apart += rose.T @ (1 - on) + (1 - rose).T @ on
         self._rows += len(rows)
         for j, codes in list(self._codes.items()):
             codes.update(value for value in rows[:, j].tolist() if value == value)
@@ -106,10 +112,13 @@ class Hints:
         counters = few_falls & (self._rises >= np.maximum(FEWEST_RISES, RISES_PER_RESET * self._falls))
         dated = np.any([(low <= self._low) & (self._high <= high) for low, high in DATES], axis=0)
         angles = [self._angles(index, period) for index, period in enumerate(PERIODS)]
+        inputs = [j for j, name in enumerate(self._names or ()) if self._as_an_input(j, name)]
         for j, name in enumerate(self._names or ()):
             turn = next((period for period, found in zip(PERIODS.tolist(), angles, strict=True) if found[j]), None)
             if dated[j] and few_falls[j] and self._rises[j] and not self._resets[j] and _is_a_date(name, self._low[j]):
                 yield j, "", None
+            elif counters[j] and (self._apart[j, inputs] < NEARLY_ALWAYS * self._rises[j]).any():
+                yield j, "counts a command's running time", {"counter": True, "input": True}
             elif counters[j]:
                 yield j, "only rises, as a counter does", {"counter": True}
             elif turn:

@@ -100,7 +100,8 @@ class Evidence:
             course = next((each for each in self.courses if _is_about(each, ends, names)), None)
             if course := course or self._begin(event, part, ends, past, names, readings):
                 course.way = 0 if _WITHOUT_SIZE.issuperset(event["reasons"]) else phrases.way_of(part)
-                self.courses = [course, *(each for each in self.courses if each is not course)][:MOST_COURSES]
+                others = (each for each in self.courses if not _covers(course, each, names))
+                self.courses = [course, *others][:MOST_COURSES]
 
     def follow(self, readings: Readings, cells: Cells, buckets: int, channels: Channels) -> None:
         anchors = [self.first_row] if self.last_row is None else [self.first_row, self.last_row]
@@ -183,6 +184,14 @@ def _is_about(course: Course, ends: tuple[Channel, Channel], names: Sequence[Cha
         return (course.first, course.last) == ends
     common = min(ours.stop, theirs.stop) - max(ours.start, theirs.start)
     return 2 * common >= max(ours.stop - ours.start, theirs.stop - theirs.start)
+
+
+def _covers(course: Course, other: Course, names: Sequence[Channel]) -> bool:
+    """A fault that is first seen at one wavelength needs no second chart once its whole band is known."""
+    ours, theirs = _places(names, course.first, course.last), _places(names, other.first, other.last)
+    if ours is None or theirs is None or other.limit is not None or other.way != course.way:
+        return other is course
+    return ours.start <= theirs.start and theirs.stop <= ours.stop
 
 
 def _sizes(values: F64, expected: F64, tolerance: F64) -> F64:

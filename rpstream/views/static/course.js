@@ -105,7 +105,7 @@ class Courses {
     }
     const zone = this.zoned ? ZONE : `by the ${NO_ZONE}`;
     const xaxis = this.byTime
-      ? axis(`Time, ${zone}`, timeTicks(this.view, this.zoned, node.clientWidth / (isNarrow() ? 64 : 100)))
+      ? axis(`Time, ${zone}`, timeTicks(this.view, this.zoned, (node.clientWidth - 60) / 95))
       : axis("Row", { tickformat: "d" });
     const layout = {
       height: leads && !isNarrow() ? 330 : 250 - 40 * !leads,
@@ -169,5 +169,5 @@ function worstWords({ worst, unit, limit, pooled }, zoned) {
   const way = `${formatNumber(Math.abs(move), 2)} ${move > 0 ? "above" : "below"}`;
   const against = `${limit === null ? "the expected" : "its limit of"} ${told(worst.against)}`;
   const reading = [told(worst.value), unit].filter(Boolean).join(" ");
-  return ` ${pooled ? "averaged" : "read"} ${reading} at its worst, ${way} ${against} (${when})`;
+  return ` ${pooled ? "averaged" : "read"} ${reading} at its worst, ${way} ${against}; ${worst.time === null ? "in" : "at"} ${when}`;
 }
