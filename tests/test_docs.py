@@ -3,8 +3,6 @@
 import inspect
 import re
 import shlex
-import subprocess
-import sys
 import tomllib
 from itertools import groupby
 from pathlib import Path
@@ -43,13 +41,14 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in EXAMPLES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.chdir(tmp_path)
     program = "\n".join(blocks(page, "python"))
-    result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, timeout=900)
-    assert result.returncode == 0, result.stderr
+    exec(compile(program, page.name, "exec"), {"__name__": "__main__"})
+    printed = capsys.readouterr().out.splitlines()
     for promised in re.findall(r"^ *print\(.*\)  # (.*)$", program, re.MULTILINE):
-        assert promised in result.stdout.splitlines()
+        assert promised in printed
 
 
 def test_commands_and_their_flags_exist():

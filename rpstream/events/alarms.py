@@ -58,6 +58,10 @@ class Alarms:
         details = {name: value for name, value in change.items() if name not in _OF_THE_CHANGE}
         if change["state"] != "cleared":
             condition = self.conditions.setdefault(key, Condition(details))
+            if self._leads_with_a_missing_tag(details):
+                details["channels"] = details["channels"][1:]
+                if condition.alarm:
+                    return []
             condition.details, condition.owes_page, condition.waits_until = details, True, None
             return self._page(condition, row)
         if (ended := self.conditions.pop(key, None)) is None or not ended.alarm:
@@ -117,6 +121,14 @@ class Alarms:
             return [_fields(condition, "escalated", row)]
         condition.alarm = self.raised = self.raised + 1
         return [_fields(condition, "raised", row)]
+
+    def _leads_with_a_missing_tag(self, details: Fields) -> bool:
+        """The monitor adds such a tag to whatever fault it has in hand, though the tag has an alarm of its own."""
+        parts = details.get("channels", ())
+        if len(parts) < 2 or parts[0].get("value") is not None or not FIXED.isdisjoint(details["reasons"]):
+            return False
+        missing = (c for c in self.conditions.values() if c.alarm and "missing" in c.details["reasons"])
+        return any(str(parts[0]["channel"]) in other.channels for other in missing)
 
     def _is_withheld(self, condition: Condition) -> bool:
         if not (channels := condition.channels):

@@ -4,7 +4,6 @@ import base64
 import gzip
 import hashlib
 from functools import cache
-from importlib.metadata import version
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import jinja2
 
 from rpstream.errors import InputError
+from rpstream.version import __version__
 
 DRAWING: tuple[str, ...] = ("dom.js", "time.js", "scales.js", "chart.js", "course.js", "alarms.js")
 DRAWING += ("timeline.js", "closeup.js", "lists.js", "sight.js", "stream.js")
@@ -26,7 +26,7 @@ _templates = jinja2.Environment(
 
 
 def render(template: str, **values: Any) -> bytes:
-    page = _templates.get_template(template).render(static=static, version=version("rpstream"), **values)
+    page = _templates.get_template(template).render(static=static, version=__version__, **values)
     return page.encode(errors="replace")  # a file's name may hold a lone surrogate
 
 

@@ -1,20 +1,28 @@
 """Events and runs in plain sentences, for the terminal and the pages alike. Nothing here is escaped."""
 
-from rpstream.events.event import Event
+from rpstream.events.event import Event, iso_time
 from rpstream.events.kinds import KINDS
 from rpstream.events.phrases import amount, channel, counted, culprits, duration, fault, number, score
 
 __all__ = ["amount", "channel", "counted", "culprits", "duration", "fault", "number", "score"]
 
+EPOCH_TIMES = 1e9, 4e9  # seconds: from 2001 to 2096
+
 
 def where(event: Event) -> str:
-    """The row, or the line of the file, that an event is about."""
+    """The row, or the line of the file, that an event is about.
+
+    >>> where({"row": 7, "row_time": 1772352000.0}), where({"row": 7, "row_time": 3.5})
+    ('row 7 (2026-03-01T08:00:00Z)', 'row 7 (3.5)')
+    """
     if "row" not in event:
         return ", ".join(filter(None, [event.get("file"), event.get("line") and f"line {event['line']:,}"]))
     if event.get("kind") == "batch":
         return f"rows {event['first_row']} to {event['last_row']}"
     label = str(event.get("label", ""))
-    marks = ", ".join(filter(None, [f"label {label}" if label.isdigit() else label, str(event.get("row_time", ""))]))
+    if isinstance(time := event.get("row_time", ""), int | float) and EPOCH_TIMES[0] < time < EPOCH_TIMES[1]:
+        time = iso_time(time).replace(".000Z", "Z")
+    marks = ", ".join(filter(None, [f"label {label}" if label.isdigit() else label, str(time)]))
     return f"row {event['row']}" + (f" ({marks})" if marks else "")
 
 

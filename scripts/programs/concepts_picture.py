@@ -25,9 +25,9 @@ chart.fill_between(at, expected - band, expected + band, color=BLUE, alpha=0.25,
 chart.plot(at, expected, color=BLUE, linewidth=1, label="expected value")
 chart.plot(at, flow, color=INK, linewidth=0.7, label="reading, one a row")
 chart.plot(at[verdicts.outliers], flow[verdicts.outliers], "o", color=RED, markersize=3.5, label="outlier")
-chart.legend(loc="lower right", frameon=False, ncols=2)
-chart.set(ylabel="Flow", ylim=(14, 39))
-for text, row, height in ("idling", 4150, 20), ("a spike", SPIKE, 37.5), ("a strainer clogs, and is cleaned", 4800, 36):
+chart.legend(loc="lower center", frameon=False, ncols=2)
+chart.set(ylabel="Flow", ylim=(14, 36))
+for text, row, height in ("idling", 4150, 20), ("a spike", SPIKE, 34), ("a strainer clogs, and is cleaned", 4800, 34):
     chart.text(row, height, text, ha="center", color="dimgray")
 
 regimes = np.array(verdicts.regimes)

@@ -24,7 +24,8 @@ def run(tmp_path):
 
 @pytest.mark.parametrize("command", [[], ["watch"], ["scan"], ["demo"], ["serve"]])
 def test_help_needs_no_heavy_import(command):
-    program = "import sys; sys.modules.update(numpy=None, numba=None, river=None, zmq=None); import rpstream.__main__"
+    without = "import sys; sys.modules.update(numpy=None, numba=None, river=None, zmq=None)"
+    program = f"{without}; from rpstream.cli import main; main()"
     assert "Usage" in subprocess.check_output([sys.executable, "-c", program, *command, "--help"], text=True)
 
 

@@ -184,3 +184,12 @@ def test_what_cannot_be_used_is_refused_and_changes_nothing():
     with pytest.raises(InputError, match="needs a Monitor"):
         Watcher("tank")
     assert outline(refusing.update(eventful()[:30])) == outline(watcher().update(eventful()[:30]))
+
+
+def test_a_tag_that_goes_during_another_fault_pages_once(rng):
+    rows = rng.standard_normal((900, 6))
+    rows[600:, 0] += 20
+    rows[750:, 3] = np.nan
+    events = Watcher(Monitor(on_shift="hold")).update(rows)
+    pages = [event for event in events if event["kind"] == "alarm"]
+    assert [(page["state"], page["channels"][0]["channel"]) for page in pages] == [("raised", 0), ("raised", 3)]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.commands import in_process
 from tests.service.harness import PATIENCE, Process, eventually, run
 from tests.service.plant import HOST
 
@@ -23,7 +24,7 @@ def python(code, folder):
     subprocess.run([sys.executable, "-c", code], cwd=folder, check=True, timeout=PATIENCE)
 
 
-def shell(line, folder, *more):
+def shell(line, folder, *more, run=run):
     program, *arguments = shlex.split(line, comments=True)
     result = run(*arguments, *more, cwd=folder)
     assert program == "rpstream" and result.returncode == 0, result.stderr
@@ -42,7 +43,7 @@ def test_from_files(title, tmp_path):
     if rest[0][0] == "toml":
         (tmp_path / re.search(r"`(\w+\.toml)`", SECTIONS[title])[1]).write_text(rest.pop(0)[1])
     for (_, command), (_, promised) in zip(rest[::2], rest[1::2], strict=True):
-        check_shown(promised, shell(command, tmp_path))
+        check_shown(promised, shell(command, tmp_path, run=in_process))
 
 
 def test_a_plant_over_mqtt(tmp_path, broker, hook, monkeypatch):

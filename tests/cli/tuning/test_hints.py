@@ -31,6 +31,7 @@ def telling(rng):
         "heat": np.where(np.arange(900) % 300 == 99, 32767, rng.normal(20, 1, 900)),
         "relay": np.arange(900) % 100 > 50,
         "valve [%]": np.clip(50 + 70 * np.sin(np.arange(900) / 9), 0, 100),
+        "relay hours": np.cumsum(np.arange(900) % 100 > 50),
         "step": np.arange(900) // 20 % 4 * 10 + 10,
         "today": 20260101 + np.arange(900) // 100,
     }
@@ -41,6 +42,7 @@ def test_plain_cases_get_their_rule(telling, batch):
     rules = {
         **{name: {"counter": True} for name in ("gas meter", "hours")},
         **{name: {"input": True} for name in ("relay", "valve [%]")},
+        "relay hours": {"counter": True, "input": True},
         "vane": {"period": 360},
         "phase": {"period": 6.283185},
         "step": {"states": True},
@@ -86,7 +88,8 @@ def test_a_solar_heating_log_gets_its_counters_its_pumps_and_its_date():
         found = suggested(dict(zip(map(str, log["channels"]), log["rows"].T, strict=True)))
     assert found["exclude"] == ["Systemdatum"]
     assert sorted((name.split()[0], *rule) for name, rule in found["rules"].items()) == [
-        *[("Betriebssekunden", "counter")] * 3,
+        ("Betriebssekunden", "counter"),  # its relay is always on
+        *[("Betriebssekunden", "counter", "input")] * 2,
         *[("Drehzahl", "input")] * 2,
         ("PWM", "input"),
     ]
