@@ -41,6 +41,12 @@ class Condition:
     def is_dead_sensor(self) -> bool:
         return DEAD.issuperset(self.details["reasons"])
 
+    def speaks_for(self, other: "Condition") -> bool:
+        """Whether, in one channel, it and the other are one fault: a dead sensor, or a jump past a limit."""
+        if self.is_dead_sensor and other.is_dead_sensor:
+            return True
+        return "limit" in self.details["reasons"] and other.is_learned and not other.alarm
+
 
 @dataclass
 class Alarms:
@@ -67,7 +73,7 @@ class Alarms:
         if (ended := self.conditions.pop(key, None)) is None or not ended.alarm:
             return []
         for other in self.conditions.values():
-            if other.owes_page and other.is_dead_sensor and ended.is_dead_sensor:
+            if other.owes_page and ended.speaks_for(other):
                 other.waits_until = row + SETTLING_ROWS
         ended.details |= details
         return [_fields(ended, "cleared", row) | {"cause": change["cause"]}]
@@ -135,8 +141,9 @@ class Alarms:
             return False
         if channels[0] in self.shelved:
             return True
-        others = (c for c in self.conditions.values() if c is not condition and c.alarm and c.is_dead_sensor)
-        return condition.is_dead_sensor and set(channels) <= {name for other in others for name in other.channels}
+        others = (c for c in self.conditions.values() if c is not condition and c.alarm and c.speaks_for(condition))
+        told = {name for other in others for name in other.channels}
+        return told.issuperset(channels if condition.is_dead_sensor else channels[:1])
 
 
 def _fields(condition: Condition, state: str, row: int) -> Fields:

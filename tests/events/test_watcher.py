@@ -193,3 +193,13 @@ def test_a_tag_that_goes_during_another_fault_pages_once(rng):
     events = Watcher(Monitor(on_shift="hold")).update(rows)
     pages = [event for event in events if event["kind"] == "alarm"]
     assert [(page["state"], page["channels"][0]["channel"]) for page in pages] == [("raised", 0), ("raised", 3)]
+
+
+def test_a_jump_past_a_limit_pages_once_and_again_if_it_then_stays_just_inside(rng):
+    rows = rng.normal(50, 1, (1200, 4))
+    rows[600:640, 2] = rng.normal(90, 1, 40)
+    rows[640:, 2] += 30 * (np.arange(560) < 300)
+    events = Watcher(Monitor(channels=NAMES, rules={"heat": {"limits": (0, 87)}}, on_shift="hold")).update(rows)
+    limit, learned = (event for event in alarms(events) if event["state"] == "raised")
+    assert (limit["reasons"], limit["row"]) == (["limit"], 600)
+    assert learned["channels"][0]["channel"] == "heat" and learned["row"] > 640 + 16

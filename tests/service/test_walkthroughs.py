@@ -67,7 +67,7 @@ def test_a_plant_over_mqtt(tmp_path, broker, hook, monkeypatch):
             lambda: any(c["kind"] == "mqtt" and c["state"] == "up" for c in daemon.control("status")["connections"])
         )
         python(publishing, tmp_path)
-        eventually(lambda: (daemon.status("boiler") or {}).get("rows") == 400)
+        eventually(lambda: (daemon.status("boiler") or {}).get("rows") == 600)
 
         status, alerts = asking.splitlines()
         assert "boiler" in shell(status, tmp_path, "--to", daemon.endpoints["control"])

@@ -32,9 +32,9 @@ def test_the_shipped_configurations_load(name):
     assert getattr(load_config(ROOT / f"configs/{name}.toml"), name)
 
 
-def test_the_manuals_first_configuration_loads(monkeypatch):
+def test_the_walk_throughs_configuration_loads(monkeypatch):
     monkeypatch.setenv("CHAT_URL", "https://hooks.slack.com/services/T1/B2/c3")
-    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/walkthroughs.md").read_text("utf-8"), re.DOTALL)[1]
+    text = re.search(r"```toml\n(state_dir.*?)```", (ROOT / "docs/walkthroughs.md").read_text("utf-8"), re.DOTALL)[1]
     [target] = make_config(tomllib.loads(text), Path()).notify
     assert target.kind == "apprise" and "B2" not in target.address + repr(target)
 
