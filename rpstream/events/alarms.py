@@ -13,6 +13,7 @@ from rpstream.events.event import Event
 Fields = dict[str, Any]
 
 SETTLING_ROWS = 32  # that a condition gets to end by itself, after a pause or after the alarm that spoke for it
+MEANS_SETTLE = 96  # rows after a limit has cleared, in which the monitor's means forget the jump
 UNTIL_NEXT_ROW = -1
 # Conditions of these reasons are found without statistics, and so begin afresh after a pause.
 FIXED = frozenset({"limit", "invalid", "missing", "untested", "silence"})
@@ -74,7 +75,7 @@ class Alarms:
             return []
         for other in self.conditions.values():
             if other.owes_page and ended.speaks_for(other):
-                other.waits_until = row + SETTLING_ROWS
+                other.waits_until = row + (SETTLING_ROWS if ended.is_dead_sensor else MEANS_SETTLE)
         ended.details |= details
         return [_fields(ended, "cleared", row) | {"cause": change["cause"]}]
 

@@ -28,6 +28,7 @@ from rpstream.monitor.monitor import Monitor
 from rpstream.monitor.verdict import INVALID, WARMING_UP, Verdicts
 
 VERSION = 3  # of what a saved watcher adds to its snapshot; the trackers of earlier ones open with the defaults
+_OF_THE_PEAK = ("channels", "bands", "whole_row", "peak", "priority", "reasons")
 
 
 class Watcher:
@@ -140,6 +141,8 @@ class Watcher:
         if reference.attached(self.monitor):
             no_rows = batch_of_rows([], None, None)
             events = self._with_alarms(in_order(end_batch(tracker, self.monitor, now)), no_rows, tracker.rows, {}, now)
+        elif worst := Internal(self.monitor).standing_alarm():
+            self._bring_up_to_date(worst)
         return events + tracker.end(now, "end of input")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -162,6 +165,15 @@ class Watcher:
     def __repr__(self) -> str:
         tracker = self.tracker
         return f"<Watcher {tracker.stream!r}: {tracker.rows:,} rows; alarms standing: {len(self.alarms())}>"
+
+    def _bring_up_to_date(self, worst: Fields) -> None:
+        """A fault may have grown far since its last page."""
+        tracker, ahead = self.tracker, self.tracker.rows - self.monitor.rows_seen
+        if known := tracker.alarms.conditions.get(worst["condition"]):
+            worst = self._completed(worst, batch_of_rows([], None, None), tracker.rows, {})
+            known.details.pop("whole_row", None)
+            known.details |= {name: worst[name] for name in _OF_THE_PEAK if name in worst}
+            known.details["peak_row"] = max(worst["peak_row"] + ahead, 0)
 
     def _name_model(self, now: float, row: int, origin: Fields) -> list[Event]:
         """The event that says what the model was made from, whenever that has changed."""

@@ -99,6 +99,11 @@ class Internal:
         pairs = np.stack([before, rows], axis=1, dtype=np.float64).reshape(2 * len(rows), -1)
         return self._monitor._teach(pairs, slice(1, None, 2))
 
+    def standing_alarm(self) -> dict[str, Any] | None:
+        """At its worst so far, as a notice's details."""
+        state = self._monitor._state
+        return state.watches.alarm.at_its_worst(self.tested, state.preparation.on_axis) if state.watches else None
+
     def adopt_gaps(self, stored: dict[str, Any]) -> None:
         """Go on from what a front end of release 0.2 knew of the rows' times."""
         self._monitor._state.gaps = Gaps(**stored)

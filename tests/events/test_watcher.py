@@ -203,3 +203,19 @@ def test_a_jump_past_a_limit_pages_once_and_again_if_it_then_stays_just_inside(r
     limit, learned = (event for event in alarms(events) if event["state"] == "raised")
     assert (limit["reasons"], limit["row"]) == (["limit"], 600)
     assert learned["channels"][0]["channel"] == "heat" and learned["row"] > 640 + 16
+
+
+def test_a_jump_past_a_limit_that_ends_is_one_alarm(rng):
+    rows = rng.normal(50, 1, (1200, 4))
+    rows[900:920, 2] += 200
+    found = alarms(watcher().update(rows))
+    assert [(event["state"], event["reasons"]) for event in found] == [("raised", ["limit"]), ("cleared", ["limit"])]
+
+
+def test_an_alarm_that_stands_at_the_end_is_told_at_its_worst(rng):
+    rows, tank = rng.normal(50, 1, (1300, 4)), watcher()
+    rows[1100:, 0] += np.linspace(0, 40, 200)
+    raised, *_ = alarms(tank.update(rows, units={"flow": "l/s"}))
+    [cleared] = alarms(tank.finish())
+    first, worst = (event["channels"][0] for event in (raised, cleared))
+    assert first["value"] < 70 < 75 < worst["value"] and worst["unit"] == "l/s" and cleared["peak_row"] > 1230

@@ -96,6 +96,10 @@ class Alarm:
         self.number, self.escalations, self.paged_row = self.number + raised, self.escalations + (not raised), row
         return self._details("raised" if raised else "escalated", news, names, on_axis)
 
+    def at_its_worst(self, names: Sequence[Channel], on_axis: bool) -> Fields | None:
+        """The details that it would clear with now, if it stands."""
+        return self._details("cleared", [], names, on_axis) if self.raised else None
+
     def _is_news(self, change: Change, row: int) -> bool:
         member = self.members[change.channel]
         if member.separate:
