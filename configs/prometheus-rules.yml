@@ -15,7 +15,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "rpstream on {{ $labels.instance }} is stuck or cannot write its store; /healthz says which"
+          summary: "rpstream on {{ $labels.instance }} is still starting, is stuck or cannot write its store; /healthz says which"
 
       - alert: RpstreamRefusingMessages
         expr: rate(rpstream_refusals_total[5m]) > 0

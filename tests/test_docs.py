@@ -59,11 +59,12 @@ def test_commands_and_their_flags_exist():
     assert len(calls) > 10
     for words in calls:
         command, flags = typer.main.get_command(app), set()
+        assert words[0] in command.commands, words
         for word in words:
             if hasattr(command, "commands") and word in command.commands:
                 command = command.commands[word]
                 flags |= {flag for parameter in command.params for flag in parameter.opts}
-        assert flags and {word for word in words if word.startswith("--")} <= flags, words
+        assert {word for word in words if word.startswith("--")} <= flags, words
 
 
 def anchors(page):

@@ -8,6 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from rpstream import __version__
+from rpstream.cli.compiling import compile_kernels
 from rpstream.cli.daemon.alerts import alerts
 from rpstream.cli.daemon.ctl import ctl
 from rpstream.cli.daemon.keygen import keygen
@@ -27,6 +28,7 @@ from rpstream.views.terminal import printable
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, watch, backtest, scan, calibrate, serve, send, listen, alerts, ctl, notify, keygen):
     app.command(cls=WatchCommand if command is watch else None)(command)
+app.command("compile")(compile_kernels)
 app.add_typer(state, name="state")
 
 

@@ -10,7 +10,7 @@ import zmq
 from rpstream.errors import InputError
 from rpstream.service.config.reloading import Author
 from rpstream.service.observer import DaemonView
-from rpstream.service.replies import Answer, Refusal, Reply
+from rpstream.service.replies import Answer, Refusal, Reply, still_starting
 from rpstream.service.sockets.answering import answer_requests
 from rpstream.service.sockets.loop import Loop
 from rpstream.service.store.alarms import Alarm
@@ -27,6 +27,9 @@ def command_handler(streams: Streams, view: DaemonView, reload: Callable[[Answer
     def handle(request: bytes, later: Answer) -> Reply | None:
         command = parse_command(request)
         name = command.stream if command.event_id is None else streams.shared.store.incident(command.event_id).stream
+        if name is not None and (starting := view.health().starting):
+            later(still_starting(starting).echoing(stream=name))
+            return None
         if name is not None:
             streams.submit(
                 name,

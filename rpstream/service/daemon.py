@@ -14,6 +14,7 @@ from typing import Self
 from threadpoolctl import threadpool_limits
 
 from rpstream.events.event import Event, to_json
+from rpstream.monitor.jit.ahead import Compilation
 from rpstream.service import log
 from rpstream.service.config import Config
 from rpstream.service.config.reloading import Author, Reloads
@@ -29,6 +30,7 @@ from rpstream.service.replies import Reply
 from rpstream.service.sockets.inbox import Inbox
 from rpstream.service.sockets.loop import Loop
 from rpstream.service.sockets.opening import Sockets
+from rpstream.service.starting import Start
 from rpstream.service.store import database
 from rpstream.service.store.journal import Journal
 from rpstream.service.store.store import Change, Store
@@ -39,11 +41,13 @@ STUCK_SECONDS = 60.0
 
 
 class Daemon:
-    def __init__(self, config: Config, wording: Callable[[Event], str] = to_json) -> None:
-        """`wording` says what happened, for chat, mail and Alertmanager."""
+    def __init__(
+        self, config: Config, wording: Callable[[Event], str] = to_json, compilation: Compilation | None = None
+    ) -> None:
+        """`wording` says what happened, for chat, mail and Alertmanager. It is ready once `compilation` is done."""
         self.config, self._wording = config, wording
         self.endpoints: dict[str, str] = {}  # once running: ingest, alerts, replay and control
-        self._overview = Overview()
+        self._overview, self._start = Overview(), Start(compilation)
 
     @property
     def view(self) -> DaemonView:
@@ -78,7 +82,7 @@ class Daemon:
                 _harmlessly(lambda: observer.on_start(self._as_observed(store, sockets.endpoints)))
             self._streams = Streams(config, store, self._overview, self._publish, observer)
             loop.each_tick(self._streams.pass_time)
-            inlet = Inlet(self._streams, loop)
+            inlet = Inlet(self._streams, loop, self._start.status)
             self._inputs, self._reloads = Inputs(inlet), Reloads(config, self._apply)
             stack.callback(self._stop)
             self._handle = command_handler(self._streams, self._overview, self._reloads.begin)
@@ -90,6 +94,7 @@ class Daemon:
             self.endpoints = sockets.endpoints
             self._overview.running_time, self._overview.check = store.running_time, self._health
             self._overview.connections = lambda: self._inputs.statuses() + self._outputs.statuses()
+            stack.enter_context(self._start.going_on(then=self._streams.restore_all))
             loop.start(inlet.has_room)
             self._note_old_options()
             yield self
@@ -148,7 +153,9 @@ class Daemon:
     def _health(self) -> Health:
         starts = [self._loop.last_turn, self._streams.writer.busy_since, *self._streams.workers.busy_since]
         waited = time.monotonic() - min(start for start in starts if start is not None)
-        return Health(stuck=waited > STUCK_SECONDS or not self.alive, store_error=self._streams.writer.error)
+        starting = self._start.status()
+        stuck = (waited > STUCK_SECONDS and not starting) or not self.alive
+        return Health(stuck=stuck, store_error=self._streams.writer.error, starting=starting)
 
 
 def _harmlessly(call: Callable[[], None]) -> None:

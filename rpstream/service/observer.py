@@ -120,10 +120,11 @@ class StreamStatus:
 class Health:
     stuck: bool  # the loop, a worker or the store has not come back for too long
     store_error: str | None  # why the store cannot be written
+    starting: str | None = None  # what it is busy with, until it is ready
 
     @property
     def ok(self) -> bool:
-        return not self.stuck and self.store_error is None
+        return not self.stuck and self.store_error is None and self.starting is None
 
 
 class DaemonView(Protocol):

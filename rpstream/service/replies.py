@@ -21,4 +21,8 @@ class Refusal(InputError):
         return Refusal(str(self), self.cause, **(echo | self.details))
 
 
+def still_starting(status: str) -> Refusal:
+    return Refusal(f"the daemon is starting: {status}", "message", retry=True, starting=True)
+
+
 Answer = Callable[[Reply | Refusal], None]

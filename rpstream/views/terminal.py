@@ -3,7 +3,8 @@
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from rpstream.events.event import Event, to_json
 from rpstream.events.kinds import KINDS
@@ -11,6 +12,8 @@ from rpstream.views import words
 
 MOST_OUTLIERS, MOST_OF_A_CHANNEL = 10, 2
 PLAIN_SCORE = 2.0  # chance seldom gives more
+
+_bars: list[Any] = []  # the one that is showing
 
 
 def printable(text: str) -> str:
@@ -87,6 +90,12 @@ def progress(label: str) -> Iterator[Callable[[float | None], None]]:
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     console = Console(stderr=True, soft_wrap=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+    with ExitStack() as stack:
+        if not _bars:  # within another's block, this is a line of that one
+            new = Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty())
+            _bars.append(stack.enter_context(new))
+            stack.callback(_bars.clear)
+        bar = _bars[0]
         task = bar.add_task(printable(label), total=None)
+        stack.callback(bar.remove_task, task)
         yield lambda share: bar.update(task, completed=share or 0, total=None if share is None else 1)

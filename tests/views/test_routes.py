@@ -93,7 +93,12 @@ def test_a_thousand_streams_can_be_filtered_and_searched(page, view, visit):
 
 @pytest.mark.parametrize(
     ("health", "status", "words"),
-    [(Health(False, None), 200, "ok"), (Health(True, None), 503, "stuck"), (Health(False, "full"), 503, "store")],
+    [
+        (Health(False, None), 200, "ok"),
+        (Health(True, None), 503, "stuck"),
+        (Health(False, "full"), 503, "store"),
+        (Health(False, None, "compiling"), 503, "starting"),
+    ],
 )
 def test_healthz(page, view, health, status, words):
     view.state_of_health = health

@@ -84,6 +84,8 @@ def _status(status: Reply) -> None:
             say(f"{connection['name']}: {connection['error']}")
     if status["store_error"]:
         say(f"The store cannot be written, so rows are refused: {status['store_error']}")
+    if status.get("starting"):
+        say(f"The daemon is starting: {status['starting']}.")
     if status["stuck"]:
         say("A worker or the store has been busy for over a minute.")
 

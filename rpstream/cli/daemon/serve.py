@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rpstream.cli import compiling
 from rpstream.cli.daemon.notify import wording
 from rpstream.cli.flags import common
 from rpstream.views.terminal import say
@@ -29,26 +30,36 @@ def serve(
     logger = common.start_log(log_json)
     signals = [] if check else _catch_signals()
 
-    from rpstream.service import log
+    from rpstream.monitor.jit.ahead import Compilation
+    from rpstream.service import log, systemd
     from rpstream.service.config import load_config
     from rpstream.service.daemon import Daemon
 
-    common.announce_compiling(logger)
     config = load_config(config_file) if check else _load_unless_stopped(config_file, signals)
     if check:
         say(f"{config_file} is valid.")
         return
-    daemon, page = Daemon(config, wording), None
+    compilation = Compilation()
+    daemon, page = Daemon(config, wording, compilation), None
     with ExitStack() as stack:
         if config.web:
             from rpstream.views.live import LivePage
 
             page = stack.enter_context(LivePage(config.web, daemon.view))
         stack.enter_context(daemon.running(page))
-        log.write("info", "serving", state_dir=str(config.state_dir), **daemon.endpoints)
+        if compilation.total:
+            log.write("info", "starting", state_dir=str(config.state_dir), **daemon.endpoints)
+            compiling.announce(logger)
         if config.settings.security.insecure:
             log.write("warning", "security.insecure is set: whoever reaches a socket may use it")
+        told: str | None = ""
         while daemon.alive:
+            if told is not None and told != (told := daemon.view.health().starting):
+                if told:
+                    systemd.say_starting(told)
+                else:
+                    log.write("info", "serving", state_dir=str(config.state_dir), **daemon.endpoints)
+                    systemd.say_ready()
             if not signals:
                 time.sleep(POLL_SECONDS)
             elif signals.pop(0) == "SIGHUP":

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
+from rpstream.cli import compiling
 from rpstream.errors import InputError
 from rpstream.views.terminal import printable
 
@@ -51,9 +52,7 @@ def start_log(as_json: bool) -> Any:
 
 
 def announce_compiling(log: Any) -> None:
-    from rpstream.monitor.jit import on_first_compile
-
-    on_first_compile(lambda: log.info("compiling the kernels; later runs take them from a cache"))
+    compiling.compile_ahead_when_needed(log)
 
 
 def check_writable(path: Path | None, option: str) -> None:

@@ -10,7 +10,7 @@ from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.checks.check import Bounds, Null, Scope
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
 from rpstream.monitor.checks.lognormal_limits import TAILS_SHARE, lognormal_limits
-from rpstream.monitor.jit import kernel, lean_kernel
+from rpstream.monitor.jit import inner_kernel, kernel, lean_kernel
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
 STALE_SHARE = 4  # limits are fitted again when one row in this many is new, or in a steady stream one in two
@@ -185,7 +185,7 @@ def _push(history: F32, count: int, statistics: F32, weights: F64, misses: F64, 
     return count
 
 
-@kernel
+@inner_kernel
 def _fit_tail(ordered: F32, count: int) -> tuple[float, float, float]:
     """Model the top `count` values as exponential after a Box-Cox transform of their ratio to the next one down.
 
@@ -208,7 +208,7 @@ def _fit_tail(ordered: F32, count: int) -> tuple[float, float, float]:
     return threshold, power, max(excess, 0.25 * (1 - ordered[n // 2] / threshold), 1e-3)
 
 
-@kernel
+@inner_kernel
 def _count_excursions(values: F32, threshold: float) -> int:
     """Rows over the threshold that closely follow another say little that is new."""
     count, last = 0, -9
@@ -223,7 +223,10 @@ def _fit_limits(history: F32, ordered: F32, rate: float, penalties: F64) -> F64:
     """Put all checks on one scale of surprise, and find the surprise that `rate` of the rows exceed in any of them."""
     checks, n = history.shape
     count = max(int(max(TAIL_SHARE, 1.5 * rate) * n), min(16, n // 2))
-    tails, neg_log_p = np.empty((checks, 3)), np.full(n, -penalties.max())
+    tails, neg_log_p, least = np.empty((checks, 3)), np.empty(n), -penalties[0]
+    for check in range(checks):  # numba's own `max` of an array is slow to compile
+        least = min(least, -penalties[check])
+    neg_log_p[:] = least
     for check in range(checks):
         threshold, power, excess = _fit_tail(ordered[check], count)
         independent = _count_excursions(history[check], threshold) / (1 - count / n) ** 3
@@ -235,7 +238,7 @@ def _fit_limits(history: F32, ordered: F32, rate: float, penalties: F64) -> F64:
                     neg_log_p[i], ((history[check, i] / threshold) ** power - 1) / power / excess - penalties[check]
                 )
     rank = max(int(rate * n), min(ANCHOR_ROWS, count))
-    low, high, left = -penalties.max(), 64.0, n
+    low, high, left = least, 64.0, n
     for _ in range(20):
         middle, above, kept = (low + high) / 2, 0, 0
         for i in range(left):  # those at the lower end or under it can no longer count

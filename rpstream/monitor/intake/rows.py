@@ -78,7 +78,7 @@ def _numbers(values: Any) -> F64:
         array = np.ascontiguousarray(values, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"rows must be real numbers, as many in each: {error}") from None
-    return array if array.flags.writeable else array.copy()  # a read-only array would compile every kernel again
+    return array if array.flags.carray else array.copy()  # a read-only or unaligned one would compile kernels again
 
 
 def _frame_values(frame: Any) -> Any:

@@ -3,7 +3,7 @@
 import queue
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -22,8 +22,8 @@ MESSAGE_WEIGHT = 2**16  # bytes charged on top of its rows, so that small messag
 class Inlet:
     """The way in to the streams, from any thread."""
 
-    def __init__(self, streams: Streams, loop: Loop) -> None:
-        self.streams, self.loop = streams, loop
+    def __init__(self, streams: Streams, loop: Loop, starting: Callable[[], str | None]) -> None:
+        self.streams, self.loop, self.starting = streams, loop, starting
         self._in_flight, self._lock = 0, threading.Lock()
 
     @property

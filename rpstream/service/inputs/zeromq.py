@@ -14,7 +14,7 @@ from rpstream.service.config.settings import Feed
 from rpstream.service.inputs.complaints import Complaints, tell
 from rpstream.service.inputs.inlet import Inlet, Input
 from rpstream.service.inputs.wire import parse_input, parse_message
-from rpstream.service.replies import Refusal, Reply
+from rpstream.service.replies import Refusal, Reply, still_starting
 from rpstream.service.sockets.answering import Envelope, send_reply, split
 
 QUEUED_MESSAGES = 32  # for each producer; beyond them TCP holds it back
@@ -41,7 +41,11 @@ class IngestSocket(Input):
             send_reply(self._socket, envelope, inlet.refuse(error))
         else:
             echo: Reply = {"stream": batch.stream} | ({} if batch.producer is None else {"seq": batch.seq})
-            inlet.offer(batch, sum(map(len, message)), partial(self._acknowledge, envelope, echo))
+            # Only a named producer is sure to send again. Other rows wait here.
+            if batch.producer is not None and (starting := inlet.starting()):
+                send_reply(self._socket, envelope, still_starting(starting).echoing(**echo))
+            else:
+                inlet.offer(batch, sum(map(len, message)), partial(self._acknowledge, envelope, echo))
 
     def _acknowledge(self, envelope: Envelope, echo: Reply, result: Reply | Refusal) -> None:
         send_reply(self._socket, envelope, result.echoing(**echo) if isinstance(result, Refusal) else result)

@@ -143,7 +143,13 @@ class Client:
                     if delivery.acknowledge(reply.get("next", 0)):
                         deadline, patience, complaint = time.monotonic() + self._timeout, PATIENCE, None
                     continue
-                complaint = f"{delivery.stream}: {reply['error']}"
+                complaint, before = f"{delivery.stream}: {reply['error']}", complaint
+                if reply.get("starting") and complaint != before:  # it counts its steps, and each is progress
+                    deadline = time.monotonic() + self._timeout
+                    if before is None:
+                        log.write_as_library(
+                            "info", "waiting for the daemon, which is starting", endpoint=self._endpoint
+                        )
                 if reply.get("retry"):
                     time.sleep(RETRY_SECONDS)
                 elif "next" not in reply:

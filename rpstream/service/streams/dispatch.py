@@ -64,7 +64,9 @@ class Streams:
             overview.postings[name] = Posting(text, store.running_time() - max(time.time() - record.last_row_time, 0))
         self.writer = Writer(store, lambda: self.shared.config.settings.retention.events)
         self.workers = Workers(config.settings.workers)
-        self._restore_next(iter(list(overview.postings)))
+
+    def restore_all(self) -> None:
+        self._restore_next(iter(self._overview.postings.copy()))
 
     def submit(self, name: str, action: Action, answer: Answer = lambda _: None) -> None:
         """`answer` is called once, from another thread."""

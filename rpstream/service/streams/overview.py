@@ -21,7 +21,7 @@ class Overview:
     def __init__(self) -> None:
         self.postings: dict[str, Posting] = {}
         self.running_time: Callable[[], float] = time.monotonic
-        self.check: Callable[[], Health] = lambda: Health(stuck=True, store_error=None)
+        self.check: Callable[[], Health] = lambda: Health(stuck=False, store_error=None, starting="opening its store")
         self.connections: Callable[[], list[dict[str, Any]]] = list
 
     def streams(self) -> list[StreamStatus]:

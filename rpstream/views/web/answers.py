@@ -23,7 +23,9 @@ class Answers:
         health = self._view.health()
         if health.store_error is not None:
             return f"the store cannot be written: {health.store_error}"
-        return "the loop is stuck" if health.stuck else None
+        if health.stuck:
+            return "the loop is stuck"
+        return health.starting and f"starting: {health.starting}"
 
     def streams(self, worst_first: bool, most: dict[str, int]) -> dict[str, Any]:
         tiles = [self._tile(status) for status in self._view.streams()]

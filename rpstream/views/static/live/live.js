@@ -113,7 +113,8 @@ async function refresh() {
       return warn(`The daemon is not answering. This is how things stood at ${formatTime(lastHeard)}.`, true);
     }
     lastHeard = answer.now;
-    warn(answer.trouble ? `The daemon is in trouble: ${answer.trouble}.` : "", false);
+    const lead = answer.trouble?.startsWith("starting:") ? "The daemon is" : "The daemon is in trouble:";
+    warn(answer.trouble ? `${lead} ${answer.trouble}.` : "", false);
     await show(answer);
   } finally {
     document.body.setAttribute("aria-busy", false);
