@@ -137,6 +137,8 @@ function zoomByTouch(node) {
     const start = a.place - a.share * width;
     Plotly.relayout(node, { "xaxis.range[0]": start, "xaxis.range[1]": start + width });
   };
+  // Plotly would count the second finger as a double tap, which undoes the zoom.
+  node.addEventListener("touchstart", (event) => event.touches.length > 1 && event.stopPropagation(), true);
   node.addEventListener("pointerdown", (event) => {
     if (event.pointerType !== "touch" || node.layout.xaxis.fixedrange) return;
     const [[left, right], share] = [node.layout.xaxis.range, shareOf(event)];

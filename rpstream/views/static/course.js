@@ -108,7 +108,7 @@ class Courses {
       ? axis(`Time, ${zone}`, timeTicks(this.view, this.zoned, (node.clientWidth - 60) / 95))
       : axis("Row", { tickformat: "d" });
     const layout = {
-      height: leads && !isNarrow() ? 330 : 250 - 40 * !leads,
+      height: leads ? 330 : 210,
       showlegend: leads,
       hovermode: "x",
       margin: { l: isNarrow() ? 52 : 72, r: 12, t: 8, b: 40 },
