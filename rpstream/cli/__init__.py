@@ -47,6 +47,7 @@ def _root(
 def main() -> None:
     # The matrices are small, so BLAS threads would only wait for each other.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # importing makes a million objects, and sweeping them every 700 is a tenth of a short run
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
