@@ -164,7 +164,7 @@ class Excursions:
     def _with_holes(self, bounds: Bounds, rows: F64, busy: set[str]) -> Iterator[tuple[Channel, list[bool]]]:
         missing = np.isnan(rows[:, bounds.tags])
         unsettled = busy | {key for key, each in self.by_channel.items() if each.lacks_readings}
-        for at, (j, has_hole) in enumerate(zip(bounds.tags.tolist(), missing.any(axis=0).tolist(), strict=True)):
+        for at, (j, has_hole) in enumerate(zip(bounds.tags.tolist(), np.any(missing, axis=0).tolist(), strict=True)):
             if has_hole or (unsettled and f"missing/{bounds.names[j]}" in unsettled):
                 yield bounds.names[j], missing[:, at].tolist()
 

@@ -36,8 +36,9 @@ function formatDuration(seconds) {
   return shown.map((i) => counted(counts[i], units[i][0])).join(" ");
 }
 
-// Both rewrite an ISO 8601 time inside a text, and leave any other alone.
+// Both rewrite epoch seconds, or an ISO 8601 time inside a text, and leave any other alone.
 function readableTime(text) {
+  if (/^[1-3]\d{9}(\.\d+)?$/.test(text)) return formatTime(Number(text));
   return text.replace(/(\d{4}-\d\d-\d\d)[T ](\d\d:[\d:.]+)(Z|[+-]\d\d:\d\d)?/, (_, day, clock, zone) => {
     const seconds = zone && Date.parse(`${day}T${clock}${zone}`) / 1000;
     return seconds ? formatTime(seconds) : `${day} ${clock}`;

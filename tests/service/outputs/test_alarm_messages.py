@@ -61,7 +61,9 @@ def test_a_fault_is_one_message_that_is_enough_to_act_on_and_one_when_it_clears(
     assert [post["state"] for post in posts] == ["raised", "acknowledged", "cleared"]
     assert posts[0] == raised | {"link": link}
     facts = alerts[0][0]["annotations"]
-    assert [float(facts["value"]), float(facts["expected"])] == pytest.approx([flow["value"], flow["expected"]], rel=1e-4)
+    assert [float(facts["value"]), float(facts["expected"])] == pytest.approx(
+        [flow["value"], flow["expected"]], rel=1e-4
+    )
     assert (facts["channel"], facts["unit"], facts["since"], facts["link"]) == ("flow", "m3/h", since, link)
 
 
