@@ -7,7 +7,7 @@ a failed write, a damaged file makes it raise, and it ignores a folder that is r
 import hashlib
 import pickle
 import sys
-import tempfile
+import uuid
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -89,9 +89,12 @@ def writable_folder() -> Path | None:
 
 
 def _can_write(folder: Path) -> bool:
+    probe = folder / f".probe-{uuid.uuid4().hex}"  # on Windows, `tempfile` tries new names for ever if it is refused
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        probe.touch()
     except OSError:
         return False
+    with suppress(OSError):
+        probe.unlink()
     return True

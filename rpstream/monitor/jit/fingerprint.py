@@ -77,7 +77,7 @@ def _describe(value: Any) -> Any:
         return name_of(value), repr(value.__members__)
     if isinstance(value, type) and hasattr(value, "_fields"):
         return name_of(value), value._fields, repr(getattr(value, "_field_defaults", None))
-    if value is None or value is ... or isinstance(value, int | float | str | bytes | range | enum.Enum):
+    if value is None or value is ... or isinstance(value, int | float | str | bytes | range | slice | enum.Enum):
         return repr(value)
     if isinstance(value, ModuleType):
         return value.__name__
