@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpstream import Monitor
-from rpstream.monitor.memory.clipped import ClipWatch
+from rpstream.monitor.conditions.clipped import ClipWatch
 from tests.monitor.streams import Plant, told
 
 

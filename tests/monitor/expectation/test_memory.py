@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from rpstream import InputError, Monitor
+from rpstream.monitor.expectation.block_maxima import BLOCKS, LONGEST, BlockMaxima
+from rpstream.monitor.expectation.sample import DELAY, NORMAL, Sample
+from tests.monitor.streams import Plant
+
+
+def test_the_sample_spans_the_stream_and_holds_only_old_rows():
+    sample = Sample.of(np.arange(64, dtype=np.float32)[:, None])
+    for seen in range(64, 12_000, 500):
+        sample.advance(seen, seen + 500)
+        new = slice(sample.queue.cursor.item(), None)
+        sample.queue.rows[new, 0], sample.queue.standing[new] = sample.queue.numbers[new], NORMAL
+    assert sample.rows.max() < seen - DELAY and (np.histogram(sample.rows, 4, (0, seen - DELAY))[0] > 95).all()
+
+
+@pytest.mark.parametrize(("comings", "usual"), [(5, 1), (6, 50)])
+def test_what_comes_in_six_blocks_is_usual(comings, usual):
+    maxima = BlockMaxima.of(1, 1)
+    for block in range(100):
+        maxima.present[:] = 50 if block >= 100 - comings else 1
+        maxima.close_block()
+    assert [figure.item() for figure in maxima.usual()] == [usual, BLOCKS * LONGEST]
+
+
+def curved(rng, n):
+    load = rng.uniform(-1, 1, (n, 1))
+    true = np.c_[load, 2 * load, np.abs(load), load**2, np.sin(2 * load)]
+    return true, true + rng.normal(0, 0.01, true.shape)
+
+
+def test_expected_values_follow_curves_and_one_bad_channel_spoils_none(rng):
+    (true, rows), monitor = curved(rng, 3050), Monitor()
+    monitor.update_many(rows[:3000])
+    for bad in (0, 5, np.nan):
+        expected = [monitor.expected(row + np.where(np.arange(5) == 3, bad, 0)) for row in rows[3000:]]
+        assert np.median(np.abs(expected - true[3000:]), axis=0).max() < 0.03
+
+
+def test_a_fault_under_an_alarm_does_not_get_into_the_memory():
+    plant, monitor = Plant(d=8), Monitor()
+    rows = plant(6000)
+    rows[2000:2900, 3] += 20
+    monitor.update_many(rows)
+    assert abs(monitor.expected(rows[2500])[3] - (rows[2500, 3] - 20)) < 4
+
+
+def test_there_is_no_expected_value_during_the_warm_up():
+    with pytest.raises(InputError, match="warm-up"):
+        Monitor().expected([1, 2, 3])
+
+
+@pytest.mark.parametrize("scale", [1e150, 1e-300])
+def test_the_scale_of_a_stream_changes_nothing(scale):
+    rows = Plant(d=6)(1500)
+    rows[1400:, 2] += 20
+    monitor = Monitor()
+    assert monitor.update_many(rows * scale).outliers[1400] and monitor.notices()
+    assert monitor.expected(rows[-1] * scale)[2] / scale == pytest.approx(rows[-1, 2] - 20, abs=4)
+
+
+def test_a_snapshot_of_100_channels_stays_under_4_mb():
+    monitor = Monitor()
+    monitor.update_many(rows := Plant(d=100).grades([0, 1, 2] * 6, 1000), 1.8e9 + 60 * np.arange(len(rows)))
+    assert len(monitor.to_bytes()) < 4e6
