@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import plants
+import real_streams
 from paging import SUMMARY, Labelled, Make, Ordinary, on_labelled, on_ordinary, summary
 from paging_rivals import RIVALS
 from tables import print_table
@@ -21,8 +21,8 @@ def watcher(**options: str) -> Watcher:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="how many times the faults are added anew")
-    seeds, folder = range(parser.parse_args().seeds), plants.data_folder()
-    streams, sources = plants.ordinary(folder), plants.labelled(folder)
+    seeds, folder = range(parser.parse_args().seeds), real_streams.data_folder()
+    streams, sources = real_streams.ordinary(folder), real_streams.labelled(folder)
 
     def measured(make: Make, seeds: range) -> tuple[list[Ordinary], list[Labelled]]:
         runs = [[on_ordinary(make, s, np.random.default_rng(seed)) for seed in seeds] for s in streams.values()]

@@ -8,7 +8,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
-from plants import Stream
+from real_streams import Stream
 
 Make = Callable[[], Any]
 AFTERMATH = 32  # rows after a labelled fault in which a page still tells it

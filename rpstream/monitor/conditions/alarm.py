@@ -21,9 +21,7 @@ from rpstream.monitor.verdict import Channel
 LULL, SETTLED = 64, 256  # rows: one span of the means, and four
 BACK_OFF = 8  # each escalation makes the next wait this much longer, unless that is the worst yet
 WORSE = 3.0  # times its size when it settled
-CHATTER = (
-    512  # rows; an alarm that comes back sooner waits twice its pause to clear, up to `SETTLED` (ISA-18.2's off-delay)
-)
+CHATTER = 512  # rows; each time that an alarm comes back sooner, it waits twice as long to clear (ISA-18.2's off-delay)
 Fields = dict[str, Any]
 
 
@@ -65,7 +63,7 @@ class Alarm:
             if not any(change.stage is Stage.BEGAN for change in changes):
                 return None
             self.raised, pause = True, row - self.ended_row
-            self.off_delay = min(max(2 * pause, LULL), SETTLED) if pause < CHATTER else 0
+            self.off_delay = min(max(2 * self.off_delay, LULL), CHATTER) if pause < CHATTER + self.off_delay else 0
             self.members, self.reasons, self.peak, self.escalations, self.first_row = {}, [], 0.0, 0, row
         for change in changes:
             key, j = (change.reason, change.channel), change.channel

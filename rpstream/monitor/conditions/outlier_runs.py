@@ -45,7 +45,8 @@ class OutlierRuns:
         """A change has no expected value yet."""
         changes, done = list[Change](), 0
         for at in outcome.codes[:, CODE].nonzero()[0].tolist():
-            if outcome.codes.item(at, CODE) > 0:
+            j = int(np.abs(outcome.deviations[at]).argmax())
+            if outcome.codes.item(at, CODE) > 0 and not math.isnan(outcome.expected.item(at, j)):  # as a counter's is
                 self._pass(outcome, done, at, changes)
                 self.age = self.age + self.calm + 1 if self.calm < SHORT_SPAN and self.level else 0
                 self.level *= KEEP ** (self.calm + 1)
@@ -53,7 +54,7 @@ class OutlierRuns:
                 rejected = outcome.codes.item(at, MARKS) & REJECTED  # the user has said that this is always a fault
                 limit = min(margin, 1) * LEAST_LIMIT if rejected else margin * max(LEAST_LIMIT, MULTIPLE * self.usual)
                 if self.channel < 0 and self.level > limit and ON.outlier_runs:
-                    j = self.channel = int(np.abs(outcome.deviations[at]).argmax())
+                    self.channel = j
                     size, deviation = self.level / limit, outcome.deviations.item(at, j)
                     changes.append(Change(at, Stage.BEGAN, OUTLIERS, j, size, rows[at, j], np.nan, deviation, self.age))
                 if policy.adopts or self.channel < 0:

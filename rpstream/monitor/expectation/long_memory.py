@@ -22,12 +22,14 @@ from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.policy import LONG_STAY, Policy
 from rpstream.monitor.switches import ON
 
+CS=True
 HOLD = 32  # rows of calm that end an excursion
 MARGINAL_STAY = 384  # rows after which a change is adopted that has not become plain
 SUSPECTS, NEARLY = 16, 0.85  # channels that are weighed for guilt, and the share of the best's case that names a second
 MOST_GUILTY = 4  # channels whose share in the others' residuals is taken out, one after another
 FLAGGED = 3  # rows
 KEPT, KEPT_EVERY = 64, 4  # rows of an excursion that stand for it if it is adopted, and their spacing after the first
+ALLOWANCE = 0.25  # of an adopted change
 WIDEST_EXACT = 64  # channels up to which `expected` masks each in turn; a wider row masks only its worst
 DRIFT_EVERY = 256  # rows between looks
 
@@ -57,6 +59,8 @@ class LongMemory(Model):
     def test(self, rows: F64) -> Foreseen:
         out = room_for(*rows.shape)
         self.follow(np.ascontiguousarray(rows), out, False)
+        if self.any_counter:
+            out.expected[:, self.counters] = np.nan
         return out
 
     def update(self, rows: F64, policy: Policy, changes: list[Change], news: News) -> Foreseen:
@@ -69,6 +73,8 @@ class LongMemory(Model):
             if self.drift:
                 end = min(end, done + DRIFT_EVERY - self.seen % DRIFT_EVERY)
             count, attend = self.follow(rows[done:end], whole.since(done), True)
+            if self.any_counter:
+                whole.expected[done : done + count, self.counters] = np.nan
             if self.excursions:
                 self._keep_recent(rows[done : done + count])
             self.seen, done = self.seen + count, done + count
@@ -118,7 +124,7 @@ class LongMemory(Model):
         """With no channel having a say in its own expected value, and the worst none in the others'."""
         mask, plain = self.tracks.alarmed.copy(), self._masked(row, self.tracks.alarmed)
         errors = np.nan_to_num(in_units(row, self.origin, self.unit) - plain) * ~mask
-        worst = self._likeliest(errors)
+        worst = self._likeliest(row, errors)
         mask[worst] |= abs(errors[worst]) > BAND * self.noise[worst]
         stand_in = np.where(np.isnan(row), self.origin, row)
         expected = self._masked(stand_in, mask | np.isnan(row))
@@ -132,6 +138,8 @@ class LongMemory(Model):
         relearned = all(excursion.relearning for excursion in excursions)
         if not relearned:
             self.sample.settle(NORMAL)
+        moved = np.nan_to_num(np.abs(self.tracks.series[r.ERROR, channels]))
+        self.allowance[channels] = np.maximum(self.allowance[channels], ALLOWANCE * moved * (not relearned))
         for excursion in excursions:
             self._end(excursion, at, cause, changes)
         self.refit(wait=False)
@@ -182,6 +190,7 @@ class LongMemory(Model):
             padded(self.unit, 1),
             padded(self.counters, 0),
         )
+        self.allowance = padded(self.allowance, 0)
         self.tracks, self.maxima, sample = blank, self.maxima.widened(d), self.sample
         sample.rows, sample.queue = (
             padded(sample.rows, np.nan),
@@ -214,9 +223,16 @@ class LongMemory(Model):
     def _recent_rows(self) -> F32:
         return self.sample.rows[:0] if self.recent is None else self.recent[: self.seen - self.since].copy()
 
-    def _likeliest(self, errors: F32) -> int:
-        """The channel whose fault alone would best explain these residuals: the largest in units of its own error."""
-        return int(np.argmax(np.abs(errors) * self.fit.gain * np.sqrt(self.fit.freedom) * ~self.setting.inputs))
+    def _likeliest(self, row: F64, errors: F32) -> int:
+        """Of the channels with the largest errors, the one without which the others are nearest to what is expected."""
+        noise, scaled = np.maximum(self.noise, 1e-9), in_units(row, self.origin, self.unit)
+        sizes = np.abs(errors) * self.fit.gain * np.sqrt(self.fit.freedom) * ~self.setting.inputs
+
+        def left_without(j: int) -> float:
+            mask = self.tracks.alarmed | (np.arange(len(row)) == j)
+            return np.nansum(np.log1p(((scaled - self._masked(row, mask)) / noise) ** 2), where=~mask)
+
+        return min(np.argsort(-sizes, kind="stable")[:MOST_GUILTY].tolist(), key=left_without)
 
     def _begin(self, row: F64, at: int, policy: Policy, changes: list[Change]) -> None:
         """Start an excursion for each channel that is over a limit, unless another's fault explains that."""
@@ -283,7 +299,7 @@ class LongMemory(Model):
             age, median = 1, series[r.LAST_READINGS + 2, j]
             moved = np.nan_to_num(statistics[r.READING_JUMP, j])
             reading, jump, base = median if median == median else reading, float(moved), float(median - moved)
-            if statistic == r.READING_JUMP and not abs(reading - expected) > abs(jump) / 2:
+            if statistic == r.READING_JUMP and not (abs(reading - expected) > abs(jump) / 2 and self.fit.gain[j]):
                 expected = base  # the others moved with it, so its own past says more
         else:
             age, error = int(series[r.AGE, j]), reading - expected
@@ -366,7 +382,7 @@ class LongMemory(Model):
         present[r.RESIDUAL_MEAN :] = np.maximum(present[r.RESIDUAL_MEAN :], tracks.excursions[r.WORST :, j])
         if not teach or excursion.relearning:
             present[:] = UNMEASURED
-        elif cause == ADOPTED and self.seen - excursion.began >= MARGINAL_STAY:
+        elif CS and cause == ADOPTED and self.seen - excursion.began >= MARGINAL_STAY:
             self.maxima.count_since(self.seen - excursion.began, j)
         self.excursions.remove(excursion)
         tracks.alarmed[j] = False

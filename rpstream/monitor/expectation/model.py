@@ -23,6 +23,7 @@ SPANS = np.array([8, 8, r.SPAN, r.SPAN], np.float32)
 LEAST_NOVELTY = 3.0  # that is flagged; Gaussian rows of three channels or more hardly ever reach it
 REFIT_EVERY = 1024  # rows, or half the stream while that is less
 EARLY = 3.0
+BEYOND = 0.5
 ONE_WAY = 0.1  # a channel that turns back in fewer of its moves is a counter or a clock
 BAND = 3.0  # in units of noise
 
@@ -50,10 +51,12 @@ class Model:
     tracks: Tracks
     seen: int
     next_fit: int
+    allowance: F32  # on the means of a channel whose change was adopted, until the memory has caught up
     fixed: bool = False  # frozen
     setting: Setting = field(init=False)
     frame: Frame = field(init=False)
     unmet: bool = field(default=False, init=False)
+    any_counter: bool = field(default=False, init=False)
     _fit: Regression | None = field(default=None, init=False)  # it follows from the sample, so it is not stored
     _scale: Scale | None = field(default=None, init=False)
     _scratch: Any = field(default=None, init=False)
@@ -66,7 +69,7 @@ class Model:
         origin[np.isnan(rows).all(axis=0)] = np.nan
         sample = Sample.of(in_units(rows, origin, unit))
         maxima = BlockMaxima.of(r.STATISTICS, d), BlockMaxima.of(1, 1)
-        model = cls(origin, unit, sample, np.zeros(d, bool), *maxima, no_tracks(d), 0, 0)
+        model = cls(origin, unit, sample, np.zeros(d, bool), *maxima, no_tracks(d), 0, 0, np.zeros(d, np.float32))
         steps = np.diff(rows, axis=0)
         model.tracks.series[[r.MOVES, r.FALLS]] = (np.abs(steps) > 0).sum(axis=0), (steps < 0).sum(axis=0)
         model.seen = len(rows)
@@ -83,6 +86,7 @@ class Model:
 
     def take_setting(self, setting: Setting) -> None:
         self.unmet, self._scale = bool(np.isnan(self.origin).any()), None
+        self.any_counter = bool(self.counters.any())
         self.setting, self.frame = setting, Frame(self.origin, self.unit, np.flatnonzero(setting.inputs))
 
     @property
@@ -126,6 +130,7 @@ class Model:
 
     def sample_changed(self) -> None:
         self._fit = self._scale = None
+        self.any_counter = bool(self.counters.any())
         self.forget_last(r.LAST_RESIDUALS)  # the new model's residuals would seem to jump
         self.tracks.limits[:, self.counters & ~self.tracks.alarmed] = np.inf
 
@@ -140,6 +145,7 @@ class Model:
         np.maximum(self.maxima.present, UNMEASURED, out=self.maxima.present)
         self.maxima.close_block()
         self.most_novel.close_block()
+        self.allowance /= 2
         self._scale = None
         self.set_limits()
 
@@ -148,6 +154,13 @@ class Model:
         (usual, rows), setting = self.maxima.usual(), self.setting
         spans = rows / SPANS[:, None]
         limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
+        # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
+        spread = np.divide(BEYOND, self.fit.gain, out=np.zeros_like(self.fit.gain), where=self.fit.gain > 0)
+        limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], spread)
+        limits = np.where(usual > 0, limits, spread)
+        limits[r.RESIDUAL_MEAN :] = np.maximum(limits[r.RESIDUAL_MEAN :], self.allowance)
+        if setting.inputs.any():  # while those were out of range, the residuals were not measured in full
+            limits = np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(self.noise, 1e-6)))
         limits *= setting.margin
         # Any move of a channel that stands still is news, unless its resolution allows it.
         np.maximum(limits, np.maximum(2 * BAND * setting.floor / self.unit, 1e-6), out=limits, casting="unsafe")
@@ -155,8 +168,6 @@ class Model:
         limits[np.ix_(np.arange(r.STATISTICS) != r.READING_JUMP, self.fit.gain == 0)] = np.inf
         used = ON.residual_jump, ON.reading_jump, ON.residual_mean, ON.reading_mean
         limits[~np.array(used)] = np.inf
-        if setting.inputs.any():  # readings are meant to follow those, so only the residuals say anything
-            limits[[r.READING_JUMP, r.READING_MEAN]] = np.inf
         novelty, rows = self.most_novel.usual()
         flags = ON.unfamiliar and rows.item() >= REFIT_EVERY and not setting.inputs.any()
         self.tracks.novelty[1] = max(novelty.item(), LEAST_NOVELTY) * setting.rarity if flags else np.inf

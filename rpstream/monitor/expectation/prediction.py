@@ -14,7 +14,7 @@ from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
 
 FARTHEST = np.float32(1e6)  # standard deviations; keeps squares within float32
 PLACE_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
-RESIDUAL, NOVELTY, VARIANCE, SCALED, FITTED = range(5)  # the rows of `Work.channels`
+RESIDUAL, NOVELTY, VARIANCE, SCALED, FITTED, SPARE = range(6)  # the rows of `Work.channels`
 
 
 class Masking(NamedTuple):
@@ -37,7 +37,7 @@ def no_masking(fit: Regression) -> Masking:
 
 
 def work_for(fit: Regression) -> Work:
-    channels, scores = np.zeros((5, len(fit.gain)), np.float32), np.zeros((3, len(fit.transposed)), np.float32)
+    channels, scores = np.zeros((6, len(fit.gain)), np.float32), np.zeros((3, len(fit.transposed)), np.float32)
     return Work(channels, scores, np.zeros(len(fit.slots), np.float32), np.zeros(NEIGHBOURS, np.int32))
 
 
@@ -55,19 +55,34 @@ def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, 
         scaled[j] = value if (value == value) & (not masked[j]) else 0
     if changed:
         _mask(fit, masking, work.scores[1], fitted)
-    scores = work.scores[1 if count else 0]
-    combine(scaled, fit.loadings, work.scores[0])
-    for c in range(len(scores) if count else 0):
+    _fit_to(fit, masking, scaled, count, work)
+    freedom = masking.freedom
+    for j in range(len(row)):
+        residual[j] = (row[j] - centre[j] - fitted[j] / gain[j]) / freedom[j] if gain[j] > 0 else np.nan
+    _find_nearest(fit, work.scores[1 if count else 0], work)
+    _compare_with_nearest(fit, old, row, work)
+    mean, spare = scaled, work.channels[SPARE]
+    if count:  # the neighbours' residuals are of the whole regression, and have to do without the same channels
+        for j in range(len(row)):
+            spare[j] = mean[j] * gain[j] * fit.freedom[j] if masked[j] else 0
+        _fit_to(fit, masking, spare, count, work)
+        for j in range(len(row)):
+            mean[j] = (mean[j] * fit.freedom[j] + fitted[j] / gain[j]) / freedom[j] if gain[j] > 0 else 0
+    for j in range(len(row)):
+        residual[j] -= mean[j]
+
+
+@inner_finite_kernel
+def _fit_to(fit: Regression, masking: Masking, values: F32, masked: int, work: Work) -> None:
+    """Leaves in `work` the scores of `values`, solved for the masked channels, and the values that those give back."""
+    scores = work.scores[1 if masked else 0]
+    combine(values, fit.loadings, work.scores[0])
+    for c in range(len(scores) if masked else 0):
         total = 0.0
         for e in range(len(scores)):
             total += masking.inverse[c, e] * work.scores[0, e]
         scores[c] = total
-    combine(scores, fit.transposed, fitted)
-    freedom = masking.freedom
-    for j in range(len(row)):
-        residual[j] = (row[j] - centre[j] - fitted[j] / gain[j]) / freedom[j] if gain[j] > 0 else np.nan
-    _find_nearest(fit, scores, work)
-    _compare_with_nearest(fit, old, row, work)
+    combine(scores, fit.transposed, work.channels[FITTED])
 
 
 @inner_finite_kernel
@@ -92,35 +107,31 @@ def _bounded(value: np.float32) -> np.float32:
 
 @inner_finite_kernel
 def _mask(fit: Regression, masking: Masking, pull: F32, column: F32) -> None:
-    """Take each masked channel out of the inverse by Sherman and Morrison's formula, and find the new leverages."""
+    """Take each masked channel out of the inverse, and out of the others' leverages, by Sherman and Morrison's formula."""
     inverse, freedom, k = masking.inverse, masking.freedom, len(pull)
     for c in range(k):
         for e in range(k):
             inverse[c, e] = c == e
     for j in range(len(freedom)):
-        freedom[j] = 1
-        if masking.masked[j]:
+        freedom[j] = fit.freedom[j]
+    for m in range(len(freedom)):
+        if masking.masked[m]:
             left = 1.0
             for c in range(k):
                 total = 0.0
                 for e in range(k):
-                    total += inverse[c, e] * fit.loadings[j, e]
-                pull[c], left = total, left - total * fit.loadings[j, c]
+                    total += inverse[c, e] * fit.loadings[m, e]
+                pull[c], left = total, left - total * fit.loadings[m, c]
+            left = max(left, 1e-6)
             for c in range(k):
-                share = pull[c] / max(left, 1e-6)
+                share = pull[c] / left
                 for e in range(k):
                     inverse[c, e] += share * pull[e]
-    for c in range(k):
-        for e in range(k):
-            pull[e] = inverse[c, e]
-        combine(pull, fit.transposed, column)
-        for j in range(len(freedom)):
-            freedom[j] -= column[j] * fit.transposed[c, j]
-    unmasked = True
+            combine(pull, fit.transposed, column)
+            for j in range(len(freedom)):
+                freedom[j] -= column[j] * column[j] * np.float32(1 / left)
     for j in range(len(freedom)):
-        unmasked &= not masking.masked[j]
-    for j in range(len(freedom)):
-        freedom[j] = fit.freedom[j] if unmasked else 1 if masking.masked[j] else max(freedom[j], np.float32(1e-6))
+        freedom[j] = 1 if masking.masked[j] else max(freedom[j], np.float32(1e-6))
 
 
 @inner_finite_kernel
@@ -149,7 +160,7 @@ def _find_nearest(fit: Regression, scores: F32, work: Work) -> None:
 @inner_kernel
 def _compare_with_nearest(fit: Regression, old: F32, row: F32, work: Work) -> None:
     mean, variance, novelty = work.channels[SCALED], work.channels[VARIANCE], work.channels[NOVELTY]
-    share, residual = np.float32(1 / NEIGHBOURS), work.channels[RESIDUAL]
+    share = np.float32(1 / NEIGHBOURS)
     for j in range(len(row)):
         mean[j], variance[j], novelty[j] = 0, 0, row[j]
     for part in range(0, NEIGHBOURS, 2):
@@ -162,7 +173,6 @@ def _compare_with_nearest(fit: Regression, old: F32, row: F32, work: Work) -> No
         for j in range(len(row)):
             novelty[j] -= share * (p[j] + q[j])
     for j in range(len(row)):
-        residual[j] -= mean[j]
         variance[j] = max(variance[j] - mean[j] * mean[j], np.float32(0))
 
 
@@ -171,14 +181,15 @@ def predict_slowly(fit: Regression, old: F32, row: F32, mask: Bools) -> F64:
     out, loadings = (mask | np.isnan(row)) & (fit.gain > 0), fit.loadings.astype(np.float64)
     precision, scaled = np.eye(len(row)) - loadings @ loadings.T, (row - fit.centre) * fit.gain.astype(np.float64)
 
-    def completed(unknown: Bools) -> F64:
-        known = np.where(unknown, 0, np.nan_to_num(scaled))
+    def completed(values: F64, unknown: Bools) -> F64:
+        known = np.where(unknown, 0, np.nan_to_num(values))
         known[unknown] = -np.linalg.solve(precision[np.ix_(unknown, unknown)], precision[unknown] @ known)
         return known
 
-    linear = np.array([scaled[j] - completed(out | (np.arange(len(row)) == j))[j] for j in range(len(row))])
-    point = (completed(out) @ loadings)[: len(fit.metric)] * fit.metric
+    point = (completed(scaled, out) @ loadings)[: len(fit.metric)] * fit.metric
     squares = ((fit.points.T - point) ** 2).sum(axis=1).reshape(NEIGHBOURS, -1)
     nearest = squares.argmin(axis=1) + np.arange(NEIGHBOURS) * squares.shape[1]
-    residuals = linear / np.where(fit.gain > 0, fit.gain, np.nan) - fit.residuals[nearest].mean(axis=0)
-    return np.array([residuals, row - old[fit.slots[nearest]].mean(axis=0), fit.residuals[nearest].var(axis=0)])
+    gap = row - old[fit.slots[nearest]].mean(axis=0)
+    fitted = [completed(gap * fit.gain, out | (np.arange(len(row)) == j))[j] for j in range(len(row))]
+    residuals = gap - fitted / np.where(fit.gain > 0, fit.gain, np.nan)
+    return np.array([residuals, gap, fit.residuals[nearest].var(axis=0)])

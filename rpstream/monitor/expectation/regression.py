@@ -15,7 +15,7 @@ from rpstream.monitor.arrays import F32, F64, I64, Bools
 RIDGE = 1e-4  # of a channel's variance; more hid small faults in real spectra, and less gained nothing
 MOST_COMPONENTS = (64, 64), (512, 32), (np.inf, 16)  # up to so many channels, so many; more only cost time
 SEARCHED = 16  # components in which neighbours are sought
-METRIC_RIDGE = 0.5  # of a channel's variance, so that components of mere noise count for little in a distance
+METRIC_RIDGE = 1.0  # of a channel's variance, so that components of mere noise count for little in a distance
 NEIGHBOURS = 8  # the nearest row is found in each of this many parts of the sample, which vectorises
 FEWEST_VALUES = 16  # that a channel needs among the old rows
 FENCE = 3.0  # ranges of the middle 98% beyond which a reading is a glitch, and is pulled in

@@ -112,7 +112,10 @@ def _follow(
 def _standardise(
     fit: Regression, frame: Frame, tracks: Tracks, masking: Masking, work: Work, arrays: F32, second: int
 ) -> None:
-    """A residual counts for less where the neighbours disagree, a predictor is lost, or an input is out of range."""
+    """A residual counts for less where the neighbours disagree, a predictor is lost, or an input is out of range.
+
+    Beyond an input's range a channel may do anything up to following its cube, as a fan's power follows its speed.
+    """
     row, tested, error, novelty = arrays[0], arrays[1], arrays[2], arrays[3]
     residual, variance, usual = work.channels[RESIDUAL], work.channels[VARIANCE], tracks.series[USUAL_VARIANCE]
     beyond, own, alarmed = np.float32(0), np.float32(1 - LOCAL), tracks.alarmed
@@ -126,7 +129,8 @@ def _standardise(
         tested[j] = tested[j] if second & alarmed[j] else value
     for j in range(len(row) if beyond > 0 else 0):
         if not second & alarmed[j]:
-            tested[j] /= 1 + beyond / (fit.gain[j] * tracks.series[USUAL_ERROR, j])
+            allowed = (fit.span[1, j] - fit.span[0, j]) * ((1 + beyond) ** 3 - 1)
+            tested[j] -= min(max(tested[j], -allowed), allowed)
     for j in range(len(row)):
         error[j] = residual[j]
         novelty[j] = novelty[j] if second & alarmed[j] else work.channels[NOVELTY, j]
@@ -246,7 +250,7 @@ def _any_over(tracks: Tracks, maxima: F32) -> bool:
         for j in range(len(values)):
             size = abs(values[j])
             found += (size > limit[j]) & (not alarmed[j])
-            # Each jump counts in full, since a thing that keeps coming has to become routine. A lasting fault is one coming.
+            # Each jump counts in full, so that what keeps coming becomes routine. A lasting fault is one coming.
             size = size if jump else np.float32(np.nan) if alarmed[j] else limit[j] if size > limit[j] else size
             top[j] = size if size > top[j] else top[j]
         over += found

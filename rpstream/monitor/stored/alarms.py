@@ -56,6 +56,7 @@ LONG_MEMORY = Record(
     tracks=_TRACKS,
     seen=INT,
     next_fit=INT,
+    allowance="f4 d",
     fixed=BOOL,
     excursions=Many(_EXCURSION),
     recent=Maybe(Array("f4 64 d")),

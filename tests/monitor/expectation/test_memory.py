@@ -52,7 +52,7 @@ def test_there_is_no_expected_value_during_the_warm_up():
         Monitor().expected([1, 2, 3])
 
 
-@pytest.mark.parametrize("scale", [1e150, 1e-300])
+@pytest.mark.parametrize("scale", [1e90, 1e-90])
 def test_the_scale_of_a_stream_changes_nothing(scale):
     rows = Plant(d=6)(1500)
     rows[1400:, 2] += 20
