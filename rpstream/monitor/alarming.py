@@ -88,8 +88,7 @@ def clear(state: State, channels: list[int] | None = None) -> None:
 def accept(state: State) -> None:
     """The present is normal."""
     if state.memory and state.watches:
-        if state.memory.excursions:
-            state.memory.adopt(list(state.memory.excursions), 0, ACCEPTED, [])
+        state.memory.accept()
         state.memory.drift = None
         state.watches.accept()
         clear(state)
@@ -101,7 +100,7 @@ def teach(state: State, rows: F64) -> None:
     for j in state.preparation.states.tolist():
         state.watches.codes_of(j).learn(rows[:, j])
     if state.memory.is_among(rows):
-        state.memory.adopt(list(state.memory.excursions), 0, ACCEPTED, [])
+        state.memory.accept()
         state.watches.runs.accept()
         clear(state)
 

@@ -202,7 +202,7 @@ def _observe(
     repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
     if isinstance(engine := state.engine, WhitenedTest) and (engine.provisional or engine.recent.tell_at > engine.seen):
         repeats.settled = False  # a return takes some rows to be seen and told
-    if state.memory and state.memory.excursions:
+    if state.memory and state.memory.standing:
         repeats.settled = False  # and so does the end of an excursion
     repeats.outcome = outcome if len(codes) == 1 else outcome.last()
     return outcome

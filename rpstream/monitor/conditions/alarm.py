@@ -3,6 +3,7 @@
 A fault seldom stays in one channel, and its means take a while to reach their full size. So an alarm escalates only
 
 - when a channel that joined after a lull is `HIGH` over its limit, or is flat, off schedule or in a new state;
+- when any such channel joins and the last page is `CHATTER` rows old;
 - when a channel that had settled has grown `WORSE`.
 """
 
@@ -10,8 +11,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from rpstream.monitor.blame import MOST_CHANNELS, listing
 from rpstream.monitor.change import ACCEPTED, HIGH, JUMP, OFFSET, OUTLIERS, RECOVERED, Change, Stage
@@ -33,6 +32,7 @@ class Member:
     told_size: float
     told_row: int
     separate: bool  # it joined after a lull, and has yet to page
+    ended_row: int = 0
 
 
 @dataclass(eq=False)
@@ -68,9 +68,10 @@ class Alarm:
         for change in changes:
             key, j = (change.reason, change.channel), change.channel
             if change.stage is Stage.BEGAN:
-                if j not in self.members:
-                    began = row - change.age
-                    self.members[j] = Member({}, change.size, row, not raised and began - joined >= LULL)
+                member, began = self.members.get(j), row - change.age
+                if not member or (row - member.ended_row >= CHATTER and all(j != k for _, k in self.standing)):
+                    apart = not raised and began - joined >= LULL
+                    self.members[j] = Member(member.peak if member else {}, change.size, row, apart)
                     self.joined_row = max(self.joined_row, began)
                 elif not self.standing and change.size >= HIGH and row - self.ended_row >= LULL:
                     self.members[j].separate = True  # it had stopped, and this is no chatter at a limit
@@ -82,7 +83,7 @@ class Alarm:
             self._note_peak(change, row)
             if change.stage is Stage.ENDED:
                 self.standing.remove(key)
-                self.cause, self.ended_row = change.cause, row
+                self.cause, self.ended_row, self.members[j].ended_row = change.cause, row, row
             elif raised or self._is_news(change, row):
                 news.append(j)
         if not self.standing and (row >= self.ended_row + self.off_delay or self.cause == ACCEPTED):
@@ -101,7 +102,8 @@ class Alarm:
     def _is_news(self, change: Change, row: int) -> bool:
         member = self.members[change.channel]
         if member.separate:
-            news = change.size >= HIGH or change.reason not in (JUMP, OFFSET, OUTLIERS)
+            plain = change.size >= HIGH or change.reason not in (JUMP, OFFSET, OUTLIERS)
+            news = plain or row - self.paged_row >= CHATTER
         elif row - member.told_row < SETTLED:
             member.told_size, news = max(member.told_size, change.size), False
         else:
@@ -137,4 +139,4 @@ class Alarm:
 def _rounded(name: str, number: float) -> float | None:
     if name in ("value", "expected"):
         return float(f"{number:.10g}") if math.isfinite(number) else None
-    return float(f"{np.clip(np.nan_to_num(number), -1e9, 1e9):.4g}")
+    return 0.0 if math.isnan(number) else float(f"{min(max(number, -1e9), 1e9):.4g}")

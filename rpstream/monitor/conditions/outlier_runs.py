@@ -15,8 +15,7 @@ import numpy as np
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.change import ADOPTED, OUTLIERS, RECOVERED, Change, Stage
 from rpstream.monitor.expectation.block_maxima import BlockMaxima
-from rpstream.monitor.expectation.long_memory import HOLD
-from rpstream.monitor.expectation.residuals import SHORT_SPAN
+from rpstream.monitor.expectation.residuals import HOLD, SHORT_SPAN
 from rpstream.monitor.policy import Policy
 from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import ADOPTED as AWAY

@@ -10,7 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32
+from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.jit import lean_finite_kernel
 
 BLOCKS, SHORTEST, LONGEST = 16, 32, 1024
 RECURRENCES = 6  # comings from which a thing is routine
@@ -38,19 +39,17 @@ class BlockMaxima:
             past, self.length = np.maximum(past[::2], past[1::2]), 2 * self.length
         self.past, self.present[:] = past, UNMEASURED
 
-    def count_since(self, rows: int, j: int) -> None:
-        """What channel j has reached in the present block has lasted this long, and was no fault after all."""
-        covered = self.past[len(self.past) - min(rows // self.length + 1, len(self.past)) :, :, j]
-        np.maximum(covered, self.present[:, j], out=covered)
+    def count_since(self, ages: F64, channels: I64) -> None:
+        """What these channels have reached in the present block has lasted so many rows, and was no fault after all."""
+        covered = np.arange(len(self.past))[::-1, None, None] <= ages // self.length
+        past = self.past[:, :, channels]
+        self.past[:, :, channels] = np.where(covered, np.maximum(past, self.present[:, channels]), past)
 
-    def usual(self) -> tuple[F32, F32]:
-        """The usual maximum, which of few blocks is their median, and the number of rows that it rests on."""
-        if not len(self.past):
-            return np.zeros_like(self.present), np.zeros_like(self.present)
-        ordered, blocks = np.sort(self.past, axis=0), (self.past >= 0).sum(axis=0)
-        rank = np.clip((blocks + 1) // 2, 1, RECURRENCES)
-        usual = np.take_along_axis(ordered, len(ordered) - rank[None], axis=0)[0]
-        return np.maximum(usual, 0), (blocks * self.length).astype(np.float32)
+    def usual(self) -> F32:
+        """The usual maximum, which of few blocks is their median; and the number of rows that it rests on."""
+        found = np.empty((2 + RECURRENCES, *self.present.shape), np.float32)
+        _usual(self.past.reshape(len(self.past), self.present.size), self.length, found.reshape(len(found), -1))
+        return found[:2]
 
     def widened(self, d: int) -> Self:
         """With more channels, of which nothing is known."""
@@ -58,3 +57,22 @@ class BlockMaxima:
         self.past = np.pad(self.past, ((0, 0), (0, 0), more), constant_values=UNMEASURED)
         self.present = np.pad(self.present, ((0, 0), more), constant_values=UNMEASURED)
         return self
+
+
+@lean_finite_kernel
+def _usual(past: F32, length: int, found: F32) -> None:
+    """After its two results, `found` has room for the largest maxima in order."""
+    passing, blocks, largest = found[0], found[1], found[2:]
+    for place in range(len(found)):
+        for j in range(len(blocks)):
+            found[place, j] = 0
+    for block in range(len(past)):
+        for j in range(len(blocks)):
+            passing[j], blocks[j] = past[block, j], blocks[j] + np.float32(past[block, j] >= 0)
+        for rank in range(min(block + 1, RECURRENCES)):
+            top = largest[rank]
+            for j in range(len(blocks)):
+                top[j], passing[j] = max(top[j], passing[j]), min(top[j], passing[j])
+    for j in range(len(blocks)):
+        passing[j] = largest[min(max(int(blocks[j] - 1) // 2, 0), RECURRENCES - 1), j]
+        blocks[j] *= length

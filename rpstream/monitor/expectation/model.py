@@ -18,12 +18,12 @@ from rpstream.monitor.window.rows import robust_spread
 
 # Each statistic's limit over its usual maximum. They were chosen together, for about two pages in 10,000 rows.
 MULTIPLES = np.array([4.0, 5.0, 3.2, 6.0], np.float32)
-# Rows that one value of it rests on. A history of h such spans widens its limit by 2 / sqrt(h), and under 4 gives none.
+# Rows that one value of it rests on. A history of h such spans widens its limit by EARLY / sqrt(h); under 4 give none.
 SPANS = np.array([8, 8, r.SPAN, r.SPAN], np.float32)
+EARLY = 3.0
+BEYOND = 0.5  # standard deviations by which a plant must leave its old range, at least
 LEAST_NOVELTY = 3.0  # that is flagged; Gaussian rows of three channels or more hardly ever reach it
 REFIT_EVERY = 1024  # rows, or half the stream while that is less
-EARLY = 3.0
-BEYOND = 0.5
 ONE_WAY = 0.1  # a channel that turns back in fewer of its moves is a counter or a clock
 BAND = 3.0  # in units of noise
 
@@ -117,7 +117,13 @@ class Model:
         """Fill in `out`. Returns how many rows were taken, and whether the last needs attention."""
         fit, learning = self.fit, (self.sample.queue, self.maxima.present, self.most_novel.present)
         given = fit, self.sample.rows, self.frame, tracks or self.tracks, self._scratch, learning
-        return r.FOLLOW.call(rows, *given, self.seen if learn else -1, out)
+        return r.FOLLOW.call(np.ascontiguousarray(rows), *given, self.seen if learn else -1, out)
+
+    def masked(self, rows: F64, mask: Bools) -> F32:
+        """Expected values of one row or several, in the frame's units, without the `mask`ed channels."""
+        out = room_for(rows.size // len(mask), len(mask))
+        self.follow(rows.reshape(-1, len(mask)), out, False, self.tracks._replace(alarmed=mask))
+        return out.expected.reshape(rows.shape)
 
     def refit(self, wait: bool = True) -> None:
         """Admit the rows that have become old or, without `wait`, all that are queued."""
@@ -155,7 +161,7 @@ class Model:
         spans = rows / SPANS[:, None]
         limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
         # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
-        spread = np.divide(BEYOND, self.fit.gain, out=np.zeros_like(self.fit.gain), where=self.fit.gain > 0)
+        spread = BEYOND * self.fit.spread
         limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], spread)
         limits = np.where(usual > 0, limits, spread)
         limits[r.RESIDUAL_MEAN :] = np.maximum(limits[r.RESIDUAL_MEAN :], self.allowance)
@@ -163,9 +169,10 @@ class Model:
             limits = np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(self.noise, 1e-6)))
         limits *= setting.margin
         # Any move of a channel that stands still is news, unless its resolution allows it.
-        np.maximum(limits, np.maximum(2 * BAND * setting.floor / self.unit, 1e-6), out=limits, casting="unsafe")
-        limits[(spans < 4) | (rows < r.SPAN) | self.counters | setting.inputs] = np.inf
-        limits[np.ix_(np.arange(r.STATISTICS) != r.READING_JUMP, self.fit.gain == 0)] = np.inf
+        np.maximum(limits, np.maximum(2 * BAND * setting.floor / self.unit, 1e-6, dtype=np.float32), out=limits)
+        np.putmask(limits, (spans < 4) | (rows < r.SPAN) | (self.counters | setting.inputs), np.inf)
+        if not self.fit.gain.all():
+            limits[np.ix_(np.arange(r.STATISTICS) != r.READING_JUMP, self.fit.gain == 0)] = np.inf
         used = ON.residual_jump, ON.reading_jump, ON.residual_mean, ON.reading_mean
         limits[~np.array(used)] = np.inf
         novelty, rows = self.most_novel.usual()
@@ -183,7 +190,8 @@ def no_tracks(d: int) -> Tracks:
     series, limits = np.zeros((r.SERIES, d), np.float32), np.full((r.STATISTICS, d), np.inf, np.float32)
     series[: r.READING] = np.nan
     gap, novelty = np.zeros(SEARCHED, np.float32), np.array([0, np.inf, 0], np.float32)
-    return Tracks(np.zeros_like(limits), series, limits, np.zeros(d, bool), np.zeros((r.EXCURSION, d)), gap, novelty)
+    standing = np.zeros(d, bool), np.zeros((r.EXCURSION, d)), np.full((r.KEPT, d), np.nan, np.float32), np.zeros(1, int)
+    return Tracks(np.zeros_like(limits), series, limits, *standing, gap, novelty)
 
 
 def room_for(count: int, d: int) -> Foreseen:

@@ -13,6 +13,7 @@ from rpstream.monitor.expectation.regression import NEIGHBOURS, Regression
 from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
 
 FARTHEST = np.float32(1e6)  # standard deviations; keeps squares within float32
+WIDE = 256  # channels, beyond which each has so little leverage that masking it need not be exact
 PLACE_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
 RESIDUAL, NOVELTY, VARIANCE, SCALED, FITTED, SPARE = range(6)  # the rows of `Work.channels`
 
@@ -58,16 +59,17 @@ def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, 
     _fit_to(fit, masking, scaled, count, work)
     freedom = masking.freedom
     for j in range(len(row)):
-        residual[j] = (row[j] - centre[j] - fitted[j] / gain[j]) / freedom[j] if gain[j] > 0 else np.nan
+        residual[j] = (row[j] - centre[j] - fitted[j] * fit.spread[j]) / freedom[j] if gain[j] > 0 else np.nan
     _find_nearest(fit, work.scores[1 if count else 0], work)
     _compare_with_nearest(fit, old, row, work)
     mean, spare = scaled, work.channels[SPARE]
-    if count:  # the neighbours' residuals are of the whole regression, and have to do without the same channels
+    # The neighbours' residuals are of the whole regression, and have to do without the same channels.
+    if count and len(row) <= WIDE:
         for j in range(len(row)):
             spare[j] = mean[j] * gain[j] * fit.freedom[j] if masked[j] else 0
         _fit_to(fit, masking, spare, count, work)
         for j in range(len(row)):
-            mean[j] = (mean[j] * fit.freedom[j] + fitted[j] / gain[j]) / freedom[j] if gain[j] > 0 else 0
+            mean[j] = (mean[j] * fit.freedom[j] + fitted[j] * fit.spread[j]) / freedom[j]
     for j in range(len(row)):
         residual[j] -= mean[j]
 
@@ -127,9 +129,10 @@ def _mask(fit: Regression, masking: Masking, pull: F32, column: F32) -> None:
                 share = pull[c] / left
                 for e in range(k):
                     inverse[c, e] += share * pull[e]
-            combine(pull, fit.transposed, column)
-            for j in range(len(freedom)):
-                freedom[j] -= column[j] * column[j] * np.float32(1 / left)
+            if len(freedom) <= WIDE:
+                combine(pull, fit.transposed, column)
+                for j in range(len(freedom)):
+                    freedom[j] -= column[j] * column[j] * np.float32(1 / left)
     for j in range(len(freedom)):
         freedom[j] = 1 if masking.masked[j] else max(freedom[j], np.float32(1e-6))
 

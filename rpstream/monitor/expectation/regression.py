@@ -24,6 +24,7 @@ FENCE = 3.0  # ranges of the middle 98% beyond which a reading is a glitch, and 
 class Regression(NamedTuple):
     centre: F32
     gain: F32  # 1 / standard deviation, or 0 for a channel that is left out
+    spread: F32  # 1 / `gain`, or 0
     loadings: F32  # channels by components
     transposed: F32
     metric: F32  # from a score to a coordinate of the search
@@ -64,8 +65,8 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
     metric = (1 / np.sqrt(shrinkage * (variances + METRIC_RIDGE)))[:SEARCHED].astype(np.float32)
     points = np.ascontiguousarray((scores[:, :SEARCHED] * metric).T)
     noise = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / np.maximum(counts, 1), dtype=np.float32)
-    span = np.array([low, high])
-    return Regression(centre, gain, loadings, transposed, metric, points, slots, residuals, freedom, noise, span)
+    span, spread = np.array([low, high]), spread * (gain > 0)
+    return Regression(centre, gain, spread, loadings, transposed, metric, points, slots, residuals, freedom, noise, span)
 
 
 def _middle_range(rows: F32) -> tuple[I64, F32, F32]:

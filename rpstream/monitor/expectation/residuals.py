@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
-from rpstream.monitor.expectation.prediction import NOVELTY, RESIDUAL, VARIANCE, Masking, Work, predict
+from rpstream.monitor.expectation.prediction import NOVELTY, RESIDUAL, VARIANCE, WIDE, Masking, Work, predict
 from rpstream.monitor.expectation.regression import Regression
 from rpstream.monitor.expectation.sample import NORMAL, WITHHELD, Queue
 from rpstream.monitor.jit import Direct, inner_kernel, long_lean_kernel
@@ -29,14 +29,17 @@ WIND_UP = 1.1  # times its limit, at which a mean is held so that it falls back 
 LOCAL = 0.7  # the share of a residual's variance that is taken from its neighbours' disagreement
 ONSET = 0.3  # of its limit; a mean that has stayed over this is part of the fault
 SIZE_TO_SPREAD, STEP_TO_SPREAD = 1.2533, 0.8862  # from a Gaussian's mean size, and its mean step, to its deviation
+KEPT, KEPT_EVERY = 64, 4  # rows of an excursion that stand for it if it is adopted, and their spacing after the first
+HOLD = 32  # rows of calm that end an excursion
+REVIEW_EVERY, WIDE_REVIEW_EVERY = 16, 64  # rows, while excursions stand; only a jump is attended to sooner
 LARGEST = 1e15  # in a channel's own unit, which keeps squares within float32
 
 # The rows of `Tracks.series`. Each series has its last two values, and then their last median.
 LAST_RESIDUALS, LAST_READINGS = 0, 3
 READING, ERROR, USUAL_VARIANCE, USUAL_ERROR, USUAL_STEP, MOVES, FALLS, AGE = range(6, SERIES := 14)
-# The rows of `Tracks.excursions`, for a channel under an alarm.
-LAST_HIGH, HOLD, DUE, NEXT_SIZE, PEAK, PEAK_AT, PEAK_READING, PEAK_ERROR, UNHELD, WORST = *range(9), 10
-EXCURSION = 12
+# The rows of `Tracks.excursions`, for a channel under an alarm. The kernel keeps those from `LAST_HIGH` on.
+ROLE, KIND, BEGAN, DUE, SIZE, NEXT_SIZE, BASE, JUMP, LAST_HIGH, PEAK_AT, PEAK_READING, PEAK_ERROR, UNHELD = range(13)
+WORST, EXCURSION = UNHELD + 2, UNHELD + 4  # `UNHELD` and `WORST` have a row for each mean
 
 
 class Tracks(NamedTuple):
@@ -47,6 +50,8 @@ class Tracks(NamedTuple):
     limits: F32
     alarmed: Bools
     excursions: F64
+    recent: F32  # a ring of rows since the first of the standing excursions began
+    since: I64  # one number: that row
     gap: F32  # the EWMA of the gap to the neighbours, in the coordinates of the search
     novelty: F32  # the EWMA of the squared distance to the nearest old row, the limit, and that distance's median
 
@@ -90,9 +95,11 @@ def _follow(
             value = (rows[i, j] - frame.origin[j]) / frame.unit[j]
             row[j] = LARGEST if value > LARGEST else -LARGEST if value < -LARGEST else value
         # A channel under an alarm is tested as its limits were set, with nothing masked. The others do without it.
-        for second in range(1 + (standing > 0)):
-            masking = masked if second else plain
-            predict(fit, old, row, tracks.alarmed if second else nothing, masking, work)
+        # In a wide row one pass serves both, unless so much is masked that the rest says nothing of it.
+        for second in range(1 + ((standing > 0) & (len(row) <= WIDE))):
+            masks = second > 0 or (len(row) > WIDE and 0 < 8 * standing < len(row))
+            masking = masked if masks else plain
+            predict(fit, old, row, tracks.alarmed if masks else nothing, masking, work)
             _standardise(fit, frame, tracks, masking, work, arrays, second)
             if not second:
                 _weigh_gap(fit, tracks, row, work, out.summary[i], most_novel, seen >= 0)
@@ -100,10 +107,10 @@ def _follow(
         if seen >= 0:
             _learn_what_is_usual(tracks, row, error, work.channels[VARIANCE], arrays[4], seen + i)
             _measure(tracks, arrays)
-            attend = _follow_excursions(tracks, seen + i) if standing else False
-            attend |= _any_over(tracks, maxima)
+            changed = _follow_excursions(tracks, row, seen + i) if standing else False
+            review = standing == 0 or (seen + i + 1) % (REVIEW_EVERY if len(row) <= WIDE else WIDE_REVIEW_EVERY) == 0
             _keep(queue, row, seen + i, standing == 0)
-            if attend:
+            if _any_over(tracks, maxima, review) | (changed & review):
                 return i + 1, True
     return len(rows), False
 
@@ -241,8 +248,8 @@ def _jump_of_median(values: F32, last: F32, before: F32, last_median: F32, jump:
 
 
 @inner_kernel
-def _any_over(tracks: Tracks, maxima: F32) -> bool:
-    """Whether a channel under no alarm is over a limit. The block's maxima learn too."""
+def _any_over(tracks: Tracks, maxima: F32, means: bool) -> bool:
+    """Whether a channel under no alarm is over the limit of a jump or of the `means`. The block's maxima learn too."""
     over, alarmed = 0, tracks.alarmed
     for statistic in range(STATISTICS):
         values, limit, top = tracks.statistics[statistic], tracks.limits[statistic], maxima[statistic]
@@ -253,15 +260,16 @@ def _any_over(tracks: Tracks, maxima: F32) -> bool:
             # Each jump counts in full, so that what keeps coming becomes routine. A lasting fault is one coming.
             size = size if jump else np.float32(np.nan) if alarmed[j] else limit[j] if size > limit[j] else size
             top[j] = size if size > top[j] else top[j]
-        over += found
+        over += found * (jump | means)
     return over > 0
 
 
 @inner_kernel
-def _follow_excursions(tracks: Tracks, seen: int) -> bool:
+def _follow_excursions(tracks: Tracks, row: F32, seen: int) -> bool:
     """Whether a channel under an alarm has been calm for long enough, has grown much worse, or is due for a look."""
-    statistics, limits, table, attend = tracks.statistics, tracks.limits, tracks.excursions, False
-    for j in range(len(tracks.alarmed)):
+    statistics, limits, table, age = tracks.statistics, tracks.limits, tracks.excursions, seen - tracks.since[0]
+    changed = False
+    for j in range(len(row)):
         if tracks.alarmed[j]:
             for statistic in range(STATISTICS):
                 if abs(statistics[statistic, j]) > HYSTERESIS * limits[statistic, j]:
@@ -271,13 +279,15 @@ def _follow_excursions(tracks: Tracks, seen: int) -> bool:
                 statistics[RESIDUAL_MEAN + kind, j] = held = min(max(mean, -bound), bound)
                 table[UNHELD + kind, j] += mean - held - table[UNHELD + kind, j] / SPAN
                 table[WORST + kind, j] = max(table[WORST + kind, j], abs(held + table[UNHELD + kind, j]))
-                attend |= table[WORST + kind, j] / limits[RESIDUAL_MEAN + kind, j] > table[NEXT_SIZE, j]
+                changed |= table[WORST + kind, j] > table[NEXT_SIZE, j] * limits[RESIDUAL_MEAN + kind, j]
+            changed |= (seen - table[LAST_HIGH, j] >= HOLD) | (seen >= table[DUE, j])
             error = tracks.series[ERROR, j]
-            if abs(error) > table[PEAK, j]:
-                table[PEAK, j], table[PEAK_AT, j] = abs(error), seen
-                table[PEAK_READING, j], table[PEAK_ERROR, j] = tracks.series[READING, j], error
-            attend |= seen - table[LAST_HIGH, j] >= table[HOLD, j] or seen >= table[DUE, j]
-    return attend
+            if abs(error) > abs(table[PEAK_ERROR, j]):
+                table[PEAK_AT, j], table[PEAK_READING, j], table[PEAK_ERROR, j] = seen, tracks.series[READING, j], error
+    kept = tracks.recent[age if age < KEPT else age // KEPT_EVERY % KEPT]
+    for j in range(len(row) if age < KEPT or age % KEPT_EVERY == 0 else 0):
+        kept[j] = row[j]
+    return changed
 
 
 @inner_kernel

@@ -9,11 +9,11 @@ from rpstream.monitor.conditions.states import Codes
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.expectation.block_maxima import BlockMaxima
 from rpstream.monitor.expectation.drift import Drift
-from rpstream.monitor.expectation.long_memory import Excursion, LongMemory
+from rpstream.monitor.expectation.long_memory import LongMemory
 from rpstream.monitor.expectation.residuals import Tracks
 from rpstream.monitor.expectation.sample import Queue, Sample
 from rpstream.monitor.intake.repeats import Repeats
-from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, JSON, TEXT, Array, Many, Maybe, Pairs, Record, Row
+from rpstream.monitor.stored.codecs import BOOL, FLOAT, INT, JSON, TEXT, Many, Maybe, Pairs, Record, Row
 from rpstream.monitor.verdict import Outcome
 
 
@@ -28,22 +28,11 @@ _TRACKS = Record(
     series="f4 14 d",
     limits="f4 4 d",
     alarmed="? d",
-    excursions="f8 12 d",
+    excursions="f8 16 d",
+    recent="f4 64 d",
+    since="i8 1",
     gap="f4 16",
     novelty="f4 3",
-)
-_EXCURSION = Record(
-    Excursion,
-    channel=INT,
-    statistic=INT,
-    began=INT,
-    size=FLOAT,
-    base=FLOAT,
-    jump=FLOAT,
-    value=FLOAT,
-    expected=FLOAT,
-    told=BOOL,
-    relearning=BOOL,
 )
 LONG_MEMORY = Record(
     LongMemory,
@@ -58,9 +47,6 @@ LONG_MEMORY = Record(
     next_fit=INT,
     allowance="f4 d",
     fixed=BOOL,
-    excursions=Many(_EXCURSION),
-    recent=Maybe(Array("f4 64 d")),
-    since=INT,
     unflagged=INT,
     drift=Maybe(Record(Drift, anchor="f4 d", noise="f8 d", told="f8 d")),
 )
@@ -80,7 +66,7 @@ _CYCLE = Record(
     sums="f8 2 d",
     slot=INT,
 )
-_MEMBER = Record(Member, peak=JSON, told_size=FLOAT, told_row=INT, separate=BOOL)
+_MEMBER = Record(Member, peak=JSON, told_size=FLOAT, told_row=INT, separate=BOOL, ended_row=INT)
 _ALARM = Record(
     Alarm,
     standing=Many(Row(TEXT, INT)),
