@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from rpstream.monitor.arrays import F64
+from rpstream.monitor.arrays import F64, Bools
 from rpstream.monitor.change import ACCEPTED, CLIPPED, FLAT, JUMP, OFFSET, OUTLIERS, QUIET, Change, Stage
 from rpstream.monitor.conditions import calendar
 from rpstream.monitor.conditions.calendar import Calendar
@@ -30,19 +30,14 @@ def follow(
     """`rows` are as they came, the first with the number `first`. `changes` are those found so far, by number."""
     watches, preparation, options = state.watches, state.preparation, state.options
     assert watches
-    places = None if ready.valid is None else np.flatnonzero(ready.valid)
-    valid = ready.rows if places is None else ready.rows[places]
-    found = [c for c in watches.flat.advance(valid, options.policy) if c.channel not in preparation.muted]
-    found = found if places is None else [change._replace(at=int(places[change.at])) for change in found]
-    for at, same in groupby((c for c in found if (c.stage, c.reason) == (Stage.BEGAN, FLAT)), lambda c: c.at):
-        state.publish([("flat", {"channels": [change.channel for change in same]})], first + at)
+    if found := watches.flat.advance(ready.rows if ready.valid is None else ready.rows[ready.valid], options.policy):
+        found = _publish_flat(state, found, ready.valid, first)
     for at, channels in watches.clipped.advance(preparation.readings(rows), first):
         state.publish([("clipped", {"sizes": dict.fromkeys(channels, 0.0)})], first + at)
-        if (
-            preparation.on_axis and rows.shape[1] >= NARROWEST_SPIKY
-        ):  # on a plant a valve that is wide open looks the same, and is no fault
+        # On a plant a valve that is wide open looks the same, and is no fault.
+        if preparation.on_axis and rows.shape[1] >= NARROWEST_SPIKY:
             found += [Change(at, Stage.BEGAN, CLIPPED, j, value=rows[at, j]) for j in channels]
-    if watches.alarm.standing or found:
+    if found or (watches.alarm.raised and CLIPPED in watches.alarm.reasons):
         found += watches.clipped.ended(rows, watches.alarm.standing, found)
     found += watches.runs.advance(outcome, ready.rows, options.policy, options.margin)
     if times is not None:
@@ -53,7 +48,18 @@ def follow(
         for at, same in groupby(sorted(worth, key=lambda c: (c.at, c.reason not in (JUMP, OFFSET))), lambda c: c.at):
             _clear_if_due(state, first + at)
             tell(state, list(same), first + at)
-    _clear_if_due(state, first + len(rows))
+    if watches.alarm.raised:
+        _clear_if_due(state, first + len(rows))
+
+
+def _publish_flat(state: State, changes: list[Change], valid: Bools | None, first: int) -> list[Change]:
+    """`changes` count only the `valid` rows. Returns those of channels that are tested, in their places among all."""
+    changes = [change for change in changes if change.channel not in state.preparation.muted]
+    if valid is not None:
+        changes = [change._replace(at=int(np.flatnonzero(valid)[change.at])) for change in changes]
+    for at, same in groupby((c for c in changes if (c.stage, c.reason) == (Stage.BEGAN, FLAT)), lambda c: c.at):
+        state.publish([("flat", {"channels": [change.channel for change in same]})], first + at)
+    return changes
 
 
 def _clear_if_due(state: State, before: int) -> None:

@@ -143,7 +143,8 @@ def _break_order(state: State) -> None:
 
 def _update_unbroken(state: State, batch: Batch) -> Outcome:
     preparation, first, older = state.preparation, state.rows_seen, len(state.notices)
-    rows, changes = preparation.select(batch.values), list[Change]()
+    rows = preparation.select(batch.values)
+    changes: list[Change] = []
     state.rows_seen += len(rows)
     numbers = range(first, state.rows_seen)
     if preparation.changes_readings:
@@ -229,29 +230,30 @@ def _judge(state: State, rows: F64, valid: Bools | None, numbers: Sequence[int],
 def _expect_and_decide(
     state: State, engine: WhitenedTest, given: F64, gaps: bool, numbers: Sequence[int], changes: list[Change]
 ) -> Outcome:
-    memory, options, states = state.memory, state.options, state.preparation.states
+    memory, options, states, policy = state.memory, state.options, state.preparation.states, state.options.policy
     assert memory and state.watches
-    if options.policy.freezes and not memory.fixed:  # it has to stop at the very row at which the window does
+    if policy.freezes and not memory.fixed:  # it has to stop at the very row at which the window does
         given = given[: max(engine.active.model.clock.next_stop - engine.active.model.clock.seen, 1)]
     rows, gaps = (without_codes(given, states), True) if len(states) else (given, gaps)
-    found, news = list[Change](), News()
-    foreseen = memory.update(rows, options.policy, found, news)
-    _publish(state, news, numbers, 0)
+    found: list[Change] = []
+    foreseen = memory.update(rows, policy, found, news := [])
+    if news:
+        _publish(state, news, numbers, 0)
     parts, done = [], 0
     while done < len(rows):
         parts.append(engine.update(rows[done:], gaps, foreseen.since(done), options, news := []))
         if news:
             _publish(state, news, numbers[done:], len(parts[-1].scores) - 1)
         done += len(parts[-1].scores)
-    outcome = (
-        parts[0]
-        if len(parts) == 1
-        else Outcome(*map(np.concatenate, list(zip(*parts, strict=True))[:3]), foreseen.expected)
-    )  # type: ignore[arg-type]
+    outcome = parts[0]
+    if len(parts) > 1:
+        scores, codes, deviations, _ = zip(*parts, strict=True)
+        outcome = Outcome(np.concatenate(scores), np.concatenate(codes), np.concatenate(deviations), foreseen.expected)
     for j in states.tolist():
-        _flag_new_codes(outcome, j, state.watches.codes_of(j).advance(given[:, j], j, options.policy, found))
-    changes += [change._replace(at=numbers[change.at]) for change in found]
-    if options.policy.freezes:
+        _flag_new_codes(outcome, j, state.watches.codes_of(j).advance(given[:, j], j, policy, found))
+    if found:
+        changes += [change._replace(at=numbers[change.at]) for change in found]
+    if policy.freezes:
         state.follow_freezing()
     return outcome
 

@@ -34,7 +34,8 @@ class FlatWatch:
         return watch
 
     def advance(self, rows: F64, policy: Policy) -> list[Change]:
-        changes, done, rows = list[Change](), 0, np.ascontiguousarray(rows)
+        changes: list[Change] = []
+        done, rows = 0, np.ascontiguousarray(rows)
         while (done := _ADVANCE.call(rows, done, self.state, SMALL * ON.quiet)) < len(rows):
             changes += self._review(rows[done], done, policy)
             done += 1

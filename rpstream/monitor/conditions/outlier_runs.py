@@ -42,7 +42,8 @@ class OutlierRuns:
 
     def advance(self, outcome: Outcome, rows: F64, policy: Policy, margin: float) -> list[Change]:
         """A change has no expected value yet."""
-        changes, done = list[Change](), 0
+        changes: list[Change] = []
+        done = 0
         for at in outcome.codes[:, CODE].nonzero()[0].tolist():
             j = int(np.abs(outcome.deviations[at]).argmax())
             if outcome.codes.item(at, CODE) > 0 and not math.isnan(outcome.expected.item(at, j)):  # as a counter's is

@@ -18,7 +18,7 @@ from rpstream.monitor.expectation.sample import DROPPED, NORMAL
 from rpstream.monitor.policy import LONG_STAY, Policy
 
 MARGINAL_STAY = 384  # rows after which a change is adopted that has not become plain
-ALLOWANCE = 0.25  # of an adopted change: what the memory may still get wrong of it
+FEW, STEADY = 0.25, 3.0  # a step's share of the channels, and its size over the spread about it
 MOST_TOLD = 12  # at a time; of a band's further channels only a plain one is
 UNTOLD, TOLD, RELEARNING = range(3)  # an excursion's role
 
@@ -39,6 +39,8 @@ class Excursions(Model):
         ages = np.where(kinds < r.RESIDUAL_MEAN, 1, tracks.series[r.AGE, channels])
         self.start(channels, self.seen - 1 - ages)
         reading, error, jump = self._onsets(row, channels, kinds)
+        # Now that it has no say in its own neighbours, a jump shows its full size.
+        sizes = np.fmax(sizes, np.minimum(np.abs(error), np.abs(jump)) / tracks.limits[r.RESIDUAL_JUMP, channels])
         table = tracks.excursions
         table[r.KIND, channels], table[r.SIZE, channels], table[r.NEXT_SIZE, channels] = kinds, sizes, _doubled(sizes)
         table[r.PEAK_READING, channels], table[r.PEAK_ERROR, channels] = reading, error
@@ -48,7 +50,15 @@ class Excursions(Model):
         counted = np.fmax(present[:, channels], np.abs(tracks.statistics[:, channels]))
         present[:, channels] = counted if policy.adopts else UNMEASURED
         self.forget_last(r.LAST_RESIDUALS)
-        return channels
+        other = self.other_level[channels]
+        if (returned := 3 * np.abs(error - other) < np.abs(other)).any():
+            self.start_relearning(channels[returned])
+        return channels[~returned]
+
+    def start_relearning(self, channels: I64) -> None:
+        """They are masked and untold for `KEPT` rows, and then their new level is adopted."""
+        self.start(channels, np.full(len(channels), self.seen))
+        self.tracks.excursions[r.ROLE, channels], self.tracks.since[0] = RELEARNING, self.seen
 
     def start(self, channels: I64, began: F64) -> None:
         tracks, table = self.tracks, self.tracks.excursions
@@ -115,25 +125,32 @@ class Excursions(Model):
         self.forget_last(r.LAST_RESIDUALS)
 
     def adopt(self, channels: I64, at: int, cause: str, changes: list[Change]) -> None:
-        """Some of the latest rows enter the memory at once, and it moves by what they leave unexplained of the rest."""
+        """Some of the latest rows join the old ones, and all move by what is left unexplained of the rest.
+
+        A search among many channels cannot tell two levels of a few apart. So after a steady step in few, none join.
+        """
         tracks, rows = self.tracks, self.tracks.recent[: self.seen - self.tracks.since[0]]
-        relearned = channels[tracks.excursions[r.ROLE, channels] == RELEARNING]
-        if changed := len(relearned) < len(channels):
-            self.sample.settle(NORMAL)
-            moved = ALLOWANCE * np.abs(tracks.series[r.ERROR, channels])
-            self.allowance[channels] = np.fmax(self.allowance[channels], moved)
-        self.end(channels, at, cause, changes)
+        shifts, spreads = self._errors(rows, channels)
+        step = len(channels) <= FEW * len(self.unit) and (np.abs(shifts) > STEADY * spreads).all()
+        joins = not step and (tracks.excursions[r.ROLE, channels] != RELEARNING).any()
+        self.sample.settle(NORMAL if joins else DROPPED)
+        self.end(channels, at, cause, changes, joins)
         self.refit(wait=False)
-        if len(rows) >= 2:
-            if changed:
-                self.sample.admit(rows[::2].repeat(2, axis=0), np.arange(len(rows[::2]) * 2), self.seen)
-            others, mask = rows[1::2], tracks.alarmed.copy()
-            mask[relearned] = True
-            errors = (others - self.masked(self.origin + self.unit * others, mask))[:, channels]
-            self.sample.rows[:, channels] += np.nansum(errors, axis=0) / np.maximum((errors == errors).sum(axis=0), 1)
+        if joins:
+            self.sample.admit(rows[::2].repeat(2, axis=0), np.arange(len(rows[::2]) * 2), self.seen)
+            shifts, _ = self._errors(rows[1::2], channels)
+        self.sample.rows[:, channels] += shifts
+        self.other_level[channels] = np.where(np.isnan(self.other_level[channels]) | joins, 0, -shifts)
         tracks.statistics[:, channels] = 0
         self.sample_changed()
         self.set_limits()
+
+    def _errors(self, rows: F32, channels: I64) -> tuple[F64, F64]:
+        """The mean and the standard deviation of these channels' errors, or zeros where they have no values."""
+        errors = (rows - self.masked(self.origin + self.unit * rows, self.tracks.alarmed))[:, channels]
+        counts = np.maximum((errors == errors).sum(axis=0), 1)
+        means = np.nansum(errors, axis=0) / counts
+        return means, np.sqrt(np.nansum((errors - means) ** 2, axis=0) / counts)
 
     def _onsets(self, row: F64, channels: I64, kinds: I64) -> tuple[F32, F32, F32]:
         """What to say of these channels as their excursions begin: the reading, its error, and any jump."""

@@ -8,7 +8,7 @@ from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.change import ACCEPTED, ADOPTED, Change
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.drift import Drift
-from rpstream.monitor.expectation.excursions import RELEARNING, TOLD, Excursions
+from rpstream.monitor.expectation.excursions import TOLD, Excursions
 from rpstream.monitor.expectation.guilt import largest_errors
 from rpstream.monitor.expectation.model import BAND, in_units, no_tracks, room_for
 from rpstream.monitor.expectation.residuals import Foreseen
@@ -111,9 +111,8 @@ class LongMemory(Excursions):
         return self.standing and not (np.fmin.reduce(np.abs(given - now), axis=0) > slack).any()
 
     def relearn(self, channels: I64) -> None:
-        """They are masked and untold for `KEPT` rows, and then their new level is adopted."""
-        self.start(channels, np.full(len(channels), self.seen))
-        self.tracks.excursions[r.ROLE, channels], self.tracks.since[0] = RELEARNING, self.seen
+        self.start_relearning(channels)
+        self.other_level[channels] = np.nan  # so that the old one is not remembered
 
     def release(self, channels: list[int]) -> None:
         """These channels are no longer tested."""
@@ -130,7 +129,7 @@ class LongMemory(Excursions):
         for new, old in zip(blank, self.tracks, strict=True):
             new[..., : old.shape[-1]] = old
         self.origin, self.unit = padded(self.origin, np.nan), padded(self.unit, 1)
-        self.counters, self.allowance = padded(self.counters, 0), padded(self.allowance, 0)
+        self.counters, self.other_level = padded(self.counters, 0), padded(self.other_level, 0)
         self.tracks, self.maxima, self.drift = blank, self.maxima.widened(d), None
         sample.rows = padded(sample.rows, np.nan)
         sample.queue = sample.queue._replace(rows=padded(sample.queue.rows, np.nan))

@@ -51,7 +51,7 @@ class Model:
     tracks: Tracks
     seen: int
     next_fit: int
-    allowance: F32  # on the means of a channel whose change was adopted, until the memory has caught up
+    other_level: F32  # from each channel's memory to where that was before it moved; a return there is no fault
     fixed: bool = False  # frozen
     setting: Setting = field(init=False)
     frame: Frame = field(init=False)
@@ -151,7 +151,6 @@ class Model:
         np.maximum(self.maxima.present, UNMEASURED, out=self.maxima.present)
         self.maxima.close_block()
         self.most_novel.close_block()
-        self.allowance /= 2
         self._scale = None
         self.set_limits()
 
@@ -164,7 +163,6 @@ class Model:
         spread = BEYOND * self.fit.spread
         limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], spread)
         limits = np.where(usual > 0, limits, spread)
-        limits[r.RESIDUAL_MEAN :] = np.maximum(limits[r.RESIDUAL_MEAN :], self.allowance)
         if setting.inputs.any():  # while those were out of range, the residuals were not measured in full
             limits = np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(self.noise, 1e-6)))
         limits *= setting.margin

@@ -14,6 +14,7 @@ from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
 
 FARTHEST = np.float32(1e6)  # standard deviations; keeps squares within float32
 WIDE = 256  # channels, beyond which each has so little leverage that masking it need not be exact
+NEAR = 0.1  # the distance to a neighbour among a few channels
 PLACE_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
 RESIDUAL, NOVELTY, VARIANCE, SCALED, FITTED, SPARE = range(6)  # the rows of `Work.channels`
 
@@ -24,6 +25,7 @@ class Masking(NamedTuple):
     masked: Bools
     inverse: F64  # of I - B'B over the masked channels
     freedom: F32
+    search: F32  # the old rows' coordinates, and after them the axes, shrunk where the masked channels leave them unsure
 
 
 class Work(NamedTuple):
@@ -34,12 +36,13 @@ class Work(NamedTuple):
 
 
 def no_masking(fit: Regression) -> Masking:
-    return Masking(np.zeros(len(fit.gain), bool), np.eye(len(fit.transposed)), fit.freedom.copy())
+    search = np.concatenate([fit.points, np.eye(len(fit.points), dtype=np.float32)], axis=1)
+    return Masking(np.zeros(len(fit.gain), bool), np.eye(len(fit.transposed)), fit.freedom.copy(), search)
 
 
 def work_for(fit: Regression) -> Work:
     channels, scores = np.zeros((6, len(fit.gain)), np.float32), np.zeros((3, len(fit.transposed)), np.float32)
-    return Work(channels, scores, np.zeros(len(fit.slots), np.float32), np.zeros(NEIGHBOURS, np.int32))
+    return Work(channels, scores, np.zeros(len(fit.slots) + len(fit.points), np.float32), np.zeros(NEIGHBOURS, np.int32))
 
 
 @inner_kernel
@@ -56,11 +59,12 @@ def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, 
         scaled[j] = value if (value == value) & (not masked[j]) else 0
     if changed:
         _mask(fit, masking, work.scores[1], fitted)
+        _shrink_search(fit, masking, work.scores[1], work.distances)
     _fit_to(fit, masking, scaled, count, work)
     freedom = masking.freedom
     for j in range(len(row)):
         residual[j] = (row[j] - centre[j] - fitted[j] * fit.spread[j]) / freedom[j] if gain[j] > 0 else np.nan
-    _find_nearest(fit, work.scores[1 if count else 0], work)
+    _find_nearest(fit, masking.search, work.scores[1 if count else 0], work)
     _compare_with_nearest(fit, old, row, work)
     mean, spare = scaled, work.channels[SPARE]
     # The neighbours' residuals are of the whole regression, and have to do without the same channels.
@@ -138,13 +142,41 @@ def _mask(fit: Regression, masking: Masking, pull: F32, column: F32) -> None:
 
 
 @inner_finite_kernel
-def _find_nearest(fit: Regression, scores: F32, work: Work) -> None:
-    points, squares, gap, size = fit.points, work.distances, work.scores[2], len(work.distances) // NEIGHBOURS
+def _shrink_search(fit: Regression, masking: Masking, axis: F32, along: F32) -> None:
+    """A masked channel's value is only a straight line's guess, so the search must not insist on it."""
+    search, (k, n) = masking.search, fit.points.shape
+    for c in range(k):
+        for m in range(n):
+            search[c, m] = fit.points[c, m]
+        for e in range(k):
+            search[c, n + e] = c == e
+    for j in range(len(fit.gain) if len(fit.gain) <= WIDE else 0):
+        if masking.masked[j]:
+            size, inflation = np.float32(1e-12), 1.0
+            for c in range(len(axis)):
+                for e in range(len(axis)):
+                    inflation += fit.loadings[j, c] * masking.inverse[c, e] * fit.loadings[j, e]
+            error = fit.noise[j] * fit.gain[j] * np.sqrt(fit.freedom[j] * inflation)
+            for c in range(k):
+                axis[c] = fit.loadings[j, c] * fit.metric[c] * error
+                size += axis[c] * axis[c]
+            combine(axis[:k], search, along)
+            for c in range(k):
+                share = axis[c] / size * np.float32(1 - 1 / np.sqrt(1 + size / NEAR**2))
+                for m in range(n + k):
+                    search[c, m] -= share * along[m]
+
+
+@inner_finite_kernel
+def _find_nearest(fit: Regression, points: F32, scores: F32, work: Work) -> None:
+    squares, gap, size = work.distances[: len(fit.slots)], work.scores[2], len(fit.slots) // NEIGHBOURS
     last = len(points) - 1
     for m in range(len(squares)):
         squares[m] = 0
     for c in range(len(points)):
-        gap[c] = _bounded(scores[c] * fit.metric[c])
+        gap[c] = 0
+        for e in range(len(points)):
+            gap[c] += points[c, len(squares) + e] * _bounded(scores[e] * fit.metric[e])
     for c in range(0, len(points), 2):
         p, q, xp, xq, both = points[c], points[min(c + 1, last)], gap[c], gap[min(c + 1, last)], np.float32(c < last)
         for m in range(len(squares)):
@@ -190,7 +222,11 @@ def predict_slowly(fit: Regression, old: F32, row: F32, mask: Bools) -> F64:
         return known
 
     point = (completed(scaled, out) @ loadings)[: len(fit.metric)] * fit.metric
-    squares = ((fit.points.T - point) ** 2).sum(axis=1).reshape(NEIGHBOURS, -1)
+    apart = fit.points.T - point
+    errors = (fit.noise * fit.gain * fit.freedom**0.5)[out] * np.linalg.inv(precision[out][:, out]).diagonal() ** 0.5
+    for axis in loadings[out, : len(point)] * fit.metric * errors[:, None]:
+        apart -= np.outer(apart @ axis, axis) / (axis @ axis) * (1 - (1 + axis @ axis / NEAR**2) ** -0.5)
+    squares = (apart**2).sum(axis=1).reshape(NEIGHBOURS, -1)
     nearest = squares.argmin(axis=1) + np.arange(NEIGHBOURS) * squares.shape[1]
     gap = row - old[fit.slots[nearest]].mean(axis=0)
     fitted = [completed(gap * fit.gain, out | (np.arange(len(row)) == j))[j] for j in range(len(row))]

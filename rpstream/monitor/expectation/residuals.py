@@ -173,9 +173,9 @@ def _weigh_gap(
     nearest, recent, limit, usual = np.float32(np.inf), tracks.novelty[0], tracks.novelty[1], tracks.novelty[2]
     for part in range(len(work.nearest)):
         nearest = min(nearest, work.distances[work.nearest[part]])
-    outside = 0  # a channel beyond its usual range is for the window to judge
+    outside = 0  # a channel well beyond its usual range is for the window to judge
     for j in range(len(row)):
-        outside += (row[j] < fit.span[0, j]) | (row[j] > fit.span[1, j])
+        outside += (row[j] < fit.span[0, j] - fit.spread[j]) | (row[j] > fit.span[1, j] + fit.spread[j])
     novelty = 0.0 if outside else np.sqrt(nearest / (recent + usual + 1e-9))
     summary[STRANGENESS], summary[EXCESS] = np.sqrt(np.sqrt(now * lately) / count), novelty / limit
     if learn:

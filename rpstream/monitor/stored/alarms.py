@@ -45,7 +45,7 @@ LONG_MEMORY = Record(
     tracks=_TRACKS,
     seen=INT,
     next_fit=INT,
-    allowance="f4 d",
+    other_level="f4 d",
     fixed=BOOL,
     unflagged=INT,
     drift=Maybe(Record(Drift, anchor="f4 d", noise="f8 d", told="f8 d")),
