@@ -46,10 +46,10 @@ def follow(
         found += [change._replace(at=change.at - first) for change in changes]
         worth = [_with_expected(state, c, outcome) for c in found if _is_worth_telling(state, c, outcome)]
         for at, same in groupby(sorted(worth, key=lambda c: (c.at, c.reason not in (JUMP, OFFSET))), lambda c: c.at):
-            _clear_if_due(state, first + at)
+            _tell_what_is_due(state, first + at)
             tell(state, list(same), first + at)
-    if watches.alarm.raised:
-        _clear_if_due(state, first + len(rows))
+    if watches.alarm.due_row is not None:
+        _tell_what_is_due(state, first + len(rows))
 
 
 def _publish_flat(state: State, changes: list[Change], valid: Bools | None, first: int) -> list[Change]:
@@ -62,9 +62,9 @@ def _publish_flat(state: State, changes: list[Change], valid: Bools | None, firs
     return changes
 
 
-def _clear_if_due(state: State, before: int) -> None:
-    if state.watches and (due := state.watches.alarm.clears_at) is not None and due < before:
-        tell(state, [], max(due, state.watches.alarm.ended_row))
+def _tell_what_is_due(state: State, before: int) -> None:
+    if state.watches and (due := state.watches.alarm.due_row) is not None and due < before:
+        tell(state, [], due)
 
 
 def learn_reference(state: State, rows: F64, times: Times | None) -> None:

@@ -48,7 +48,7 @@ def rows_in_alarm(events: list[dict], n: int) -> np.ndarray:
 
 
 def fault_sizes(rows: np.ndarray) -> dict[int, dict[int, float]]:
-    """For the better predicted half of the analogue channels, and each span: twice what hindsight leaves unexplained."""
+    """For the better predicted half of the analogue channels, and each span: twice their residuals in hindsight."""
     gaps = np.isnan(rows)
     rows = np.where(gaps, np.nanmean(rows, axis=0), rows)
     unit = np.where(np.ptp(rows, axis=0) > 0, rows.std(axis=0), 1)

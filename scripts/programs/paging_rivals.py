@@ -127,7 +127,7 @@ class Pca(Rival):
 
 
 class Loda(Rival):
-    """River's LODA, which ranks these rows best of its detectors. It names no channel, so any page counts as a catch."""
+    """River's LODA, which ranks these rows best of its detectors. It names no channel, so any page is a catch."""
 
     multiple, names_channels = 1.25, False
 

@@ -91,7 +91,9 @@ def test_a_renamed_tag_keeps_its_rule_and_its_model():
     renamed.update_many(rows[:1000]), plain.update_many(rows[:1000])
     renamed.rename({"T1": "inlet"})
     rows[1050, 0] += 30
-    assert renamed.channels[0] == "inlet" and list(renamed.update_many(rows[1000:])) == list(plain.update_many(rows[1000:]))
+    assert renamed.channels[0] == "inlet" and list(renamed.update_many(rows[1000:])) == list(
+        plain.update_many(rows[1000:])
+    )
 
 
 def test_a_replaced_sensor_is_relearned_with_no_page_and_then_tested():

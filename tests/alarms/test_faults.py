@@ -33,6 +33,26 @@ def test_a_change_that_stays_is_adopted_unless_the_policy_forbids_it():
     assert [event["state"] for event in alarms(rows, on_shift="hold")] == ["raised"]
 
 
+def test_a_step_late_in_a_stream_is_one_alarm_and_its_return_none():
+    rows = Plant()(30_000)
+    rows[18_000:25_000, 5] += 15
+    assert [(event["row"] // 1000, event.get("cause")) for event in alarms(rows)] == [(18, None), (19, "adopted")]
+
+
+def test_a_gross_fault_pages_however_often_the_alarm_has_escalated():
+    rows = Plant(d=12)(3200)
+    for j, start in enumerate(range(2000, 3000, 200)):
+        rows[start:, j] += 200 - 10 * j
+    assert blamed(alarms(rows, on_shift="hold")) == [0, 1, 2, 3, 4]
+
+
+def test_a_small_second_fault_pages_in_the_end():
+    rows = Plant(d=12)(3000)
+    rows[2000:, 0] += 30
+    rows[2150:, 7] += 1.5
+    assert blamed(alarms(rows, on_shift="hold")) == [0, 7]
+
+
 def test_accepting_a_change_clears_its_alarm_for_good():
     rows, watcher = Plant()(3500), Watcher(Monitor(on_shift="hold"))
     rows[2000:, 5] += 15
@@ -112,7 +132,9 @@ def test_a_channel_that_goes_quiet_pages():
 def test_a_point_off_a_curved_characteristic_is_flagged(rng):
     speed = np.clip(9 + 3 * wandering(rng, 7000, 0.96), 0, None)
     power = np.clip(speed, 3, 12) ** 3
-    rows = np.c_[speed, power, np.minimum(speed, 11), np.maximum(speed, 12)] + rng.normal(0, [0.1, 12, 0.1, 0.1], (7000, 4))
+    rows = np.c_[speed, power, np.minimum(speed, 11), np.maximum(speed, 12)] + rng.normal(
+        0, [0.1, 12, 0.1, 0.1], (7000, 4)
+    )
     places = 5000 + np.flatnonzero(power[5000:] > 700)[::25]
     flags, caught = flagged_when_probed(Monitor(), rows, places, lambda row: row * [1, 0.6, 1, 1])
     assert caught > 0.7 and flags[4000:].mean() < 0.005

@@ -34,5 +34,7 @@ def test_a_pump_s_starts_stop_paging(rng):
 def test_counters_and_a_clock_column_need_no_rule(rng):
     minutes = np.arange(9000)
     running = minutes % 400 < 150
-    counters = np.c_[np.cumsum(running) // 10, 1e6 + np.cumsum(rng.uniform(4, 6, 9000)), minutes % 1440, minutes // 1440]
+    counters = np.c_[
+        np.cumsum(running) // 10, 1e6 + np.cumsum(rng.uniform(4, 6, 9000)), minutes % 1440, minutes // 1440
+    ]
     assert not pages(alarms(np.c_[counters, Plant(d=8)(9000)]), 3000)

@@ -1,10 +1,8 @@
 """One alarm from the changes of all conditions: it is raised by the first, and cleared when the last has ended.
 
 A fault seldom stays in one channel, and its means take a while to reach their full size. So an alarm escalates only
-
-- when a channel that joined after a lull is `HIGH` over its limit, or is flat, off schedule or in a new state;
-- when any such channel joins and the last page is `CHATTER` rows old;
-- when a channel that had settled has grown `WORSE`.
+for a channel that joined after a lull, or that had settled and has grown `WORSE`. Each escalation makes the next wait
+longer, unless that is gross or the worst yet. A page that has to wait is sent later, if its channel still stands then.
 """
 
 import math
@@ -18,9 +16,12 @@ from rpstream.monitor.policy import LONG_STAY
 from rpstream.monitor.verdict import Channel
 
 LULL, SETTLED = 64, 256  # rows: one span of the means, and four
-BACK_OFF = 8  # each escalation makes the next wait this much longer, unless that is the worst yet
+GROSS = 8.0  # times its limit
 WORSE = 3.0  # times its size when it settled
 CHATTER = 512  # rows; each time that an alarm comes back sooner, it waits twice as long to clear (ISA-18.2's off-delay)
+# Rows from the last page to the next, by its urgency and by how many escalations there have been.
+WAITS = (0, 0, 0), (CHATTER, LONG_STAY, LONG_STAY), (LULL, CHATTER, LONG_STAY), (LULL, LULL, LULL)
+NO_NEWS, MARGINAL, PLAIN, WORST_YET = range(4)
 Fields = dict[str, Any]
 
 
@@ -31,7 +32,7 @@ class Member:
     peak: Fields  # its deviation, value and expected value at its worst
     told_size: float
     told_row: int
-    separate: bool  # it joined after a lull, and has yet to page
+    urgency: int = NO_NEWS  # of the page that is owed for it
     ended_row: int = 0
 
 
@@ -51,66 +52,73 @@ class Alarm:
     ended_row: int = -CHATTER  # of its last condition
     off_delay: int = 0  # rows for which it stands after that
     raised: bool = False
-
-    @property
-    def clears_at(self) -> int | None:
-        return self.ended_row + self.off_delay if self.raised and not self.standing else None
+    due_row: int | None = None  # at which it has something to say, even if nothing changes
 
     def hear(self, changes: list[Change], row: int, names: Sequence[Channel], on_axis: bool) -> Fields | None:
         """The changes of one row. Returns a notice's details, if the alarm has changed."""
-        raised, news, joined, peak = not self.raised, list[int](), self.joined_row, self.peak
-        if raised:
+        if first := not self.raised:
             if not any(change.stage is Stage.BEGAN for change in changes):
                 return None
-            self.raised, pause = True, row - self.ended_row
-            self.off_delay = min(max(2 * self.off_delay, LULL), CHATTER) if pause < CHATTER + self.off_delay else 0
-            self.members, self.reasons, self.peak, self.escalations, self.first_row = {}, [], 0.0, 0, row
+            self._open(row)
+        joined, peak = self.joined_row, self.peak
         for change in changes:
-            key, j = (change.reason, change.channel), change.channel
             if change.stage is Stage.BEGAN:
-                member, began = self.members.get(j), row - change.age
-                if not member or (row - member.ended_row >= CHATTER and all(j != k for _, k in self.standing)):
-                    apart = not raised and began - joined >= LULL
-                    self.members[j] = Member(member.peak if member else {}, change.size, row, apart)
-                    self.joined_row = max(self.joined_row, began)
-                elif not self.standing and change.size >= HIGH and row - self.ended_row >= LULL:
-                    self.members[j].separate = True  # it had stopped, and this is no chatter at a limit
-                self.first_row = min(self.first_row, max(row - change.age, 0))
-                self.standing += [key] * (key not in self.standing)
-                self.reasons += [change.reason] * (change.reason not in self.reasons)
-            elif key not in self.standing:
-                continue
-            self._note_peak(change, row)
-            if change.stage is Stage.ENDED:
-                self.standing.remove(key)
-                self.cause, self.ended_row, self.members[j].ended_row = change.cause, row, row
-            elif raised or self._is_news(change, row):
-                news.append(j)
-        if not self.standing and (row >= self.ended_row + self.off_delay or self.cause == ACCEPTED):
-            self.raised = False
-            return None if raised else self._details("cleared", [], names, on_axis) | {"cause": self.cause}
-        wait = LULL if self.peak > peak else min(LULL * BACK_OFF**self.escalations, LONG_STAY)
-        if not news or (not raised and row - self.paged_row < wait):
+                self._join(change, row, row if first else joined)
+            if (change.reason, change.channel) in self.standing:
+                self._follow(change, row, peak)
+        if not self.standing:
+            self.due_row = self.ended_row + self.off_delay * (self.cause != ACCEPTED)
+            if row < self.due_row:
+                return None
+            self.raised, self.due_row = False, None
+            return None if first else self._details("cleared", [], names, on_axis) | {"cause": self.cause}
+        news = [j for _, j in self.standing if first or self.members[j].urgency]
+        news.sort(key=lambda j: 0 if first else -self.members[j].urgency)
+        wait = 0 if first or not news else WAITS[self.members[news[0]].urgency][min(self.escalations, 2)]
+        if not news or (not first and row < self.paged_row + wait):
+            self.due_row = self.paged_row + wait if news else None
             return None
-        self.number, self.escalations, self.paged_row = self.number + raised, self.escalations + (not raised), row
-        return self._details("raised" if raised else "escalated", news, names, on_axis)
+        for j in news:
+            self.members[j].urgency, self.members[j].told_row = NO_NEWS, row
+        self.number, self.escalations = self.number + first, self.escalations + (not first)
+        self.paged_row, self.due_row = row, None
+        return self._details("raised" if first else "escalated", news, names, on_axis)
 
     def at_its_worst(self, names: Sequence[Channel], on_axis: bool) -> Fields | None:
         """The details that it would clear with now, if it stands."""
         return self._details("cleared", [], names, on_axis) if self.raised else None
 
-    def _is_news(self, change: Change, row: int) -> bool:
+    def _open(self, row: int) -> None:
+        chatters = row - self.ended_row < CHATTER + self.off_delay
+        self.raised, self.off_delay = True, min(max(2 * self.off_delay, LULL), CHATTER) if chatters else 0
+        self.members, self.reasons, self.peak, self.escalations, self.first_row = {}, [], 0.0, 0, row
+
+    def _join(self, change: Change, row: int, last_joined: int) -> None:
+        j, began, member = change.channel, row - change.age, self.members.get(change.channel)
+        if not member or (row - member.ended_row >= CHATTER and all(j != other for _, other in self.standing)):
+            urgency = MARGINAL if began - last_joined >= LULL else NO_NEWS
+            self.members[j] = Member({}, change.size, row, urgency)
+            self.joined_row = max(self.joined_row, began)
+        elif not self.standing and change.size >= HIGH and row - self.ended_row >= LULL:
+            member.urgency = PLAIN  # it had stopped, and this is no chatter at a limit
+        self.first_row = min(self.first_row, max(began, 0))
+        self.standing += [(change.reason, j)] * ((change.reason, j) not in self.standing)
+        self.reasons += [change.reason] * (change.reason not in self.reasons)
+
+    def _follow(self, change: Change, row: int, peak_before: float) -> None:
         member = self.members[change.channel]
-        if member.separate:
-            plain = change.size >= HIGH or change.reason not in (JUMP, OFFSET, OUTLIERS)
-            news = plain or row - self.paged_row >= CHATTER
-        elif row - member.told_row < SETTLED:
-            member.told_size, news = max(member.told_size, change.size), False
-        else:
-            news = change.size >= WORSE * member.told_size
-        if news:
-            member.told_size, member.told_row, member.separate = change.size, row, False
-        return bool(news)
+        self._note_peak(change, row)
+        if change.stage is Stage.ENDED:
+            self.standing.remove((change.reason, change.channel))
+            self.cause, self.ended_row, member.ended_row = change.cause, row, row
+            member.urgency *= any(j == change.channel for _, j in self.standing)
+            return
+        if member.urgency or row - member.told_row < SETTLED:
+            member.told_size = max(member.told_size, change.size)
+        elif change.size >= WORSE * member.told_size:
+            member.told_size, member.urgency = change.size, PLAIN
+        if member.urgency and (change.size >= HIGH or change.reason not in (JUMP, OFFSET, OUTLIERS)):
+            member.urgency = max(member.urgency, WORST_YET if change.size > min(peak_before, GROSS) else PLAIN)
 
     def _note_peak(self, change: Change, row: int) -> None:
         member = self.members[change.channel]
@@ -125,12 +133,10 @@ class Alarm:
         peaks = {j: member.peak for j, member in self.members.items()}
         order = first + sorted(peaks.keys() - set(first), key=lambda j: -abs(peaks[j]["deviation"]))
         channels = [{"channel": names[j], **peaks[j]} for j in order[:MOST_CHANNELS]]
+        priority = "high" if self.escalations or self.peak >= HIGH else "low"
         details = {"condition": f"fault {self.number}", "state": state, "first_row": self.first_row}
-        details |= {
-            "priority": "high" if self.escalations or self.peak >= HIGH else "low",
-            "reasons": list(self.reasons),
-        }
-        details |= {"channels": channels, "peak": _rounded("", self.peak), "peak_row": self.peak_row}
+        details |= {"priority": priority, "reasons": list(self.reasons), "channels": channels}
+        details |= {"peak": _rounded("", self.peak), "peak_row": self.peak_row}
         if on_axis:
             details["bands"] = listing({j: peaks[j]["deviation"] for j in first or order}, names, True)["bands"]
         return details | ({"whole_row": True} if 2 * len(order) > len(names) > MOST_CHANNELS else {})

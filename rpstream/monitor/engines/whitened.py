@@ -225,7 +225,9 @@ class WhitenedTest(RegimeTracker):
             reason, score = Suppression.HARMLESS, 0.0
         elif taught := lesson_for(row, self.lessons, model, self.library):
             reason, score, lesson = Suppression.TAUGHT, taught[1], taught[0].id
-        elif len(self.inputs) and 2 * foreseen.summary[i, UNEXPLAINED] <= 1 + self._input_moved(row, outcome, i, regime):
+        elif len(self.inputs) and 2 * foreseen.summary[i, UNEXPLAINED] <= 1 + self._input_moved(
+            row, outcome, i, regime
+        ):
             reason, score = Suppression.INPUT, foreseen.summary[i, UNEXPLAINED]
         elif (
             (not self.provisional or self._adopts(options))

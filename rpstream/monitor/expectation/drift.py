@@ -21,7 +21,7 @@ class Drift:
 
     @classmethod
     def with_creeping(cls, drift: Self | None, model: Model, offsets: I64) -> Self | None:
-        """Watch those of these channels whose offset has come slowly: their last few rows are no worse than their mean."""
+        """Watch those of these channels whose offset came slowly: their last rows are little worse than their mean."""
         tracks, noise = model.tracks, np.maximum(model.noise[offsets], 1e-9)
         means = np.abs(tracks.statistics[tracks.excursions[KIND, offsets].astype(int), offsets])
         if (slow := np.abs(tracks.series[ERROR, offsets]) < 2 * np.maximum(means, noise)).any():

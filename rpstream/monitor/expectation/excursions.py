@@ -179,10 +179,14 @@ class Excursions(Model):
         if not len(channels := channels[self.tracks.excursions[r.ROLE, channels] == TOLD]):
             return []
         table, unit, noise = self.tracks.excursions[:, channels], self.unit[channels], self.noise[channels]
-        values, errors = self.origin[channels] + unit * table[r.PEAK_READING], table[r.PEAK_ERROR]
-        deviations = errors / np.where(noise > 0, noise, np.inf)
+        values, errors, (low, high) = table[r.PEAK_READING], table[r.PEAK_ERROR], self.fit.span[:, channels]
+        deviations, reach = errors / np.where(noise > 0, noise, np.inf), high - low
+        # With most channels masked, the rest can imply a value that nobody would expect.
+        expected = np.clip(values - errors, np.minimum(low - reach, values), np.maximum(high + reach, values))
+        expected = np.where(self.fit.gain[channels] > 0, expected, values - errors)
+        values, expected = self.origin[channels] + unit * np.array([values, expected])
         ages = self.seen - 1 - table[r.PEAK_AT if stage is Stage.ENDED else r.BEGAN]
-        columns = np.array([table[r.KIND], self._sizes(channels), values, values - unit * errors, deviations, ages])
+        columns = np.array([table[r.KIND], self._sizes(channels), values, expected, deviations, ages])
         return [
             Change(at, stage, JUMP if kind < r.RESIDUAL_MEAN else OFFSET, j, *figures, int(age), cause)  # type: ignore
             for j, (kind, *figures, age) in zip(channels.tolist(), columns.T.tolist(), strict=True)

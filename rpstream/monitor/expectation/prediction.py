@@ -25,7 +25,9 @@ class Masking(NamedTuple):
     masked: Bools
     inverse: F64  # of I - B'B over the masked channels
     freedom: F32
-    search: F32  # the old rows' coordinates, and after them the axes, shrunk where the masked channels leave them unsure
+    search: (
+        F32  # the old rows' coordinates, and after them the axes, shrunk where the masked channels leave them unsure
+    )
 
 
 class Work(NamedTuple):
@@ -42,7 +44,9 @@ def no_masking(fit: Regression) -> Masking:
 
 def work_for(fit: Regression) -> Work:
     channels, scores = np.zeros((6, len(fit.gain)), np.float32), np.zeros((3, len(fit.transposed)), np.float32)
-    return Work(channels, scores, np.zeros(len(fit.slots) + len(fit.points), np.float32), np.zeros(NEIGHBOURS, np.int32))
+    return Work(
+        channels, scores, np.zeros(len(fit.slots) + len(fit.points), np.float32), np.zeros(NEIGHBOURS, np.int32)
+    )
 
 
 @inner_kernel
@@ -113,7 +117,7 @@ def _bounded(value: np.float32) -> np.float32:
 
 @inner_finite_kernel
 def _mask(fit: Regression, masking: Masking, pull: F32, column: F32) -> None:
-    """Take each masked channel out of the inverse, and out of the others' leverages, by Sherman and Morrison's formula."""
+    """Take each masked channel out of the inverse and the others' leverages, by Sherman and Morrison's formula."""
     inverse, freedom, k = masking.inverse, masking.freedom, len(pull)
     for c in range(k):
         for e in range(k):

@@ -66,7 +66,9 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
     points = np.ascontiguousarray((scores[:, :SEARCHED] * metric).T)
     noise = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / np.maximum(counts, 1), dtype=np.float32)
     span, spread = np.array([low, high]), spread * (gain > 0)
-    return Regression(centre, gain, spread, loadings, transposed, metric, points, slots, residuals, freedom, noise, span)
+    return Regression(
+        centre, gain, spread, loadings, transposed, metric, points, slots, residuals, freedom, noise, span
+    )
 
 
 def _middle_range(rows: F32) -> tuple[I64, F32, F32]:

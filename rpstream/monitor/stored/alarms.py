@@ -66,7 +66,7 @@ _CYCLE = Record(
     sums="f8 2 d",
     slot=INT,
 )
-_MEMBER = Record(Member, peak=JSON, told_size=FLOAT, told_row=INT, separate=BOOL, ended_row=INT)
+_MEMBER = Record(Member, peak=JSON, told_size=FLOAT, told_row=INT, urgency=INT, ended_row=INT)
 _ALARM = Record(
     Alarm,
     standing=Many(Row(TEXT, INT)),
@@ -83,6 +83,7 @@ _ALARM = Record(
     ended_row=INT,
     off_delay=INT,
     raised=BOOL,
+    due_row=Maybe(INT),
 )
 _OUTCOME = Record(Outcome, scores="f8 1", codes="i8 1 4", deviations="f4 1 d", expected="f4 1 d")
 _TOPS = Record(Tops, top="f8 d", second="f8 d", at_top="i8 d", at_second="i8 d", last_at_top="i8 d")

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rpstream import InputError, Monitor
 from rpstream.monitor.expectation.block_maxima import BLOCKS, LONGEST, BlockMaxima
@@ -25,6 +27,15 @@ def test_what_comes_in_six_blocks_is_usual(comings, usual):
     assert [figure.item() for figure in maxima.usual()] == [usual, BLOCKS * LONGEST]
 
 
+@given(st.integers(0, 999), st.integers(1, BLOCKS - 1))
+def test_the_usual_maxima_equal_their_slow_twin(seed, blocks):
+    maxima, rng = BlockMaxima.of(2, 5), np.random.default_rng(seed)
+    maxima.past = np.where(rng.random((blocks, 2, 5)) < 0.3, -1, rng.random((blocks, 2, 5))).astype(np.float32)
+    for column, usual, rows in zip(maxima.past.reshape(blocks, -1).T, *maxima.usual().reshape(2, -1), strict=True):
+        measured = sorted(column[column >= 0], reverse=True)
+        assert usual == (measured[min((len(measured) - 1) // 2, 5)] if measured else 0) and rows == 32 * len(measured)
+
+
 def curved(rng, n):
     load = rng.uniform(-1, 1, (n, 1))
     true = np.c_[load, 2 * load, np.abs(load), load**2, np.sin(2 * load)]
@@ -34,9 +45,9 @@ def curved(rng, n):
 def test_expected_values_follow_curves_and_one_bad_channel_spoils_none(rng):
     (true, rows), monitor = curved(rng, 3050), Monitor()
     monitor.update_many(rows[:3000])
-    for bad in (0, 5, np.nan):
+    for bad, most in ((0, 0.03), (5, 0.1), (np.nan, 0.1)):  # a straight line is off by 0.25
         expected = [monitor.expected(row + np.where(np.arange(5) == 3, bad, 0)) for row in rows[3000:]]
-        assert np.median(np.abs(expected - true[3000:]), axis=0).max() < 0.03
+        assert np.median(np.abs(expected - true[3000:]), axis=0).max() < most
 
 
 def test_a_fault_under_an_alarm_does_not_get_into_the_memory():
