@@ -9,7 +9,7 @@ from rpstream.monitor.change import ACCEPTED, CLIPPED, FLAT, JUMP, OFFSET, OUTLI
 from rpstream.monitor.conditions import calendar
 from rpstream.monitor.conditions.calendar import Calendar
 from rpstream.monitor.covariance.spikes import NARROWEST_SPIKY
-from rpstream.monitor.expectation.model import in_units
+from rpstream.monitor.expectation.model import from_units, in_units
 from rpstream.monitor.intake.prepare import Prepared
 from rpstream.monitor.intake.times import Times
 from rpstream.monitor.policy import POLICIES
@@ -39,7 +39,7 @@ def follow(
             found += [Change(at, Stage.BEGAN, CLIPPED, j, value=rows[at, j]) for j in channels]
     if found or (watches.alarm.raised and CLIPPED in watches.alarm.reasons):
         found += watches.clipped.ended(rows, watches.alarm.standing, found)
-    found += watches.runs.advance(outcome, ready.rows, options.policy, options.margin)
+    found += watches.runs.advance(outcome, ready.rows, options.policy, options.margin, preparation.on_axis)
     if times is not None:
         found += _off_schedule(state, ready.rows, times, outcome.codes[:, CODE] >= 0, False)
     if found or changes:
@@ -141,7 +141,7 @@ def _with_expected(state: State, change: Change, outcome: Outcome) -> Change:
     if change.expected == change.expected or change.stage is not Stage.BEGAN or not state.memory:
         return change
     memory, j = state.memory, change.channel
-    expected = float(memory.origin[j] + memory.unit[j] * outcome.expected[change.at, j])
+    expected = float(from_units(outcome.expected[change.at, j], memory.origin[j], memory.unit[j]))
     if change.reason == OUTLIERS and not (change.value - expected) * change.deviation > 0:
         return change  # the window sees a move that the long memory does not
     return change if j in state.preparation.states else change._replace(expected=expected)

@@ -47,6 +47,20 @@ def listing(sizes: dict[int, float], names: Sequence[Channel], on_axis: bool) ->
     return fields
 
 
+def band_around(profile: F32, j: int) -> tuple[int, int]:
+    """The first and last channel of the peak at j, at a third of its height. One low channel does not end it."""
+    high = profile * np.sign(profile[j]) > abs(profile[j]) / 3
+    ends = np.flatnonzero(~(high[:-1] | high[1:]))  # the first of two low ones
+    first, last = ends[ends < j].max(initial=-2) + 2, ends[ends > j].min(initial=len(high)) - 1
+    return min(int(first), j), max(int(last), j)
+
+
+def worst_in_a_band(deviations: F32) -> int:
+    """The channel that is furthest off within the most significant stretch."""
+    first, width, _ = _strongest_stretch(deviations.astype(np.float64))
+    return first + int(np.abs(deviations[first : first + width]).argmax())
+
+
 def _short(value: float) -> float:
     return float(f"{value:.4g}")
 

@@ -29,3 +29,4 @@ class Change(NamedTuple):
     deviation: float = 0.0  # in units of noise
     age: int = 0  # rows since it began or, once it has ended, since its peak
     cause: str = RECOVERED
+    band: tuple[int, int] | None = None  # the first and last of the neighbouring channels that moved with it

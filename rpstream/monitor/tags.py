@@ -132,6 +132,7 @@ def _widen_watches(state: State, old: Watches, was: int, d: int) -> None:
     new.flat.state[:, :was], new.clipped.told, new.repeats.counts = old.flat.state, old.clipped.told, old.repeats.counts
     for target, source in zip(new.clipped.tops, old.clipped.tops, strict=True):
         target[:was] = source
+    new.runs.deviations = np.pad(old.runs.deviations, (0, d - was))
     if new.calendar:
         new.calendar.widen(d)
     state.watches = new

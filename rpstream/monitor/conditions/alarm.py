@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rpstream.monitor.blame import MOST_CHANNELS, listing
-from rpstream.monitor.change import ACCEPTED, HIGH, JUMP, OFFSET, OUTLIERS, RECOVERED, Change, Stage
+from rpstream.monitor.change import ACCEPTED, ADOPTED, HIGH, JUMP, OFFSET, OUTLIERS, RECOVERED, Change, Stage
 from rpstream.monitor.policy import LONG_STAY
 from rpstream.monitor.verdict import Channel
 
@@ -34,6 +34,7 @@ class Member:
     told_row: int
     urgency: int = NO_NEWS  # of the page that is owed for it
     ended_row: int = 0
+    band: tuple[int, int] | None = None
 
 
 @dataclass(eq=False)
@@ -91,6 +92,7 @@ class Alarm:
     def _open(self, row: int) -> None:
         chatters = row - self.ended_row < CHATTER + self.off_delay
         self.raised, self.off_delay = True, min(max(2 * self.off_delay, LULL), CHATTER) if chatters else 0
+        self.cause = RECOVERED
         self.members, self.reasons, self.peak, self.escalations, self.first_row = {}, [], 0.0, 0, row
 
     def _join(self, change: Change, row: int, last_joined: int) -> None:
@@ -107,10 +109,12 @@ class Alarm:
 
     def _follow(self, change: Change, row: int, peak_before: float) -> None:
         member = self.members[change.channel]
+        member.band = change.band or member.band
         self._note_peak(change, row)
         if change.stage is Stage.ENDED:
             self.standing.remove((change.reason, change.channel))
-            self.cause, self.ended_row, member.ended_row = change.cause, row, row
+            taken_in = (self.cause, change.cause) == (ADOPTED, RECOVERED) and row - self.first_row >= LONG_STAY
+            self.cause, self.ended_row, member.ended_row = ADOPTED if taken_in else change.cause, row, row
             member.urgency *= any(j == change.channel for _, j in self.standing)
             return
         if member.urgency or row - member.told_row < SETTLED:
@@ -138,7 +142,9 @@ class Alarm:
         details |= {"priority": priority, "reasons": list(self.reasons), "channels": channels}
         details |= {"peak": _rounded("", self.peak), "peak_row": self.peak_row}
         if on_axis:
-            details["bands"] = listing({j: peaks[j]["deviation"] for j in first or order}, names, True)["bands"]
+            bands = [(self.members[j].band or (j, j), peaks[j]["deviation"]) for j in reversed(first or order)]
+            sizes = {j: deviation for (low, high), deviation in bands for j in range(low, high + 1)}
+            details["bands"] = listing(sizes, names, True)["bands"]
         return details | ({"whole_row": True} if 2 * len(order) > len(names) > MOST_CHANNELS else {})
 
 

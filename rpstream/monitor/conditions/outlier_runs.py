@@ -12,9 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F64
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.blame import band_around, worst_in_a_band
 from rpstream.monitor.change import ADOPTED, OUTLIERS, RECOVERED, Change, Stage
 from rpstream.monitor.expectation.block_maxima import BlockMaxima
+from rpstream.monitor.expectation.prediction import FARTHEST
 from rpstream.monitor.expectation.residuals import HOLD, SHORT_SPAN
 from rpstream.monitor.policy import Policy
 from rpstream.monitor.switches import ON
@@ -29,6 +31,7 @@ KEEP = 1 - 1 / SHORT_SPAN
 
 @dataclass(eq=False)
 class OutlierRuns:
+    deviations: F32  # an EWMA over the flagged rows
     maxima: BlockMaxima
     level: float = 0.0  # as of the last flagged row
     calm: int = 0  # rows since then
@@ -37,10 +40,10 @@ class OutlierRuns:
     channel: int = -1  # the worst of the run that stands, if one does
 
     @classmethod
-    def of(cls) -> Self:
-        return cls(BlockMaxima.of(1, 1))
+    def of(cls, d: int) -> Self:
+        return cls(np.zeros(d, np.float32), BlockMaxima.of(1, 1))
 
-    def advance(self, outcome: Outcome, rows: F64, policy: Policy, margin: float) -> list[Change]:
+    def advance(self, outcome: Outcome, rows: F64, policy: Policy, margin: float, on_axis: bool) -> list[Change]:
         """A change has no expected value yet."""
         changes: list[Change] = []
         done = 0
@@ -49,14 +52,18 @@ class OutlierRuns:
             if outcome.codes.item(at, CODE) > 0 and not math.isnan(outcome.expected.item(at, j)):  # as a counter's is
                 self._pass(outcome, done, at, changes)
                 self.age = self.age + self.calm + 1 if self.calm < SHORT_SPAN and self.level else 0
+                self.deviations *= KEEP ** (self.calm + 1)
+                self.deviations += outcome.deviations[at].clip(-FARTHEST, FARTHEST)
                 self.level *= KEEP ** (self.calm + 1)
                 self.level += min(math.log(outcome.scores.item(at)), STRONGEST) / SHORT_SPAN
                 rejected = outcome.codes.item(at, MARKS) & REJECTED  # the user has said that this is always a fault
                 limit = min(margin, 1) * LEAST_LIMIT if rejected else margin * max(LEAST_LIMIT, MULTIPLE * self.usual)
                 if self.channel < 0 and self.level > limit and ON.outlier_runs:
-                    self.channel = j
-                    size, deviation = self.level / limit, outcome.deviations.item(at, j)
-                    changes.append(Change(at, Stage.BEGAN, OUTLIERS, j, size, rows[at, j], np.nan, deviation, self.age))
+                    j = self.channel = (
+                        worst_in_a_band(self.deviations) if on_axis else int(np.abs(self.deviations).argmax())
+                    )
+                    found = j, self.level / limit, rows[at, j], np.nan, outcome.deviations.item(at, j), self.age
+                    changes.append(Change(at, Stage.BEGAN, OUTLIERS, *found, band=band_around(self.deviations, j)))
                 if policy.adopts or self.channel < 0:
                     self.maxima.present[:] = max(self.maxima.present.item(), self.level)
                 self._count(1)

@@ -17,14 +17,14 @@ class Watches:
     repeats: Repeats
     flat: FlatWatch
     clipped: ClipWatch
-    runs: OutlierRuns = field(default_factory=OutlierRuns.of)
+    runs: OutlierRuns
     alarm: Alarm = field(default_factory=Alarm)
     codes: dict[int, Codes] = field(default_factory=dict)  # by channel
     calendar: Calendar | None = None  # once rows have dates
 
     @classmethod
     def of(cls, d: int) -> Self:
-        return cls(Repeats.of(d), FlatWatch.of(d), ClipWatch.of(d))
+        return cls(Repeats.of(d), FlatWatch.of(d), ClipWatch.of(d), OutlierRuns.of(d))
 
     def codes_of(self, j: int) -> Codes:
         return self.codes.setdefault(j, Codes())

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.blame import band_around
 from rpstream.monitor.change import ADOPTED, HIGH, JUMP, OFFSET, RECOVERED, Change, Stage
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.block_maxima import UNMEASURED
 from rpstream.monitor.expectation.guilt import find_guilty
-from rpstream.monitor.expectation.model import BAND, Model
+from rpstream.monitor.expectation.model import BAND, Model, from_units
 from rpstream.monitor.expectation.sample import DROPPED, NORMAL
 from rpstream.monitor.policy import LONG_STAY, Policy
 
@@ -33,7 +34,11 @@ class Excursions(Model):
     def begin(self, row: F64, policy: Policy) -> I64:
         """Start an excursion for each channel that is over a limit, unless another's fault explains that."""
         tracks = self.tracks
-        channels, kinds, sizes = find_guilty(self.fit, tracks)
+
+        def deviations(mask: Bools) -> F64:
+            return (tracks.series[r.LAST_READINGS] - self.masked(row, mask)) / np.maximum(self.noise, 1e-9)
+
+        channels, kinds, sizes = find_guilty(self.fit, tracks, deviations)
         if not len(channels):
             return channels
         ages = np.where(kinds < r.RESIDUAL_MEAN, 1, tracks.series[r.AGE, channels])
@@ -81,7 +86,9 @@ class Excursions(Model):
         if len(channels) and (room > 0 or table[r.SIZE, channels[0]] >= HIGH):
             channels = channels[: max(room, 1)]
             table[r.ROLE, channels], table[r.DUE, channels] = TOLD, table[r.BEGAN, channels] + MARGINAL_STAY
-            changes += self._changes(channels, Stage.BEGAN, at)
+            first, *others = self._changes(channels, Stage.BEGAN, at)
+            profile = self.tracks.statistics[int(table[r.KIND, first.channel])]
+            changes += [first._replace(band=band_around(profile, first.channel)), *others]
 
     def review(self, at: int, policy: Policy, changes: list[Change]) -> None:
         tracks, now, channels = self.tracks, self.seen - 1, np.flatnonzero(self.tracks.alarmed)
@@ -118,7 +125,8 @@ class Excursions(Model):
         if cause == ADOPTED:
             ages = self.seen - table[r.BEGAN]
             self.maxima.count_since(ages[lasting := taught & (ages >= MARGINAL_STAY)], channels[lasting])
-        tracks.alarmed[channels], tracks.limits[:, channels[self.counters[channels]]] = False, np.inf
+        tracks.alarmed[channels], tracks.statistics[:, channels] = False, 0
+        tracks.limits[:, channels[self.counters[channels]]] = np.inf
         if not tracks.alarmed.any():
             self.standing = False
             self.sample.settle(DROPPED)
@@ -141,7 +149,6 @@ class Excursions(Model):
             shifts, _ = self._errors(rows[1::2], channels)
         self.sample.rows[:, channels] += shifts
         self.other_level[channels] = np.where(np.isnan(self.other_level[channels]) | joins, 0, -shifts)
-        tracks.statistics[:, channels] = 0
         self.sample_changed()
         self.set_limits()
 
@@ -180,11 +187,11 @@ class Excursions(Model):
             return []
         table, unit, noise = self.tracks.excursions[:, channels], self.unit[channels], self.noise[channels]
         values, errors, (low, high) = table[r.PEAK_READING], table[r.PEAK_ERROR], self.fit.span[:, channels]
-        deviations, reach = errors / np.where(noise > 0, noise, np.inf), high - low
+        deviations, reach = errors / np.where(noise > 0, noise, np.inf), (high - low) / 4
         # With most channels masked, the rest can imply a value that nobody would expect.
         expected = np.clip(values - errors, np.minimum(low - reach, values), np.maximum(high + reach, values))
         expected = np.where(self.fit.gain[channels] > 0, expected, values - errors)
-        values, expected = self.origin[channels] + unit * np.array([values, expected])
+        values, expected = from_units(np.array([values, expected]), self.origin[channels], unit)
         ages = self.seen - 1 - table[r.PEAK_AT if stage is Stage.ENDED else r.BEGAN]
         columns = np.array([table[r.KIND], self._sizes(channels), values, expected, deviations, ages])
         return [

@@ -1,9 +1,12 @@
 """Which channels are to blame when residuals pass their limits. One channel's fault moves the others' residuals too."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.expectation import residuals as r
+from rpstream.monitor.expectation.model import BAND
 from rpstream.monitor.expectation.prediction import WIDE
 from rpstream.monitor.expectation.regression import Regression
 
@@ -12,10 +15,11 @@ MOST_GUILTY = 4  # channels whose share in the others' residuals is taken out, o
 OF_RESIDUALS = slice(r.RESIDUAL_JUMP, None, r.RESIDUAL_MEAN - r.RESIDUAL_JUMP)
 
 
-def find_guilty(fit: Regression, tracks: r.Tracks) -> tuple[I64, I64, F64]:
+def find_guilty(fit: Regression, tracks: r.Tracks, deviations: Callable[[Bools], F64]) -> tuple[I64, I64, F64]:
     """The channels that are newly over a limit, guiltiest first, each with its statistic and that over its limit.
 
-    What they explain of the other channels' statistics is taken out of those.
+    What they explain of the other channels' statistics is taken out of those. `deviations` gives the last row's with
+    some channels masked, in units of noise.
     """
     statistics, free, found = tracks.statistics, ~tracks.alarmed, list[tuple[int, int, float]]()
     narrow = len(free) <= WIDE  # among many channels none has much of a share in another's residual
@@ -25,10 +29,17 @@ def find_guilty(fit: Regression, tracks: r.Tracks) -> tuple[I64, I64, F64]:
         statistic, j = divmod(int(ratios.argmax()), len(free))
         weighed = narrow and statistic in (r.RESIDUAL_JUMP, r.RESIDUAL_MEAN)
         guilty = _best_explanations(fit, statistics[statistic], free / tracks.limits[statistic], j) if weighed else [j]
+        if len(guilty) == 2:  # with both masked, the other channels may tell them apart
+            sizes = np.abs(deviations(~free | np.isin(np.arange(len(free)), guilty))[guilty])
+            guilty = [guilty[sizes.argmax()]] if sizes.max() > BAND * max(sizes.min(), 1) else guilty
         found += [(each, statistic, ratios.item(statistic, j)) for each in guilty]
         free[guilty] = False
         own = statistics[OF_RESIDUALS, guilty[:1]]
         statistics[OF_RESIDUALS] -= np.where(own == own, own, 0) * (_responses(fit, guilty[:1]) * free)
+    if found and found[0][2] > 2 and ratios.max() > 1:
+        # A band moves all other residuals too. Those that are far smaller start afresh, once it is masked.
+        weak = free & (2 * ratios[OF_RESIDUALS] < found[0][2])
+        statistics[OF_RESIDUALS][weak] = ratios[OF_RESIDUALS][weak] = 0
     sizes = ratios.max(axis=0)
     rest = np.flatnonzero(sizes > 1)
     rest = rest[np.argsort(-sizes[rest], kind="stable")]

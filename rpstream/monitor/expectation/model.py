@@ -184,6 +184,12 @@ def in_units(rows: F64, origin: F64, unit: F64) -> F32:
         return np.clip((rows - origin) / unit, -r.LARGEST, r.LARGEST).astype(np.float32)
 
 
+def from_units(values: F64, origin: F64, unit: F64) -> F64:
+    """Without the digits that single precision has made up, so that a reading of 0 is told as 0."""
+    last_digit = 10 ** np.ceil(np.log10(1e-6 * unit * (1 + np.abs(values))))
+    return np.round((origin + unit * values) / last_digit) * last_digit + 0.0
+
+
 def no_tracks(d: int) -> Tracks:
     series, limits = np.zeros((r.SERIES, d), np.float32), np.full((r.STATISTICS, d), np.inf, np.float32)
     series[: r.READING] = np.nan

@@ -55,7 +55,7 @@ def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, 
     scaled, fitted, residual = work.channels[SCALED], work.channels[FITTED], work.channels[RESIDUAL]
     centre, gain, masked, changed, count = fit.centre, fit.gain, masking.masked, 0, 0
     for j in range(len(row)):
-        out = (mask[j] | (row[j] != row[j])) & (gain[j] > 0)
+        out = (mask[j] | fit.sparse[j] | (row[j] != row[j])) & (gain[j] > 0)
         changed, count = changed + (out != masked[j]), count + out
         masked[j] = out
     for j in range(len(row)):
@@ -217,7 +217,7 @@ def _compare_with_nearest(fit: Regression, old: F32, row: F32, work: Work) -> No
 
 def predict_slowly(fit: Regression, old: F32, row: F32, mask: Bools) -> F64:
     """The twin of `predict`: residuals, gaps to the neighbours' mean, and variances."""
-    out, loadings = (mask | np.isnan(row)) & (fit.gain > 0), fit.loadings.astype(np.float64)
+    out, loadings = (mask | fit.sparse | np.isnan(row)) & (fit.gain > 0), fit.loadings.astype(np.float64)
     precision, scaled = np.eye(len(row)) - loadings @ loadings.T, (row - fit.centre) * fit.gain.astype(np.float64)
 
     def completed(values: F64, unknown: Bools) -> F64:

@@ -34,6 +34,7 @@ class Regression(NamedTuple):
     freedom: F32  # 1 - leverage
     noise: F32  # the root mean square of `residuals`
     span: F32  # the lowest and highest old reading
+    sparse: Bools  # most of its old values are imputed, so it is predicted and predicts nothing
 
 
 def fit_regression(sample: F32, left_out: Bools) -> Regression:
@@ -66,9 +67,8 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
     points = np.ascontiguousarray((scores[:, :SEARCHED] * metric).T)
     noise = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / np.maximum(counts, 1), dtype=np.float32)
     span, spread = np.array([low, high]), spread * (gain > 0)
-    return Regression(
-        centre, gain, spread, loadings, transposed, metric, points, slots, residuals, freedom, noise, span
-    )
+    search, sparse = (metric, points, slots), 2 * counts < n
+    return Regression(centre, gain, spread, loadings, transposed, *search, residuals, freedom, noise, span, sparse)
 
 
 def _middle_range(rows: F32) -> tuple[I64, F32, F32]:
@@ -94,7 +94,9 @@ def _impute(rows: F32, missing: Bools) -> None:
         for j in sparse:
             known = scores[~missing[:, j]]
             slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ rows[~missing[:, j], j])
-            rows[missing[:, j], j] = scores[missing[:, j]] @ slopes
+            # Each gets the noise of a known row, or the channel would seem to be an exact copy of the others.
+            errors = (rows[~missing[:, j], j] - known @ slopes) * len(known) / max(len(known) - known.shape[1], 4)
+            rows[missing[:, j], j] = scores[missing[:, j]] @ slopes + np.resize(errors, len(rows) - len(known))
 
 
 def _components(rows: F32) -> tuple[F32, F64, F64]:

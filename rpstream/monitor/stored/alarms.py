@@ -66,7 +66,9 @@ _CYCLE = Record(
     sums="f8 2 d",
     slot=INT,
 )
-_MEMBER = Record(Member, peak=JSON, told_size=FLOAT, told_row=INT, urgency=INT, ended_row=INT)
+_MEMBER = Record(
+    Member, peak=JSON, told_size=FLOAT, told_row=INT, urgency=INT, ended_row=INT, band=Maybe(Row(INT, INT))
+)
 _ALARM = Record(
     Alarm,
     standing=Many(Row(TEXT, INT)),
@@ -85,6 +87,9 @@ _ALARM = Record(
     raised=BOOL,
     due_row=Maybe(INT),
 )
+_RUNS = Record(
+    OutlierRuns, deviations="f4 d", maxima=_maxima("1 1"), level=FLOAT, calm=INT, age=INT, usual=FLOAT, channel=INT
+)
 _OUTCOME = Record(Outcome, scores="f8 1", codes="i8 1 4", deviations="f4 1 d", expected="f4 1 d")
 _TOPS = Record(Tops, top="f8 d", second="f8 d", at_top="i8 d", at_second="i8 d", last_at_top="i8 d")
 REPEATS = Record(Repeats, last="f8 d", counts="i8 5", outcome=Maybe(_OUTCOME), settled=BOOL)
@@ -94,7 +99,7 @@ WATCHES = Record(
     repeats=REPEATS,
     flat=Record(flat.FlatWatch, state="f8 9 d"),
     clipped=CLIPPED,
-    runs=Record(OutlierRuns, maxima=_maxima("1 1"), level=FLOAT, calm=INT, age=INT, usual=FLOAT, channel=INT),
+    runs=_RUNS,
     alarm=_ALARM,
     codes=Pairs(INT, Record(Codes, known=Many(FLOAT), new=Many(FLOAT))),
     calendar=Maybe(Record(Calendar, cycles=Many(_CYCLE), shift=INT, shifted_at=FLOAT, shift_before=INT)),
