@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.checks.loop import PLAINLY_OFF
 from rpstream.monitor.jit import finite_kernel
 from rpstream.monitor.verdict import Channel
 
-MOST_CHANNELS = 5
-MOST_BANDS = 3
-MOVED = 4.0  # units of noise, which a channel all but never goes by chance
+MOST_CHANNELS, MOST_BANDS = 5, 3  # as many as fit in one line of a message
 NOISELESS = 1000.0  # times the median deviation of a row that moved as a whole
 
 
 def blame(deviations: F32, names: Sequence[Channel], on_axis: bool) -> dict[str, Any]:
     """The `channels` of an event and, on a wavelength axis, its `bands`, worst first. `whole_row` if most moved."""
     size, fields = np.abs(deviations), dict[str, Any]()
-    if len(size) > MOST_CHANNELS and 2 * np.count_nonzero(size > MOVED) > len(size):
+    if len(size) > MOST_CHANNELS and 2 * np.count_nonzero(size > PLAINLY_OFF) > len(size):
         # A channel that hardly ever moves would outrank all others, though it only went along with them.
         counted = size < NOISELESS * np.median(size)
         deviations, size, fields["whole_row"] = deviations * counted, size * counted, True

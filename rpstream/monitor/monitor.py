@@ -195,9 +195,10 @@ class Monitor:
 
     def detection_limits(self) -> F64:
         """For each tested channel, in the units of `reference`: the move of it alone, in one row, that is flagged half
-        the time. It is infinite for a channel that is muted, or has too few values to be tested."""
+        the time. It is infinite for a channel that is muted, or has too few values to be tested. Where `teach` has
+        made regimes routine, it is the largest among those and the present one."""
         state, test = self._state, self._whitened("detection limits")
-        limits = test.model(state.options).detection_limits()
+        limits = test.detection_limits(state.options)
         if test.tolerances:
             limits = np.maximum(limits, np.minimum(*test.tolerances))
         limits[state.preparation.muted] = np.inf
@@ -372,7 +373,7 @@ class Monitor:
             raise InputError("there is no usable row to teach")
         operating.check_room_for_a_lesson(test)
         alarming.teach(state, rows)
-        lesson = operating.teach(test, without_codes(rows, state.preparation.states), news)
+        lesson = operating.teach(test, without_codes(rows, state.preparation.states), state.options, news)
         self._publish(news)
         return lesson
 

@@ -59,13 +59,18 @@ def incidents(flagged):
     return opened
 
 
+def by_the_window(verdicts):
+    """Which rows one of the window's checks flagged."""
+    return np.array([verdict.outlier and verdict.reasons != ("unfamiliar",) for verdict in verdicts])
+
+
 def told(monitor, *kinds):
-    """The pending notices of these kinds, or of all that are news."""
-    return [n for n in monitor.notices() if (n.kind in kinds if kinds else n.kind != "recalibrated")]
+    """The pending notices of these kinds, or of all that are news of the window."""
+    return [n for n in monitor.notices() if (n.kind in kinds if kinds else n.kind not in ("recalibrated", "alarm"))]
 
 
 def story(monitor):
-    return [(n.details.get("cause", n.kind), n.details.get("regime")) for n in told(monitor)]
+    return [(n.details.get("cause", n.kind), n.details.get("regime")) for n in told(monitor) if n.kind != "drift"]
 
 
 def standings(monitor):

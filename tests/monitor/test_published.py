@@ -61,7 +61,7 @@ def test_medians_stay_exact_through_renewal_and_a_far_drift(rng):
     first = monitor._state.engine.reservoir.directions.copy()
     monitor.update_many(rows[40:])
     engine = monitor._state.engine
-    projected = (rows[-32:] - engine.centre) * engine.gain @ engine.reservoir.directions
+    projected = (rows[-32:] - engine.centre) * engine.inv_scale @ engine.reservoir.directions
     median = np.median(projected, axis=0)
     summarise_rows(engine.ordered, 32, engine.reservoir.median, engine.reservoir.madn)
     np.testing.assert_allclose(engine.reservoir.median, median, atol=1e-4)

@@ -70,7 +70,7 @@ class Evidence(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What a check turns its learned sizes into gains with."""
+    """What a check turns its learned sizes into scale factors with."""
 
     sizes: Sizes
     least_power: F32
@@ -107,7 +107,7 @@ def _stateless(evidence: Evidence) -> Stateless:
 class Check:
     name: str
     sees: str  # completes "It was flagged because ..."
-    # How much more surprising than a band it must be, in e-folds. Checks on a whole row mostly fire together, and on
+    # How much larger than a band's its -log p must be. Checks on a whole row mostly fire together, and on
     # large faults only, so the false alarms are better spent on the ones that see small faults.
     penalty: float
     measure: Callable[..., float]  # a kernel of (state, look, mine, gross), where `mine` is scratch that is kept
@@ -115,7 +115,6 @@ class Check:
     floor: Callable[[Null], float]  # for a history that says little: the check was idle, or all rows were the same
     scope: Scope = Scope.ROW
     blame: Blame = Blame.RESIDUALS
-    jumpy: bool = False  # counts jump from under its limit to over it, each time in another channel
     state: type = Stateless  # a named tuple of arrays
     start: Callable[[Evidence], Any] = _stateless
     stored: Mapping[str, str] = field(default_factory=dict)  # each array's stored name, type and axes, in turn

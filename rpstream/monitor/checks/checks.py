@@ -9,11 +9,12 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.check import Evidence, Setting
 from rpstream.monitor.checks.each import CHECKS, PLACE
-from rpstream.monitor.checks.each.sustained import downweight_slow_channels
+from rpstream.monitor.checks.each.sustained import downweight_unsteady_channels
 from rpstream.monitor.checks.features import Sizes, measure_sizes, refresh_scales, work_for_scales
 from rpstream.monitor.checks.runs import Runs, no_runs
 from rpstream.monitor.covariance.model import Scales
 from rpstream.monitor.jit import Direct, inner_kernel, lean_finite_kernel
+from rpstream.monitor.switches import ON
 
 STEP, SUSTAINED = PLACE["step"], PLACE["sustained"]
 
@@ -49,9 +50,11 @@ class Checks:
         return self.states[PLACE[name]]
 
     def refresh(self, scales: Scales, floor: F64, centre_rows: int) -> None:
-        """Turn the sizes learned so far into gains."""
+        """Turn the sizes learned so far into scale factors."""
         given = scales.inv_scale, scales.spread, floor, int(centre_rows)
         _REFRESH.call(self.states, self.sizes, *work_for_scales(self.sizes), *given)
+        if not ON.channel_weights:
+            self.sizes.weight[:] = 1
         self.centre, self.inv_spread = scales.centre, self.states[STEP].inv_spread
 
     def forget_order(self) -> None:
@@ -86,7 +89,7 @@ _refresh_each = _refreshing([place for place, check in enumerate(CHECKS) if chec
 def _refresh(states: Any, sizes: Sizes, white: F32, work: F32, tested: F64, spread: F64, floor: F64, n: int) -> None:
     refresh_scales(sizes, white, work)
     _refresh_each(states, Setting(sizes, work[0], tested, spread, floor, n))
-    downweight_slow_channels(states[SUSTAINED], sizes, states[STEP].power, spread)
+    downweight_unsteady_channels(states[SUSTAINED], sizes, states[STEP].power, spread)
 
 
 _REFRESH = Direct(_refresh)

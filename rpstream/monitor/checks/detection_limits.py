@@ -12,7 +12,6 @@ from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import PLACE
 from rpstream.monitor.checks.each.step import Steps
 from rpstream.monitor.checks.features import CLIP, LEAST_LEVEL, MEAN_SIZE, NARROWEST_BANDED, Sizes
-from rpstream.monitor.checks.limits import typical_of
 from rpstream.monitor.checks.loop import LEAST_MADN
 from rpstream.monitor.covariance.model import Covariance, FullCovariance, LowRankCovariance
 from rpstream.monitor.jit import Direct, inner_kernel, lean_kernel
@@ -24,14 +23,14 @@ OWN_WEIGHT, FARTHER_WEIGHT = 35 / 128, 21 / 128  # of a channel and its farther 
 CHANNEL, RADIUS, MODE, BAND, STEP = (PLACE[name] for name in ("channel", "radius", "mode", "band", "step"))
 MOST_LEVEL = CLIP / MEAN_SIZE
 
-# What a move of a channel by one of the shape's units does. These are the rows of a response:
+# What a move of a channel by one of the covariance's units does. These are the rows of a response:
 ISOLATED = 0  # the largest feature of the `channel` check, in units of noise
 SMEAR = 1  # the mean square of the other channels' features, against the square of that
 RESIDUAL, BESIDE = 2, 3  # its own residual, and the mean of its two neighbours'
 NORM, FURTHEST_COMPONENT = 4, 5  # of the whitened row
 
 
-def detection_limits(covariance: Covariance, checks: Checks, bounds: Bounds, reservoir: Reservoir) -> F64:
+def detection_limits(covariance: Covariance, checks: Checks, bounds: Bounds, typical: F64, reservoir: Reservoir) -> F64:
     """For each channel, the move of it alone, in one row, that is flagged half the time. Infinite if it is untested."""
     scales, sizes, d = covariance.scales, checks.sizes, len(covariance.scales.inv_scale)
     counted, response, limits = sizes.inv_scale[:d] * sizes.weight, np.zeros((6, d), np.float32), np.empty(d)
@@ -42,9 +41,15 @@ def detection_limits(covariance: Covariance, checks: Checks, bounds: Bounds, res
     if scales.spiky:  # the other checks never see the move
         response[ISOLATED] = response[RESIDUAL] * covariance.inv_isolated * counted
         response[SMEAR:] = 0
-    usual = typical_of(bounds)[RADIUS]
     _LIMITS.call(
-        response, sizes, checks.state_of("step"), scales.inv_scale, bounds.limit, usual, reservoir.madn, limits
+        response,
+        sizes,
+        checks.state_of("step"),
+        scales.inv_scale,
+        bounds.limit,
+        typical[RADIUS],
+        reservoir.madn,
+        limits,
     )
     return limits
 

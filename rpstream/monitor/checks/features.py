@@ -1,8 +1,8 @@
 """The features that several checks share, and how large each usually is.
 
 A row's features are each channel's isolated part, then its residual, then ever wider bands of residuals. Rows that
-fitted a shape look far too tame under it, so every size is measured on rows as they were tested, before they were
-learned.
+fitted a covariance look far too tame under it, so every size is measured on rows as they were tested, before they
+were learned.
 """
 
 from functools import lru_cache
@@ -20,9 +20,9 @@ CLIP = 3.0  # in units of noise: the most that one feature adds to a mean, so th
 POWER_CLIP = 5.0  # the same for a feature's variance; a Gaussian loses nothing to it
 MEAN_SIZE = 0.8  # of a standard normal
 LEAST_LEVEL = 0.9  # a calm row is not made more sensitive than this
-TAIL_CHANCE, TAIL_STEP = 0.003, 0.15  # the quantile that `reach` tracks, and its relative step
+TAIL_CHANCE, TAIL_STEP = 0.003, 0.15  # the quantile that `tail` tracks, and its relative step
 USUAL_TAIL = 4.0  # a feature that often goes further is turned down, so as not to drown the rest
-LEAST_CHANNEL_POWER = 0.64  # of what the shape expects; a smaller estimate is more likely luck than calm
+LEAST_CHANNEL_POWER = 0.64  # of what the covariance expects; a smaller estimate is more likely luck than calm
 PADDING = 8  # the cells that smoothing needs beyond a level
 
 
@@ -113,7 +113,7 @@ def own_level_slowly(sizes: F32) -> float:
 
 
 def measure_sizes(features: F32, d: int) -> Sizes:
-    """From out-of-sample features. The gains follow at `refresh_gains`."""
+    """From out-of-sample features. The scale factors follow at `refresh_scales`."""
     power = np.minimum(np.square(features, dtype=np.float64).mean(axis=0), 1e24).astype(np.float32)
     tail = np.sort(np.abs(features).T)[:, -2 - int(TAIL_CHANCE * len(features))].copy()
     return Sizes(np.zeros_like(power), power, tail, np.ones(d, np.float32))
@@ -137,7 +137,7 @@ def learn_power(values: F32, inv_scale: F32, power: F32, clip: float, rate: floa
 
 @lean_finite_kernel
 def refresh_scales(sizes: Sizes, white: F32, work: F32) -> None:
-    """Turn the sizes learned so far into gains. `work[0]` gets the least power that each feature was credited with."""
+    """Turn the sizes learned so far into scale factors. `work[0]` gets the least power credited to each feature."""
     # Where channels move less than their noise floor allows, their bands are credited with that noise too.
     d = len(sizes.weight)
     least, idle = work[0, : len(white)], work[1, :d]
@@ -150,7 +150,7 @@ def refresh_scales(sizes: Sizes, white: F32, work: F32) -> None:
 
 
 def work_for_scales(sizes: Sizes) -> tuple[F32, F32]:
-    """The other arguments of `refresh_gains`."""
+    """The other arguments of `refresh_scales`."""
     return _white_power(len(sizes.weight)), np.empty((3, len(sizes.inv_scale) + PADDING), np.float32)
 
 

@@ -1,4 +1,8 @@
-"""Limits learned from the stream: the recent statistics of normal rows are their own null distribution."""
+"""Limits learned from the stream: the recent statistics of normal rows are their own null distribution.
+
+Each check's tail is fitted over a threshold, and widened by how few independent excursions it rests on. Exceedances
+up to a ceiling count too, or a limit that was too low would stay so. Autocorrelated streams get a margin on top.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,38 +10,37 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.checks.check import Bounds, Null, Scope
+from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.checks.check import Bounds, Null
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT, NAMES, PLACE
 from rpstream.monitor.checks.lognormal_limits import TAILS_SHARE, lognormal_limits
+from rpstream.monitor.checks.runs import SPAN
 from rpstream.monitor.jit import inner_kernel, kernel, lean_kernel
+from rpstream.monitor.switches import ON
 
 HISTORY = 4096  # rows; four are then over a limit at the default rate
 STALE_SHARE = 4  # limits are fitted again when one row in this many is new, or in a steady stream one in two
-SPARE_NEAR_MISSES = 2  # over the rate's, since the last fit
 TAIL_SHARE = 0.1  # of the history, to which a tail is fitted
 ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 PRIOR_EXCURSIONS = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
 NEAR_MISS = 1.5  # times a limit; up to here a flagged row still teaches, or a limit that was too low would stay so
-NEAR_MISS_WIDTH, CLOSE_CALL_WIDTH = 1.2, 0.4  # past and short of a limit, in its distance from the typical value
-# Past a limit that is too low, near misses outnumber far ones. Faults of every size, such as rays, are the other way
-# round, and their small ones would lift the limit step by step until it had swallowed them all.
-SPARE_FAR_MISSES, MISS_MEMORY = 1.5, 32
+NEAR_MISS_WIDTH = 1.2  # and at most this far past it, in its distance from the typical value
+CLOSE_CALL_WIDTH = 0.4  # short of a limit, in the same unit; normal rows come there ten times as often as past it
+MISS_MEMORY = 32  # exceedances, which give their ratio to within a fifth
+NEAR_FOR_EACH_FAR = 0.4  # as in a Pareto tail of index 1, the heaviest that is taken for a tail
 SHORT_HISTORY = 512  # rows; past this, the tails have enough values of their own
 COUNT, RADIUS, MODE = len(CHECKS), PLACE["radius"], PLACE["mode"]
-JUMPY = np.array([check.jumpy for check in CHECKS])
 # Where each row's radius resembles the last's, the stream goes on to places that its history has not seen. Real ones
-# passed limits for rare rows three or four times too often. So those get this share more room above the typical value.
-AUTOCORRELATED_MARGIN = np.array([0.15 if check.scope == Scope.ROW else 0.3 for check in CHECKS])
+# passed limits for rare rows three or four times too often. So those get this share more above the typical value.
+AUTOCORRELATED_MARGIN = 0.2
 COMMON_RATE = 0.01  # at which they get none
-APART = 8  # rows
-STEADY, AUTOCORRELATED = 0.05, 0.2  # correlations between neighbouring radii: by chance, and for all of the room
-CHANCE_ERRORS = 2.0  # over the root of the rows: what a short history of independent rows may show
+APART = 8  # rows; the lag at which a trend still shows, and most autocorrelation no longer does
+AUTOCORRELATED = 0.15  # more than chance allows, and the stream gets all of the margin
 PENALTIES = np.array([check.penalty for check in CHECKS])
-# Three quarters of the last 16 rows at this much over the typical radius is about a 1 in 100 chance for a good shape.
-CREEP_ROWS, CREEP = 16, 1.03
+# Three quarters of the last SPAN rows this far over the typical radius is about a 1 in 100 chance for a good fit.
+CREEP = 1.03
 NO_BOUNDS = Bounds(*np.full((3, len(CHECKS)), 1e30))
-MODE_CREEP = 1.3  # the furthest mode varies this much more from row to row
+MODE_CREEP = 1.3  # the furthest component varies this much more from row to row
 
 
 @dataclass(eq=False)
@@ -47,9 +50,8 @@ class Limits:
     typical: F64
     misses: F64  # near ones, then far ones, by check: counts that fade with each new one
     given: bool = False  # the history began with a reference that the user gave
-    rate: float = 0.0  # of the last fit
     count: int = 0
-    fitted_at: int = 0  # the count at the last fit; `doubt` sets it to 0, which makes the limits stale
+    fitted_at: int = 0  # the count at the last fit
     seeds: int = 0  # the first entries come from cross-fitting, and each real one retires one of them
     autocorrelation: float = 1.0  # from 0 to 1, as of the last fit
 
@@ -58,37 +60,32 @@ class Limits:
         if len(statistics) > HISTORY:
             statistics = statistics[np.linspace(0, len(statistics) - 1, HISTORY).astype(int)]
         limits = cls(np.zeros((COUNT, HISTORY), np.float32), NO_BOUNDS, np.zeros(COUNT), np.zeros((2, COUNT)), given)
-        limits.push(statistics, np.ones(len(statistics)))
+        limits.append(statistics)
         limits.seeds = limits.count
         limits.fit(rate, b, d)
         return limits
 
-    def push(self, statistics: F32, weights: F64) -> None:
-        """Keep the statistics of the rows with some weight: regular ones and near misses."""
-        self.count = _push(
-            self.history, self.count, statistics, weights, self.misses, self.bounds.limit, self.bounds.ceiling
-        )
+    def append(self, statistics: F32) -> None:
+        self.count = _append(self.history, self.count, statistics)
+
+    def note_exceedance(self, statistics: F32, gross: bool, lone: bool) -> None:
+        """Of a flagged row. A lone one past a ceiling is censored there, if near misses show a tail that heavy."""
+        over, far = statistics > self.bounds.limit, statistics > self.bounds.ceiling
+        self.misses = self.misses + over * (np.array([~far, far]) - self.misses / MISS_MEMORY)
+        near, beyond = self.misses[:, far]
+        if not gross:
+            self.append(statistics[None])
+        elif lone and far.any() and (near > np.maximum(NEAR_FOR_EACH_FAR * beyond, 1)).all() and ON.censored_tail:
+            self.append(np.minimum(statistics, self.bounds.ceiling, dtype=np.float32)[None])
 
     @property
     def stale(self) -> bool:
         return self.count - self.fitted_at >= min(self.count, HISTORY) // (2 if self.steady else STALE_SHARE)
 
-    def doubt(self) -> None:
-        """After a miss. A steady stream's limits are kept for long, but not once too many rows have passed them."""
-        if self.steady and self.fitted_at:
-            new = self._entries(self.count - self.fitted_at)
-            if (new > self.bounds.limit[:, None]).any(axis=0).sum() >= SPARE_NEAR_MISSES + self.rate * new.shape[1]:
-                self.fitted_at = 0
-
     @property
     def steady(self) -> bool:
         """Whether rows have long been nearly independent, so that what was fitted to them keeps for longer."""
         return self.autocorrelation < 0.5 and self.count > SHORT_HISTORY
-
-    @property
-    def crowded(self) -> Bools:
-        """For each check, whether what passes its limit looks like faults of every size, rather than a tail."""
-        return JUMPY & (self.misses[1] > self.misses[0] + SPARE_FAR_MISSES)
 
     def exceeded_alone(self, statistics: F32) -> np.ndarray:
         """Which rows are over a limit of the checks that do not use time order."""
@@ -102,37 +99,37 @@ class Limits:
 
     @property
     def creeping(self) -> bool:
-        """Whether the latest rows, as a group, fit the shape worse than most rows did."""
-        return _creeping(self.history, self.count, self.typical)
+        """Whether the latest rows, as a group, fit the covariance worse than most rows did."""
+        return ON.tracking and _creeping(self.history, self.count, self.typical)
 
     def fit(self, rate: float, b: float, d: int) -> None:
-        """Set limits that together flag `rate` of normal rows, shared out by HANDICAPS."""
+        """Set limits that together flag `rate` of normal rows, shared out by PENALTIES."""
         history = self._entries(self.count - min(self.seeds, self.count - self.seeds))
         ordered = np.sort(history)
         self.typical = np.maximum(ordered[:, ordered.shape[1] // 2], 1e-3, dtype=np.float64)
-        short = self.given and self.count <= SHORT_HISTORY
+        short = self.given and self.count <= SHORT_HISTORY and ON.lognormal_limits
         limits = _fit_limits(np.ascontiguousarray(history), ordered, rate * TAILS_SHARE if short else rate, PENALTIES)
         # A short history can be extrapolated to absurd heights. No tail is taken to be heavier than a cube's.
         highest = ordered[:, -1] * max(1 / (rate * ordered.shape[1]), 2) ** (1 / 3)
         limits[:INSTANT] = np.minimum(limits, highest)[:INSTANT]
         if short:
             limits = lognormal_limits(history, rate, limits)
+        if not ON.tail_fit:
+            limits = np.quantile(ordered, 1 - rate / COUNT, axis=1).astype(np.float64)
         self.autocorrelation = autocorrelation = _autocorrelation(
             history[RADIUS], ordered[RADIUS, int(0.95 * ordered.shape[1])]
         )
-        if rate < COMMON_RATE:
+        if rate < COMMON_RATE and ON.autocorrelation_margin:
             limits += (
                 min(math.log10(COMMON_RATE / rate), 1)
                 * autocorrelation
                 * AUTOCORRELATED_MARGIN
                 * (limits - self.typical)
             )
-        if rate == self.rate:
-            np.minimum(limits, self.bounds.limit, out=limits, where=self.crowded)
         by_name = (dict(zip(NAMES, values.tolist(), strict=True)) for values in (limits, self.typical))
         null = Null(rate, ordered.shape[1], d, b, *by_name)
         self._set(np.maximum(limits, [check.floor(null) for check in CHECKS]))
-        self.fitted_at, self.rate = self.count, rate
+        self.fitted_at = self.count
 
     def cap(self, name: str, highest: float) -> None:
         """Hold one check's limit down until the next fit."""
@@ -141,12 +138,9 @@ class Limits:
     def _set(self, limits: F64) -> None:
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
         ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_WIDTH * (limits - self.typical))
-        self.bounds = Bounds(limits, ceiling, limits - CLOSE_CALL_WIDTH * (limits - self.typical))
-
-
-def typical_of(bounds: Bounds) -> F64:
-    """The median statistics that `bounds` were set around."""
-    return bounds.limit - (bounds.limit - bounds.approach) / CLOSE_CALL_WIDTH
+        approach = limits - CLOSE_CALL_WIDTH * (limits - self.typical) if ON.recurring_faults else NO_BOUNDS.approach
+        used = [getattr(ON, f"{name}_check") for name in NAMES]
+        self.bounds = Bounds(*np.where(used, [limits, ceiling, approach], NO_BOUNDS))
 
 
 def _autocorrelation(radii: F32, highest: float) -> float:
@@ -157,32 +151,24 @@ def _autocorrelation(radii: F32, highest: float) -> float:
     tame = np.minimum(radii, highest, dtype=np.float64)
     near, apart = (tame[1:] - tame[:-1])[APART - 1 :], tame[APART:] - tame[:-APART]
     alike = 1 - float((near @ near + 1e-12) / (apart @ apart + 1e-12))
-    by_chance = max(STEADY, CHANCE_ERRORS / math.sqrt(len(radii)))
-    return min(max((alike - by_chance) / (AUTOCORRELATED - STEADY), 0), 1)
+    return min(max((alike - 2 / math.sqrt(len(radii))) / AUTOCORRELATED, 0), 1)  # less two standard errors
+
+
+@lean_kernel
+def _append(history: F32, count: int, statistics: F32) -> int:
+    for i in range(len(statistics)):
+        for check in range(len(history)):
+            history[check, (count + i) % history.shape[1]] = statistics[i, check]
+    return count + len(statistics)
 
 
 @lean_kernel
 def _creeping(history: F32, count: int, typical: F64) -> bool:
     radii = components = 0  # that are as usual
-    for i in range(max(count - CREEP_ROWS, 0), count):
+    for i in range(max(count - SPAN, 0), count):
         radii += history[RADIUS, i % history.shape[1]] <= CREEP * typical[RADIUS]
         components += history[MODE, i % history.shape[1]] <= CREEP * MODE_CREEP * max(typical[MODE], 1)
-    return min(radii, components) <= min(CREEP_ROWS // 4, count - 1)
-
-
-@lean_kernel
-def _push(history: F32, count: int, statistics: F32, weights: F64, misses: F64, limit: F64, ceiling: F64) -> int:
-    for i in range(len(weights)):
-        for check in range(len(history) if weights[i] < 1 else 0):
-            if statistics[i, check] > limit[check]:
-                far = statistics[i, check] > ceiling[check]
-                misses[0, check] += (not far) - misses[0, check] / MISS_MEMORY
-                misses[1, check] += far - misses[1, check] / MISS_MEMORY
-        if weights[i] > 0:
-            for check in range(len(history)):
-                history[check, count % history.shape[1]] = statistics[i, check]
-            count += 1
-    return count
+    return min(radii, components) <= min(SPAN // 4, count - 1)
 
 
 @inner_kernel
@@ -220,7 +206,7 @@ def _count_excursions(values: F32, threshold: float) -> int:
 
 @kernel
 def _fit_limits(history: F32, ordered: F32, rate: float, penalties: F64) -> F64:
-    """Put all checks on one scale of surprise, and find the surprise that `rate` of the rows exceed in any of them."""
+    """Put all checks on one scale of -log p, and find the level that `rate` of the rows exceed in any of them."""
     checks, n = history.shape
     count = max(int(max(TAIL_SHARE, 1.5 * rate) * n), min(16, n // 2))
     tails, neg_log_p, least = np.empty((checks, 3)), np.empty(n), -penalties[0]

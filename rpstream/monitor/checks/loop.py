@@ -10,7 +10,7 @@ from rpstream.monitor.checks.check import Blame, Bounds, Look, Outcome
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
 from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
-from rpstream.monitor.checks.runs import LONG_STREAK, NO_CULPRIT, Runs, note_flag, recurs
+from rpstream.monitor.checks.runs import Runs, note_row, recurs
 from rpstream.monitor.covariance.kernels import standardised
 from rpstream.monitor.covariance.model import Transformed
 from rpstream.monitor.jit import Direct, inner_finite_kernel, inner_kernel, long_lean_kernel
@@ -19,7 +19,7 @@ from rpstream.monitor.window.reservoir import STRIDE, Reservoir
 NOTHING, TIME_ORDER, EVERYTHING = range(3)  # what a pass may change
 LEAST_MADN = 0.8  # whitened rows have about 1; ties would make it 0
 SHORTEST_MEMORY = 64  # rows; sizes learned over fewer are too noisy
-PLAINLY_OFF = 4.0  # spreads from its centre at which a channel is named, though it is in line with the others
+PLAINLY_OFF = 4.0  # spreads, which one cell in 16,000 goes by chance
 COUNT = len(CHECKS)
 BLAMES = np.array([check.blame for check in CHECKS])
 
@@ -30,9 +30,9 @@ class Scored(NamedTuple):
     statistics: F32
     scores: F64
     codes: I64  # as in `verdict.Outcome`
-    weights: F64  # the row's say in the shape: 1 if regular, less if a near miss, else 0
+    weights: F64  # the row's say in the covariance: 1 if regular, less if a near miss, else 0
     deviations: F32
-    stopped_for: int
+    convincing: bool  # the pass halted at a flagged row that counts toward a shift
 
 
 def score_rows(
@@ -48,23 +48,23 @@ def score_rows(
     regime: int = 0,
     halt: bool = False,
 ) -> Scored:
-    """Judge rows in turn until a shift begins or ends or, with `halt`, one is flagged.
+    """Score rows in turn until a shift begins or ends or, with `halt`, one is flagged.
 
-    The residuals of `shaped` become the deviations.
+    That flag may yet be suppressed, so the caller notes it in the runs. The residuals become the deviations.
     """
     rows = np.ascontiguousarray(rows)
     n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
     results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 4), np.int64), np.empty(n)
     work = np.empty((COUNT + 3, max(len(checks.sizes.inv_scale), len(reservoir.median)) + PADDING), np.float32)
-    count, stopped_for = _SCORE.call(
+    count, convincing = _SCORE.call(
         (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.inv_spread, work),
         transformed, checks.sizes, checks.states, checks.runs, bounds,
         float(a), int(start), window, changing, regime, halt, results,
     )  # fmt: skip
     if count == n:
-        return Scored(*results, transformed.residuals, stopped_for)
+        return Scored(*results, transformed.residuals, convincing)
     statistics, scores, codes, weights = (result[:count] for result in results)
-    return Scored(statistics, scores, codes, weights, transformed.residuals[:count], stopped_for)  # type: ignore[arg-type]
+    return Scored(statistics, scores, codes, weights, transformed.residuals[:count], convincing)  # type: ignore[arg-type]
 
 
 @inner_kernel
@@ -179,7 +179,7 @@ def _score(
     regime: int,
     halt: bool,
     results: Any,
-) -> tuple[int, int]:
+) -> tuple[int, bool]:
     rows, projected, median, madn, taught, centre, inv_spread, work = arrays
     statistics, scores, codes, weights = results
     d, size = rows.shape[1], len(median)
@@ -198,7 +198,7 @@ def _score(
 
         gross = _over_a_ceiling(found, bounds, COUNT)
         if changing == EVERYTHING:
-            gross |= recurs(runs, found, bounds, _worst(deviations) if fired else NO_CULPRIT)
+            gross |= recurs(runs, found, bounds, _worst(deviations) if fired else -1)
         weights[i] = 0.0 if gross else 1 / max(score, 1.0) ** 4
         for j in range(d):
             deviations[j] *= inv_residual[j]
@@ -213,11 +213,11 @@ def _score(
             taught[0] += 1
             learn_sizes(sizes, features, 1 / min(taught[0], window))
         _remember(states, look, work, Outcome(fired, float(taught[0] * teaches), window))
-        runs.streak[0] = runs.streak[0] + 1 if fired else 0
-        change = note_flag(runs, convincing or runs.streak[0] > LONG_STREAK)
-        if change or (halt and fired):
-            return i + 1, change
-    return len(rows), 0
+        if halt and fired:
+            return i + 1, convincing
+        if note_row(runs, fired > 0, convincing):
+            return i + 1, False
+    return len(rows), False
 
 
 _SCORE = Direct(_score)

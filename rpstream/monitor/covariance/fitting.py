@@ -1,4 +1,4 @@
-"""Estimating a shape from weighted rows."""
+"""Estimating a covariance from weighted rows."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,12 @@ from rpstream.monitor.covariance.model import Covariance, LowRankCovariance, Sca
 from rpstream.monitor.covariance.principal_components import RUNNERS_UP, most_components, step
 from rpstream.monitor.covariance.spikes import FEWEST_STRUCK, NARROWEST_SPIKY, PLAIN, find_spikes, keep_coming
 from rpstream.monitor.jit import finite_kernel
+from rpstream.monitor.switches import ON
 from rpstream.monitor.window.reservoir import Draw, draw_directions
 
 MOST_STEPS = 12  # from nothing; real spectra settle in about five
-SETTLED = 0.02  # the mean relative change of the noise in a step
-WIDEST_FULL = 512  # past this a whole covariance costs too much, however long the window
+CONVERGED = 0.02  # the mean relative change of the noise in a step
+WIDEST_FULL = 512  # past this a full covariance costs too much, however long the window
 STRETCHES = 16  # of time, between which the slow part of a variance is measured
 FINEST, FINEST_OF_SIZE = 2e-5, 1e-14  # of a spread, which float32 keeps, and of a value, which float64 does
 STILL = 1e-6  # of its value: the noise of a channel that never moved
@@ -34,13 +35,13 @@ class Sample(NamedTuple):
 
 
 def whitens_fully(n: int, d: int) -> bool:
-    return d <= min(n / 3, WIDEST_FULL)
+    return d <= min(n / 3, WIDEST_FULL) and ON.full_covariance and ON.whitening
 
 
 def fit_covariance(
     sample: Sample, full: bool, seed: int, start: Covariance | None = None, steps: int = 1, noise: F64 | None = None
 ) -> Covariance:
-    """Modes take `steps` from those of `start`. From nothing, or from a known `noise`, they go on until settled."""
+    """Components take `steps` from those of `start`. From nothing, or a known `noise`, they go on until settled."""
     if start and not sample.spiky and _is_struck(sample, start):
         sample = sample._replace(rows=without_spikes(start, sample.rows, False).filled, spiky=True)
     stretches = max(1, min(STRETCHES, len(sample.rows) // 8))
@@ -57,9 +58,9 @@ def fit_covariance(
     for done in range(steps):
         scale = np.clip(start.noise, floor, 2 * spread)
         change = start.scales.inv_scale * scale
-        if done >= 2 and np.abs(np.log(change[change > 0])).sum() < SETTLED * d:
+        if done >= 2 and np.abs(np.log(change[change > 0])).sum() < CONVERGED * d:
             break
-        # Scaled like this, the old modes still give the rows' old positions, which is what the step starts from.
+        # Scaled like this, the old components still give the rows' old positions, which is what the step starts from.
         subspace = start.subspace * np.minimum(change, 1e6).astype(np.float32)[:, None]
         wanted = min(len(start.variances) + RUNNERS_UP, d, len(sample.rows) - 1)
         if wanted > subspace.shape[1]:
@@ -79,9 +80,9 @@ def _is_struck(sample: Sample, start: Covariance) -> bool:
 
 @finite_kernel
 def _settle_spreads(centre: F64, spread: F64, slow: F64, given: F64, observed: F64) -> tuple[F64, F64, F64]:
-    """Raise `spread` to each channel's noise floor. Returns the floors, the gains and the slow shares.
+    """Raise `spread` to each channel's noise floor. Returns the floors, the scale factors and the slow shares.
 
-    No channel is trusted past float precision. One that never moved has no unit, so it borrows a tiny one.
+    No channel is trusted past float precision. One that never moved has no unit, so it gets a tiny one.
     """
     floor, inv_scale, slow_share, typical = np.empty(len(centre)), np.empty(len(centre)), np.zeros(len(centre)), 1.0
     for j in range(len(centre)):

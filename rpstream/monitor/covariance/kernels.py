@@ -1,9 +1,9 @@
-"""The passes over whole rows that fitting and applying a shape need."""
+"""The passes over whole rows that fitting and applying a covariance need."""
 
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, inner_kernel, long_lean_kernel
+from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, inner_kernel, lean_kernel, long_lean_kernel
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
 _NO_WEIGHTS = np.empty(0)
@@ -30,6 +30,21 @@ def _standardise(rows: F64, centre: F64, inv_scale: F64, weights: F64, scaled: F
         weight = np.sqrt(weights[i]) if len(weights) else 1.0
         for j in range(rows.shape[1]):
             scaled[i, j] = weight * standardised(rows[i, j], centre[j], inv_scale[j])
+
+
+@lean_kernel
+def transform_narrow(
+    rows: F64, centre: F64, inv_scale: F64, first: F32, second: F32, by_first: F32, by_second: F32
+) -> None:
+    """Standardise the rows, and multiply them by two square matrices that are too small to call BLAS for."""
+    for i in range(len(rows)):
+        for k in range(len(inv_scale)):
+            by_first[i, k] = by_second[i, k] = 0
+        for j in range(len(inv_scale)):
+            value = np.float32(standardised(rows[i, j], centre[j], inv_scale[j]))
+            for k in range(len(inv_scale)):
+                by_first[i, k] += value * first[j, k]
+                by_second[i, k] += value * second[j, k]
 
 
 @finite_kernel
@@ -88,7 +103,7 @@ def residual_sums(scaled: F32, explained: F32, inv_scale: F32) -> F32:
 
 @finite_kernel
 def maps_of_components(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, F32, F64]:
-    """`tracked` in float32, the maps to and from its first rows as modes, and each channel's precision."""
+    """`tracked` in float32, the maps to and from its first rows as components, and each channel's precision."""
     count, d = len(root), tracked.shape[1]
     rounded, maps, precision = np.empty(tracked.shape, np.float32), np.empty((3, count, d), np.float32), np.ones(d)
     for mode in range(len(tracked)):
@@ -107,7 +122,7 @@ def maps_of_components(tracked: F64, root: F64, shrink: F64) -> tuple[F32, F32, 
 
 @finite_kernel
 def explaining(from_components: F32, signs: F32, width: int) -> F32:
-    """For each mode: what it adds to the residuals, then what it adds to the whitened row once that is folded."""
+    """For each component: what it adds to the residuals, then what it adds to the whitened row once that is folded."""
     d = len(signs)
     parts = np.zeros((from_components.shape[1], d + width), np.float32)
     for mode in range(len(parts)):

@@ -1,7 +1,7 @@
-"""The shape of normal rows: a whitening that makes them nearly isotropic, so that random directions see small faults.
+"""The covariance of normal rows. Whitening by it makes them nearly isotropic, so random directions see small faults.
 
-With at least three rows a channel the whole covariance is used. Otherwise the model is a noise level for each channel
-plus a few modes of joint variation.
+With at least three rows a channel the full covariance is used. Otherwise the model is a noise level for each channel
+plus a few principal components.
 """
 
 from dataclasses import dataclass, field
@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.covariance import small_linalg
-from rpstream.monitor.covariance.kernels import explaining, remove_components, standardise
+from rpstream.monitor.covariance.kernels import explaining, remove_components, standardise, transform_narrow
 from rpstream.monitor.covariance.spikes import find_spikes
 
 # A wider row is folded into this many coordinates, with random signs, before it is projected. That keeps its length
 # to within 4%, and the directions within the processor's cache.
 WIDEST_UNFOLDED, FOLDED = 768, 384
+WIDEST_NARROW = 12  # channels; up to here a plain loop is faster than a call to BLAS
 SPIKE_PASSES = 3  # spikes side by side lift each other's neighbours, and so come off a layer at a time
 
 
@@ -28,16 +28,16 @@ class Transformed(NamedTuple):
     whitened: F32  # and folded
     residuals: F32  # each channel against what the others predict, in units of that prediction's error
     isolated: F32  # the residuals less what their neighbours share, which in a smooth spectrum is most
-    components: F32  # the position along each mode, in units of its spread
-    despiked: F32  # the residuals, but in a spiky shape without spikes, as `whitened` and `modes` then are
+    components: F32  # the position along each component, in units of its spread
+    despiked: F32  # the residuals, but in a spiky covariance without spikes, as `whitened` and `components` then are
 
 
 @dataclass(eq=False)
 class Scales:
-    """What is known of each channel on its own. A `gain` of 0 marks a channel with too few values to be tested."""
+    """What is known of each channel on its own. An `inv_scale` of 0 marks one with too few values to be tested."""
 
     centre: F64
-    inv_scale: F64  # into the units that the shape works in
+    inv_scale: F64  # into the units that the covariance works in
     spread: F64
     slow_share: F64  # the part of the variance that lies in slow movement
     spiky: bool = False  # narrow spikes keep coming; see spikes.py
@@ -54,20 +54,21 @@ class FullCovariance:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
     def transform(self, rows: F64, gaps: bool) -> Transformed:
-        if gaps or rows.shape[1] > small_linalg.WIDEST_SMALL:
+        if gaps or rows.shape[1] > WIDEST_NARROW:
             rows, scaled = _standardise_and_fill(self, rows, gaps)
             whitened, residuals = scaled.dot(self.whitener), scaled.dot(self.predictor)
         else:
-            whitened, residuals = np.empty(rows.shape, np.float32), np.empty(rows.shape, np.float32)
-            scales = self.scales
-            small_linalg.transform(
-                rows, scales.centre, scales.inv_scale, self.whitener, self.predictor, whitened, residuals
+            whitened, residuals, scales = (
+                np.empty(rows.shape, np.float32),
+                np.empty(rows.shape, np.float32),
+                self.scales,
             )
+            transform_narrow(rows, scales.centre, scales.inv_scale, self.whitener, self.predictor, whitened, residuals)
         return Transformed(rows, whitened, residuals, residuals, np.empty((len(rows), 0), np.float32), residuals)
 
     @property
     def own_response(self) -> F32:
-        """Each channel's residual when it alone moves by one of the shape's units."""
+        """Each channel's residual when it alone moves by one of the covariance's units."""
         return self.predictor.diagonal()
 
     @property
@@ -83,7 +84,7 @@ class FullCovariance:
 
     @property
     def log_volume(self) -> float:
-        """Of the cloud of normal rows. The smaller of two clouds is the sharper judge of a row that is in both."""
+        """Half the log-determinant, in the channels' own units."""
         return float(np.log(self.scales.spread).sum() - np.log(self.whitener.diagonal()).sum())
 
 
@@ -95,14 +96,14 @@ class LowRankCovariance:
     to_components: F32
     from_components: F32  # the parts to take from a row to whiten it, and to get its residuals
     inv_scales: F32  # of the residuals; then of a residual and of its neighbours in the isolated part
-    subspace: F32  # the modes and a few runners-up, where the next fit starts
-    noise: F64  # what these modes leave unexplained, which the next fit scales by
+    subspace: F32  # the components and a few runners-up, where the next fit starts
+    noise: F64  # what these components leave unexplained, which the next fit scales by
     _explaining: F32 = field(init=False)  # `from_modes` side by side, the first folded
 
     def __post_init__(self) -> None:
         d = len(self.noise)
         self._explaining = explaining(self.from_components, _signs(d), whitened_width(d))
-        # Column by column is three times as fast for one row. A restored shape must round as the saved one did.
+        # Column by column is three times as fast for one row. A restored covariance must round as the saved one did.
         self.basis, self.to_components, self.subspace = map(
             np.asfortranarray, (self.basis, self.to_components, self.subspace)
         )
@@ -130,7 +131,7 @@ class LowRankCovariance:
         return self.inv_scales[1]
 
     def estimate(self, scaled: F32, missing: np.ndarray) -> F64:
-        """As `FullShape.estimate`, solving in whichever is smaller: the missing cells or the modes."""
+        """As `FullCovariance.estimate`, solving in whichever is smaller: the missing cells or the components."""
         loadings = self.basis * np.sqrt(np.clip(1 - 1 / self.variances, 0, 1 - 1e-6))
         lost, pull = loadings[missing], (scaled @ loadings)[..., None]
         if lost.shape[1] <= lost.shape[2]:
@@ -169,7 +170,7 @@ def _signs(d: int) -> F32:
 
 
 def without_spikes(covariance: Covariance, rows: F64, gaps: bool) -> Transformed:
-    """Shape the rows with their spikes as missing cells."""
+    """Transform the rows with their spikes as missing cells."""
     transformed = covariance.transform(rows, gaps)
     chosen, left, residuals = np.arange(len(rows)), rows, transformed.residuals
     for attempt in range(SPIKE_PASSES):

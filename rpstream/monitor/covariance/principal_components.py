@@ -1,4 +1,4 @@
-"""Finding the modes of a wide shape: from a whole window, or from the old modes and a few new rows."""
+"""Finding the components of a wide covariance: from a whole window, or from the old components and a few new rows."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,19 +9,18 @@ from scipy.linalg import lapack
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.covariance.kernels import maps_of_components, residual_sums, standardise
 from rpstream.monitor.covariance.model import LowRankCovariance, Scales
+from rpstream.monitor.switches import ON
 
 MOST_COMPONENTS = 48  # more cost time, and on real spectra found nothing
-RUNNERS_UP = 6  # directions followed beyond the modes, from which a new one can grow
-EDGE_SHARE, LEAST_EDGE = (
-    0.85,
-    1.05,
-)  # of the largest variance of pure noise: a mode too many costs less than one too few
+RUNNERS_UP = 6  # directions followed beyond the components, from which a new one can grow
+# Of the largest variance of pure noise: a component too many costs less than one too few.
+EDGE_SHARE, LEAST_EDGE = 0.85, 1.05
 LEAST_FREEDOM, LEAST_OBSERVED = 0.1, 0.05  # shares; under these the corrections to the noise would run away
 NEIGHBOURS_EXPLAIN, BY_CHANCE = 0.2, 16.0  # the least share of a residual, and that times the rows
 
 
 class Components(NamedTuple):
-    """The fields of a `ModalShape` that follow from its modes alone."""
+    """The fields of a `LowRankCovariance` that follow from its components alone."""
 
     basis: F32
     variances: F64
@@ -38,7 +37,7 @@ def most_components(n: int, d: int) -> int:
 def step(
     rows: F64, weights: F64, observed: F64, scales: Scales, noise: F64, subspace: F32, keep_all: bool
 ) -> LowRankCovariance:
-    """One step of subspace iteration on rows in units of `noise`, and the noise that its modes leave."""
+    """One step of subspace iteration on rows in units of `noise`, and the noise that its components leave."""
     inv_scale, count = (observed > 0) / noise, 1 / float(weights @ weights)
     scaled = standardise(rows, scales.centre, inv_scale, weights)
     components = _iterate(scaled, subspace, most_components(*rows.shape), 0 if keep_all else _edge(len(noise), count))
@@ -56,9 +55,9 @@ def step(
 
 
 def follow(covariance: LowRankCovariance, rows: F64, weights: F64, window: int) -> LowRankCovariance:
-    """Move the centre and the modes toward the latest rows of a window, at a fraction of the cost of a `step`.
+    """Move the centre and the components toward the latest rows of a window, at a fraction of the cost of a `step`.
 
-    The old modes stand in for the other rows. The noise stays as it was.
+    The old components stand in for the other rows. The noise stays as it was.
     """
     scales, share = covariance.scales, weights.sum() / window
     scaled, keep, old = (
@@ -83,11 +82,11 @@ def follow(covariance: LowRankCovariance, rows: F64, weights: F64, window: int) 
 
 def _edge(d: int, rows: float) -> float:
     """A little below Marchenko and Pastur's edge for pure noise."""
-    return max(EDGE_SHARE * (1 + np.sqrt(d / rows)) ** 2, LEAST_EDGE)
+    return max(EDGE_SHARE * (1 + np.sqrt(d / rows)) ** 2, LEAST_EDGE) if ON.whitening else np.inf
 
 
 def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Components:
-    """With an `edge` of 0 every mode is kept, and taken out whole."""
+    """With an `edge` of 0 every component is kept, and taken out whole."""
     frame = lapack.dorgqr(*lapack.dgeqrf((scaled @ subspace)[:, : len(scaled)])[:2])[0]  # a third of numpy's time
     sketch = (frame.T.astype(np.float32) @ scaled).astype(np.float64)
     variances, rotation = lapack.dsyevd(sketch @ sketch.T)[:2]
@@ -105,6 +104,6 @@ def _inv_scales(inv_residual: F32, sums: F32, rows: float) -> F32:
     own, shared, beside = sums + np.float32(1e-12)
     own = np.maximum(own, np.float32(0.5))  # less means that the noise floor counts, and no neighbour explains that
     explained = shared * shared / (own * beside)
-    slope = shared / beside * (explained > max(NEIGHBOURS_EXPLAIN, BY_CHANCE / rows))
+    slope = shared / beside * (explained > max(NEIGHBOURS_EXPLAIN, BY_CHANCE / rows)) * ON.neighbour_regression
     inv_scale = 1 / np.sqrt(np.maximum(1 - slope * shared / own, 1e-3))
     return np.array([inv_residual, inv_scale, inv_scale * slope])

@@ -1,14 +1,16 @@
 """Narrow spikes that may strike any channel, as cosmic rays do.
 
-Left in, they pass for noise and for modes, and lift the limit of every check. So where they keep coming they are
+Left in, they pass for noise and for components, and lift the limit of every check. So where they keep coming they are
 treated as missing cells, and only the `channel` check sees them. Its limit says whether they are rare enough to flag.
 """
 
 import numpy as np
 
+from rpstream.method.calibration import NORMAL_MAD
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.covariance.kernels import standardise
 from rpstream.monitor.jit import finite_kernel, inner_finite_kernel
+from rpstream.monitor.switches import ON
 from rpstream.monitor.window.rows import column_quantiles, robust_spread
 
 NARROWEST_SPIKY = 64  # channels; fewer are seldom a detector's pixels
@@ -16,11 +18,8 @@ SIDE = 4  # neighbours on each side, whose median a spike of up to four channels
 TALL = 4.0  # in units of noise, which one cell in 10,000 is by chance
 FLANK = 0.5  # of that is enough beside a spike
 STEEP = 1.5  # times its neighbours' own level; the top of a peak five channels wide at half height is less
-PLAIN = 8.0  # a spike beyond doubt
-MEAN_HEIGHT, HEIGHT_CLIP = 0.87, 8.0  # of unit noise over its neighbours; a few spikes must not raise a row's mean
-WITHIN_ONE_SPREAD = 0.68  # of a Gaussian's values
-FEWEST_STRUCK = 3  # rows
-MOST_STRUCK_SHARE = 0.05  # of a row's channels; more is another kind of fault
+PLAIN = 10.0  # a spike beyond doubt; heavy-tailed noise reaches 8 often enough to pass for rays
+FEWEST_STRUCK = 3  # rows; two may be one fault and its relapse
 NARROWEST_SPAN = 0.1  # of the channels; spikes that keep to less are a noisy end of the detector
 SCATTERED = 0.7  # of the places that as many spikes would strike at random must have been struck
 
@@ -32,12 +31,12 @@ def find_spikes(residuals: F32, tall: float = TALL) -> Bools:
 
 
 def find_spikes_unaided(rows: F64) -> tuple[Bools, F64]:
-    """With no shape yet: the plain spikes, and the rows with each spike cut down to its neighbours."""
+    """With no covariance yet: the plain spikes, and the rows with each spike cut down to its neighbours."""
     centre, spread = robust_spread(rows)
     moving = (2 * np.count_nonzero(rows == centre, axis=0) <= len(rows)) & (spread > 0)  # or it has no noise to go by
     scaled = standardise(rows, centre, moving / np.where(moving, spread, 1))
     heights = heights_of(scaled)
-    usual = column_quantiles(np.abs(heights), (WITHIN_ONE_SPREAD,))[0]
+    usual = column_quantiles(np.abs(heights), (0.5,))[0] / NORMAL_MAD
     in_noise = (heights * moving / np.maximum(usual, 1e-6)).astype(np.float32)
     return _mark(in_noise, PLAIN) & _are_steep(heights, scaled), rows - _mark(in_noise, TALL) * heights * spread
 
@@ -48,9 +47,8 @@ def _are_steep(heights: F32, values: F32) -> Bools:
 
 def keep_coming(struck: Bools) -> bool:
     """Whether several rows have a spike, and it may be anywhere. A few bursty channels are only turned down."""
-    counts, d = struck.sum(axis=1), struck.shape[1]
-    struck = struck[(counts > 0) & (counts <= MOST_STRUCK_SHARE * d + SIDE)]
-    if len(struck) < FEWEST_STRUCK:
+    struck, d = struck[struck.any(axis=1)], struck.shape[1]
+    if len(struck) < FEWEST_STRUCK or not ON.despiking:
         return False
     if np.ptp(np.flatnonzero(struck.any(axis=0))) < NARROWEST_SPAN * d:
         return False
@@ -84,18 +82,11 @@ def _sorted(a: float, b: float, c: float, d: float) -> tuple[float, float, float
     return min(a, c), min(inner, other), max(inner, other), max(b, d)
 
 
-@finite_kernel
 def _mark(heights: F32, tall: float) -> Bools:
-    """A row that is noisier all over needs taller spikes."""
-    n, d = heights.shape
-    struck = np.zeros((n, d), np.bool_)
-    for i in range(n):
-        total = 0.0
-        for j in range(d):
-            total += min(abs(heights[i, j]), HEIGHT_CLIP)
-        least = tall * max(total / (d * MEAN_HEIGHT), 1.0)
-        for j in range(d):
-            if abs(heights[i, j]) > least:
-                for near in range(max(j - 1, 0), min(j + 2, d)):
-                    struck[i, near] |= heights[i, near] * np.sign(heights[i, j]) > FLANK * least
+    """Tall cells and their flanks. A row that is noisier all over needs taller spikes."""
+    sizes = np.abs(heights)
+    least = tall * np.maximum(np.sort(sizes)[:, sizes.shape[1] // 2, None] / NORMAL_MAD, 1)
+    struck = sizes > least
+    for side, beside in (np.s_[:, 1:], np.s_[:, :-1]), (np.s_[:, :-1], np.s_[:, 1:]):
+        struck[side] |= (sizes[beside] > least) & (heights[side] * np.sign(heights[beside]) > FLANK * least)
     return struck

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
-from rpstream.monitor.checks.runs import RUN, hold_in_shift
+from rpstream.monitor.checks.runs import RUN, SPAN, hold_in_shift
 from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.model import Model
@@ -88,13 +88,35 @@ def retune(test: WhitenedTest, before: Options, options: Options) -> None:
                 model.fit_window_to(options)
 
 
-def teach(test: WhitenedTest, rows: F64, news: News) -> int:
+def teach(test: WhitenedTest, rows: F64, options: Options, news: News) -> int:
+    """A run's worth of rows makes their regime routine, or a routine regime of its own if they have none."""
     lesson = _new_lesson(test, rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_TAUGHT)).astype(int)])
-    entry = test.library.match(lesson.rows, test.active) if len(rows) >= RUN else None
+    if len(rows) < RUN:
+        return lesson.id
+    entry = test.library.match(lesson.rows, test.active)
     if entry and entry.standing != ROUTINE:
         lesson.regime, lesson.was, entry.lesson = entry.id, entry.standing, lesson.id
         test.make_routine(entry, "taught", news)
+    elif not entry and (model := _model_of_taught(test, rows, options)):
+        entry = test.library.add(model, ROUTINE)
+        lesson.regime, lesson.was, entry.lesson, entry.left_at = entry.id, NEW, lesson.id, test.seen
+        test.share_tolerances()
+        test.trim(options)
     return lesson.id
+
+
+def _model_of_taught(test: WhitenedTest, rows: F64, options: Options) -> Model | None:
+    """None for rows that the active regime mostly passes, or that are too few and too varied for a model."""
+    active = test.active.model
+    if np.median(active.scores_alone(rows)) <= 1:
+        return None
+    if len(rows) < WARM_UP and (model := active.warm_start(rows, options)).sharp:
+        return model
+    if len(rows) < SPAN:
+        return None
+    model = Model.seeded(rows, options, test.floor, fitted=True)
+    model.clock.fixed = options.policy.freezes
+    return model
 
 
 def reject(test: WhitenedTest, regime: int | None, options: Options) -> int:

@@ -17,9 +17,9 @@ from rpstream.monitor.window.rows import Window, robust_spread
 from rpstream.monitor.window.sorted_windows import empty_windows, run_published, summarise_rows
 
 DIRECTIONS = 256  # at the default of 50 a row, one row in 170 needs more
-NARROWEST_BLENDED = 512  # channels
+NARROWEST_BLENDED = 512  # channels; from twice the reservoir's size a blend is the cheaper
 BLOCK = 16  # rows between looks at the size of a growing window
-RENEW_EVERY, RENEWED = 128, 2
+RENEW_EVERY, RENEWED_AT_ONCE = 128, 2  # rows and directions; sorting a new direction's window costs little at this pace
 
 
 @dataclass(eq=False)
@@ -65,7 +65,7 @@ class PublishedTest(Calibrated):
             summarise_rows(self.ordered, reservoir.n, reservoir.median, reservoir.madn)
             if np.abs(reservoir.median).sum() > 30 * reservoir.madn.sum():  # float32 is running out of digits
                 self._recentre()
-            self._sort(reservoir.renew(options.seed, RENEWED))
+            self._sort(reservoir.renew(options.seed, RENEWED_AT_ONCE))
         return outcome
 
     def resized(self, options: Options, news: News) -> Self:

@@ -1,18 +1,18 @@
-"""The test that users run: which regime judges a row, and what a shift does.
+"""The test that users run. For each row: score, assign a regime, decide, learn.
 
-The stream always has a *home*, the routine regime that it was last in. Home judges every row first.
+The *active* regime is the routine one that the stream was last in. It scores every row first.
 
-| Home | Then |
+| The active regime | Then |
 |---|---|
-| lets the row pass | It is regular, and home learns it |
-| flags it, and another routine regime lets it pass | That regime is now home |
-| flags it, and there is an excuse (`memory/excuses.py`) | It is regular |
+| passes the row | It is regular, and is learned |
+| flags it, and another routine regime passes it | That regime is now active |
+| flags it, and there is a reason to suppress that (`regimes/suppression.py`) | It is regular |
 | flags it otherwise | It is an outlier |
-| has flagged a run | A shift. The run opens a *guest*, a regime that is not routine, or revisits one |
+| has flagged a run | A shift. The run opens a *provisional* regime, one that is not routine, or revisits one |
 
-While there is a guest, home learns nothing, and the guest learns the rows that home flags. Under `adapt` it also judges
-them, unless it is rejected. The visit ends when a routine regime lets the rows pass again, or the guest becomes
-routine.
+While there is a provisional regime it learns the rows that the active one flags, and the active one learns nothing.
+Under `adapt` it also gives their verdicts, unless it is rejected. The visit ends when a routine regime passes the rows
+again, or the provisional one becomes routine.
 """
 
 from dataclasses import dataclass
@@ -22,15 +22,17 @@ import numpy as np
 from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.checks.each import ALONE, PLACE
 from rpstream.monitor.checks.loop import PLAINLY_OFF, Scored
-from rpstream.monitor.checks.runs import RUN, SHIFT_ENDED, take_back_flag
+from rpstream.monitor.checks.runs import RUN, SPAN, note_row
 from rpstream.monitor.expectation.residuals import CHANNEL, DEVIATION, EXCESS, STRANGENESS, UNEXPLAINED, Foreseen
 from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.learning.schedule import LONGEST_BLOCK
 from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.regimes import library as regimes
 from rpstream.monitor.regimes.library import Entry
-from rpstream.monitor.regimes.suppression import LONGEST_WAY, harmless_step, lesson_for, on_its_way
+from rpstream.monitor.regimes.suppression import harmless_step, in_transition, lesson_for
 from rpstream.monitor.regimes.tracker import SETTLED, RegimeTracker
+from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import (
     ADOPTED,
     APPROVED,
@@ -43,7 +45,6 @@ from rpstream.monitor.verdict import (
     Suppression,
 )
 
-AWAY_BLOCK = 64  # rows; more would often be judged in vain
 JUST_BEFORE = 0b1110  # the three rows before the last, among the bits of `Runs.flags`
 NOT_ROUTINE = 2.0  # times stranger; a steady regime's own rows stay under this
 CLOSE_CALL = 8.0  # a row's own score counts from an eighth under the limit, where it starts to mean something
@@ -54,17 +55,17 @@ class WhitenedTest(RegimeTracker):
     def test(self, rows: F64, gaps: bool, foreseen: Foreseen, options: Options) -> Outcome:
         scored = self.active.model.test(rows, gaps, self.seen, self.active_id)
         outcome = _outcome_of(scored, foreseen)
-        if len(strays := scored.codes[:, CODE].nonzero()[0]):
-            strays = self._hand_to_owners(rows, strays, scored, outcome)
+        if len(outside := scored.codes[:, CODE].nonzero()[0]):
+            outside = self._hand_to_owners(rows, outside, scored, outcome)
             regime = self.active
-            if self.provisional and self._adopts(options) and len(strays):
+            if self.provisional and self._adopts(options) and len(outside):
                 regime = self.provisional
-                _write(outcome, strays, regime.model.test(rows[strays], gaps, self.seen, regime.id))
-            for i in strays[outcome.codes[strays, CODE] > 0]:
-                self._suppress(rows[i], outcome, foreseen, i, regime, self.seen, options)
+                _write(outcome, outside, regime.model.test(rows[outside], gaps, self.seen, regime.id))
+            for i in outside[outcome.codes[outside, CODE] > 0]:
+                self._suppress(rows[i], outcome, foreseen, i, regime, self.seen)
         if self.provisional:
             still_away = self.seen - self.recent.provisional_at < SETTLED
-            outcome.codes[slice(None) if still_away else strays, MARKS] |= ADOPTED
+            outcome.codes[slice(None) if still_away else outside, MARKS] |= ADOPTED
         self._weigh_expected(rows, outcome, foreseen, options)
         return outcome
 
@@ -73,7 +74,7 @@ class WhitenedTest(RegimeTracker):
         recent, start = self.recent, self.seen
         rows = rows[: recent.tell_at - start] if recent.tell_at > start else rows
         if self.provisional:
-            outcome = self._update_provisional(rows[:AWAY_BLOCK], gaps, foreseen, options, news)
+            outcome = self._update_provisional(rows[:LONGEST_BLOCK], gaps, foreseen, options, news)
         else:
             outcome = self._update_active(rows, gaps, foreseen, options, news)
         if self.seen == recent.tell_at and not self.provisional and recent.told != self.active_id:
@@ -87,11 +88,11 @@ class WhitenedTest(RegimeTracker):
         scored, count = passed.scored, len(passed.scored.scores)
         outcome, owner, suppression = _outcome_of(scored, foreseen), None, None
         if flagged := scored.codes.item(-1, CODE) > 0:
-            if owner := self._owner_of(rows[count - 1 : count], scored):  # which judges that row next
+            if owner := self._owner_of(rows[count - 1 : count], scored):  # which scores that row next
                 outcome = outcome.part(slice(count := count - 1))
             else:
                 last = count - 1
-                suppression = self._suppress(rows[last], outcome, foreseen, last, active, self.seen + last, options)
+                suppression = self._suppress(rows[last], outcome, foreseen, last, active, self.seen + last)
         if self.seen < self.recent.approved_until:
             outcome.codes[: self.recent.approved_until - self.seen, MARKS] |= APPROVED
         self._weigh_expected(rows, outcome, foreseen, options)
@@ -103,33 +104,29 @@ class WhitenedTest(RegimeTracker):
             self.return_to(owner, options)
             return outcome
         if flagged:
-            self._note_flagged(rows[count - 1], suppression, active, self.seen - 1)
+            self._note_flagged(rows[count - 1], suppression, active, scored.convincing)
         if model.checks.shifting:
             self._shift(active, options, news)
-        elif flagged and options.policy.adopts and (mixed := model.flicker()) is not None:
-            self._adopt_flicker(mixed, outcome.deviations[-1], options, news)
         elif model.at_a_stop:
             self._look_for_dullness(model.stop(options, self.floor, news), options, news)
-            self._look_for_a_better_regime(options, flagged)
-        elif flagged:
-            self._look_for_a_better_regime(options, flagged)
+            self._look_for_a_likelier_regime(options)
         return outcome
 
     def _update_provisional(self, rows: F64, gaps: bool, foreseen: Foreseen, options: Options, news: News) -> Outcome:
         active, recent, start = self.active, self.recent, self.seen
         scored = active.model.follow(rows, gaps, start, active.id)
         outcome, followed = _outcome_of(scored, foreseen), len(scored.scores)
-        strays = self._hand_to_owners(rows, scored.codes[:, CODE].nonzero()[0], scored, outcome)
+        outside = self._hand_to_owners(rows, scored.codes[:, CODE].nonzero()[0], scored, outcome)
         owners = np.where(outcome.codes[:, REGIME] == active.id, 0, outcome.codes[:, REGIME]).tolist()
         count = min(self._rows_until_owned(owners), followed)
-        strays, done = strays[strays < count], 0
-        while done < len(strays) and self.provisional:
-            done += self._visit(rows, start, strays[done:], gaps, outcome, foreseen, options, news)
+        outside, done = outside[outside < count], 0
+        while done < len(outside) and self.provisional:
+            done += self._visit(rows, start, outside[done:], gaps, outcome, foreseen, options, news)
             for _, details in news:
-                details.setdefault("at", int(strays[done - 1]))
+                details.setdefault("at", int(outside[done - 1]))
         if not self.provisional:
-            count = int(strays[done - 1]) + 1
-        visiting, marks = set(strays.tolist()), []
+            count = int(outside[done - 1]) + 1
+        visiting, marks = set(outside.tolist()), []
         for i, owner in enumerate(owners[:count]):
             recent.owner, recent.owned = owner, (recent.owned + 1 if owner == recent.owner else 1)
             recent.provisional_at = start + i if i in visiting else recent.provisional_at
@@ -140,7 +137,7 @@ class WhitenedTest(RegimeTracker):
         self._note(rows[self.seen - start : count], options)
         if self.provisional and recent.owner and recent.owned >= RUN:
             self.return_to(self.library[recent.owner], options, at_once=True)
-        elif self.provisional and count == followed and scored.stopped_for == SHIFT_ENDED:
+        elif self.provisional and count == followed and not active.model.checks.shifting:
             self.return_to(active, options, at_once=True)
         return outcome
 
@@ -148,35 +145,35 @@ class WhitenedTest(RegimeTracker):
         self,
         rows: F64,
         start: int,
-        strays: I64,
+        outside: I64,
         gaps: bool,
         outcome: Outcome,
         foreseen: Foreseen,
         options: Options,
         news: News,
     ) -> int:
-        """The guest takes the first few of the rows at `strays`. Returns how many."""
+        """The provisional regime takes the first few of the rows at `outside`. Returns how many."""
         provisional = self.present
         model, adopts, suppression = provisional.model, self._adopts(options), None
-        strays = strays[: 1 + int(np.argmax(np.diff(strays, append=-1) != 1))]  # the rows' numbers choose directions
-        passed = model.advance(rows[strays], gaps, start + int(strays[0]), provisional.id)
+        outside = outside[: 1 + int(np.argmax(np.diff(outside, append=-1) != 1))]  # the rows' numbers choose directions
+        passed = model.advance(rows[outside], gaps, start + int(outside[0]), provisional.id)
         count = len(passed.scored.scores)
-        last, flagged = int(strays[count - 1]), passed.scored.codes.item(-1, CODE) > 0
+        last, flagged = int(outside[count - 1]), passed.scored.codes.item(-1, CODE) > 0
         if adopts:
-            _write(outcome, strays[:count], passed.scored)
+            _write(outcome, outside[:count], passed.scored)
             if flagged:
-                suppression = self._suppress(rows[last], outcome, foreseen, last, provisional, start + last, options)
+                suppression = self._suppress(rows[last], outcome, foreseen, last, provisional, start + last)
         else:
-            outcome.codes[strays[:count], MARKS] |= REJECTED * (provisional.standing == regimes.REJECTED)
-            for i in strays[:count] if self.lessons or len(self.inputs) else ():
-                self._suppress(rows[i], outcome, foreseen, i, self.active, start + i, options)
+            outcome.codes[outside[:count], MARKS] |= REJECTED * (provisional.standing == regimes.REJECTED)
+            for i in outside[:count] if self.lessons or len(self.inputs) else ():
+                self._suppress(rows[i], outcome, foreseen, i, self.active, start + i)
 
         young = model.warm_started and provisional.rows < WARM_UP
         model.learn(passed, count, keep_flagged=young or options.policy.adopts)
         provisional.rows += count
         self._note(rows[self.seen - start : last + 1], options)
         if flagged:
-            self._note_flagged(rows[last], suppression, provisional, start + last)
+            self._note_flagged(rows[last], suppression, provisional, passed.scored.convincing)
         if young and flagged and (model.checks.runs.flags[0] & JUST_BEFORE):
             model.widen()
             model.break_order()
@@ -199,28 +196,28 @@ class WhitenedTest(RegimeTracker):
     def _owner_of(self, row: F64, scored: Scored) -> Entry | None:
         if len(self.library.entries) == 1 or not self._far_out(scored)[-1]:
             return None
-        owner = int(self.library.owners(row, self.active)[0])
+        owner = int(self.library.owners(row[None], self.active)[0])
         return self.library[owner] if owner else None
 
     def _far_out(self, scored: Scored) -> np.ndarray:
-        """A near miss stays home's, or two regimes that overlap would each excuse the other's small faults."""
+        """A near miss stays the active regime's, or two that overlap would each pass the other's small faults."""
         return (scored.statistics[:, :ALONE] / self.active.model.bounds.ceiling[:ALONE]).max(axis=1) > 1
 
-    def _hand_to_owners(self, rows: F64, strays: I64, scored: Scored, outcome: Outcome) -> I64:
-        """Let other routine regimes judge the flagged rows that they accept, and return the rest."""
-        if not self.library.routine(self.active) or not len(far := strays[self._far_out(scored)[strays]]):
-            return strays
-        owners = self.library.owners(rows[far], self.active)
+    def _hand_to_owners(self, rows: F64, outside: I64, scored: Scored, outcome: Outcome) -> I64:
+        """Let other routine regimes score the flagged rows that they accept, and return the rest."""
+        if not self.library.routine(self.active) or not len(far := outside[self._far_out(scored)[outside]]):
+            return outside
+        owners = self.library.owners(rows[far, None], self.active)
         for owner in set(owners.tolist()) - {0}:
             theirs = far[owners == owner]
             _write(outcome, theirs, self.library[owner].model.test(rows[theirs], True, 0, owner))
-        return np.setdiff1d(strays, far[owners > 0])
+        return np.setdiff1d(outside, far[owners > 0])
 
     def _suppress(
-        self, row: F64, outcome: Outcome, foreseen: Foreseen, i: int, regime: Entry, number: int, options: Options
+        self, row: F64, outcome: Outcome, foreseen: Foreseen, i: int, regime: Entry, number: int
     ) -> tuple[Suppression, int] | None:
         """Withhold the flag of row `i` if there is a reason to. Returns the reason, and any lesson that gave it."""
-        recent, model, lesson = self.recent, regime.model, 0
+        model, lesson = regime.model, 0
         if outcome.codes[i, CODE] == 1 << PLACE["step"] and harmless_step(row, outcome.deviations[i], model):
             reason, score = Suppression.HARMLESS, 0.0
         elif taught := lesson_for(row, self.lessons, model, self.library):
@@ -229,20 +226,21 @@ class WhitenedTest(RegimeTracker):
             row, outcome, i, regime
         ):
             reason, score = Suppression.INPUT, foreseen.summary[i, UNEXPLAINED]
-        elif (
-            (not self.provisional or self._adopts(options))
-            and recent.flagged_at == number - 1
-            and recent.on_the_way < LONGEST_WAY
-            and on_its_way(
-                recent.flagged.rows(1)[0], row, model, [entry.model for entry in self.library.routine(regime)]
-            )
-        ):
+        elif self._in_transition(row, regime, number):
             reason, score = Suppression.TRANSITION, 1.0
         else:
             return None
         outcome.scores[i], outcome.codes[i, CODE] = score, 0
         outcome.codes[i, MARKS] |= reason.mark
         return reason, lesson
+
+    def _in_transition(self, row: F64, regime: Entry, number: int) -> bool:
+        """The first flagged row never is, and nor are those that a held or rejected regime is taking."""
+        recent = self.recent
+        if regime is not self.present or recent.flagged_at != number - 1 or recent.on_the_way >= SPAN:
+            return False
+        goals = [entry.model for entry in self.library.routine(regime) if ON.transitions]
+        return in_transition(recent.flagged.rows(1)[0], row, regime.model, goals)
 
     def _input_moved(self, row: F64, outcome: Outcome, i: int, regime: Entry) -> bool:
         scales, deviations = regime.model.covariance.scales, np.abs(outcome.deviations[i])
@@ -264,18 +262,20 @@ class WhitenedTest(RegimeTracker):
                 outcome.scores[i], outcome.codes[i, CODE] = summary[i, EXCESS], UNFAMILIAR
                 outcome.deviations[i] = deviation * (np.arange(rows.shape[1]) == j)
 
-    def _note_flagged(self, row: F64, suppression: tuple[Suppression, int] | None, regime: Entry, number: int) -> None:
+    def _note_flagged(
+        self, row: F64, suppression: tuple[Suppression, int] | None, regime: Entry, convincing: bool
+    ) -> None:
+        """The verdict is final. A run of taught rows opens a routine regime, and the like of the others make no run."""
         recent, (reason, lesson) = self.recent, suppression or (None, 0)
-        familiar = reason is Suppression.TAUGHT  # a run of these opens a routine regime
-        recent.lesson = lesson
+        counts = reason not in (Suppression.HARMLESS, Suppression.TRANSITION)
+        so_far, recent.flagged_at = recent.on_the_way * (recent.flagged_at == self.seen - 2), self.seen - 1
+        recent.on_the_way = so_far + (reason is Suppression.TRANSITION)
+        note_row(regime.model.checks.runs, counts, counts and convincing)
         recent.flagged.append(row[None])
-        recent.suppressed = (recent.suppressed << 1 | familiar) & (1 << RUN) - 1
-        recent.on_the_way = (recent.on_the_way if recent.flagged_at == number - 1 else 0) + (
-            reason is Suppression.TRANSITION
+        recent.lesson, recent.suppressed = (
+            lesson,
+            (recent.suppressed << 1 | (reason is Suppression.TAUGHT)) & (1 << RUN) - 1,
         )
-        recent.flagged_at = number
-        if reason in (Suppression.HARMLESS, Suppression.TRANSITION):
-            take_back_flag(regime.model.checks.runs)
 
     def _note(self, rows: F64, options: Options) -> None:
         self.seen += len(rows)

@@ -1,4 +1,4 @@
-"""Judging every row of a window by a shape that was fitted without it."""
+"""Scoring every row of a window by a covariance that was fitted without it."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,15 @@ from rpstream.monitor.checks.loop import NOTHING, TIME_ORDER, score_rows
 from rpstream.monitor.covariance.fitting import Sample, fit_covariance, whitens_fully
 from rpstream.monitor.covariance.model import Covariance, FullCovariance, Transformed, whitened_width, without_spikes
 from rpstream.monitor.covariance.spikes import NARROWEST_SPIKY, find_spikes_unaided, keep_coming
-from rpstream.monitor.options import Options
+from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.window.reservoir import Draw, Reservoir, draw_even_directions
 from rpstream.monitor.window.rows import robust_spread
 
 DIRECTIONS = (16, 32), (64, 64), (np.inf, 128)  # up to so many channels, so many directions
-FOLDS = 4
+FOLDS = 4  # each fit then has three quarters of the rows, which `_held_out` corrects for
 SMALL_REFERENCE, SMALL_FOLDS = 200, 48  # of so few rows, any that are left out make the fit worse and lift the limits
-FEWEST_VALUES = 16
-ENOUGH_ROWS = 128  # to look for spikes in
-FILLING_ROUNDS, DESPIKING_ROUNDS = 8, 3  # of estimating cells by the shape, and the shape by the cells
+FEWEST_VALUES = 16  # of a channel, which give its spread to within a fifth
+EM_ROUNDS = 5  # of estimating missing or struck cells by the covariance, and the covariance by the cells
 
 
 class Setting(NamedTuple):
@@ -46,7 +45,7 @@ class Setting(NamedTuple):
 
 
 class CrossFit(NamedTuple):
-    """Every row as a shape fitted without its fold saw it."""
+    """Every row as a covariance fitted without its fold saw it."""
 
     covariance: Covariance  # fitted on all folds
     filled: F64
@@ -76,11 +75,11 @@ def setting_for(
         before.directions if before else draw_even_directions(size, whitened_width(d), options.seed, Draw.DIRECTIONS)
     )
     pair = options.constants(n, d)
-    # A shape that keeps learning need only reach a little way ahead, and a frozen one as far as can be measured.
+    # A model that keeps learning need only hold a little way ahead, and a frozen one as far as can be measured.
     stretches = FOLDS if options.policy.freezes else 3 * FOLDS
     folds = min(SMALL_FOLDS, n) if given and n <= SMALL_REFERENCE else FOLDS
     observed = observed_shares(np.isnan(rows))
-    spiky = d >= NARROWEST_SPIKY and keep_coming(find_spikes_unaided(rows[-ENOUGH_ROWS:])[0])
+    spiky = d >= NARROWEST_SPIKY and keep_coming(find_spikes_unaided(rows[-2 * WARM_UP :])[0])
     rate, vouched = options.false_alarm_rate, given and options.policy.freezes
     return Setting(directions, observed, floor, *pair, rate, options.seed, folds, stretches, spiky, given, vouched)
 
@@ -98,7 +97,7 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     sample = sample_of(rows, weights, setting)
     covariance = fit_covariance(sample, full, setting.seed)
     gaps = np.isnan(rows)
-    for _ in range(FILLING_ROUNDS if gaps[:, setting.observed > 0].any() else DESPIKING_ROUNDS * setting.spiky):
+    for _ in range(EM_ROUNDS if setting.spiky or gaps[:, setting.observed > 0].any() else 0):
         transformed = without_spikes(covariance, rows, True) if setting.spiky else covariance.apply(rows, True)
         sample = sample._replace(rows=transformed.filled)
         covariance = fit_covariance(sample, full, setting.seed, covariance)
@@ -119,7 +118,7 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
         others = normal & ~fold
         checks = Checks.measure(rows, features[others], others, covariance.scales, setting.floor)
         reservoir = Reservoir.of(setting.directions, whitened[others], int(others.sum()))
-        # Rows known to be gross are judged apart, so that they stay out of the running averages.
+        # Rows known to be gross are scored apart, so that they stay out of the running averages.
         passes = [(normal & (stretch_of == stretch), TIME_ORDER) for stretch in np.unique(stretch_of[fold])]
         for chosen, changing in [*passes, (fold & ~normal, NOTHING)]:
             some, start = Transformed._make(array[chosen[fold]] for array in part), int(chosen.argmax())
@@ -131,7 +130,7 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
 
 
 def _held_out(fold: Bools, sample: Sample, rows: F64, whole: Covariance, seed: int) -> Transformed:
-    """A fold under the shape of the others. A channel that only has values in the fold, or only moves there, passes."""
+    """A fold under the others' covariance. A channel that only has values in the fold, or only moves there, passes."""
     values, weights = sample.rows[~fold], sample.weights[~fold]
     seen = (~np.isnan(rows[~fold])).sum(axis=0) >= 4
     floor = np.where(np.ptp(values[weights > 0], axis=0) == 0, whole.scales.spread, sample.floor)

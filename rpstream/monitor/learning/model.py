@@ -1,4 +1,4 @@
-"""A regime's model: it learns from the rows that it judged, lends its shape, and is renewed as `schedule.py` says."""
+"""A regime's model: it learns from the rows that it scored, and is renewed as `schedule.py` says."""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.checks.loop import NOTHING, PLAINLY_OFF
+from rpstream.monitor.arrays import F64
+from rpstream.monitor.checks.limits import SHORT_HISTORY
 from rpstream.monitor.checks.runs import no_runs
 from rpstream.monitor.covariance.fitting import Sample, fit_covariance
 from rpstream.monitor.covariance.model import FullCovariance, LowRankCovariance
@@ -15,27 +15,26 @@ from rpstream.monitor.covariance.noise_floor import noise_floor
 from rpstream.monitor.covariance.principal_components import follow
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.crossfit import observed_shares
-from rpstream.monitor.learning.schedule import STOPS_A_WINDOW, Action, Clock, Signs, due, rows_to_next_stop
+from rpstream.monitor.learning.schedule import (
+    LONGEST_BLOCK,
+    STOPS_A_WINDOW,
+    Action,
+    Clock,
+    Signs,
+    due,
+    rows_to_next_stop,
+)
 from rpstream.monitor.learning.scoring import GOOD_FIT, Passed, Scorer
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.learning.self_check import Flagged
 from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.window.rows import Window, robust_spread
 
-FLOOR_WINDOWS = 4  # between looks at the noise floors, unless a row was flagged, as a blip under no floor is
-WIDE = 256  # channels from which a refit is the larger part of the time
-CALM = 64  # rows for which a shape has held
+NARROWEST_TRACKED = 256  # channels from which a refit is the larger part of the time
 RENEWED, ROWS_A_RENEWAL = 16, 128  # directions replaced together, and rows for each; slow enough to cost nothing
-FEWEST_OWN = 32  # rows from which a shape of its own beats a borrowed one that fits badly
-LEAST_INFLATION = (
-    1.2  # a centre taken from 8 rows adds an eighth to the variance, and the lender's noise is not quite ours
-)
-# A few hundred rows show too little of a real stream's tails, which are much the same in all its regimes.
-MATURE, MATURE_IF_STEADY = 1024, 128  # rows of history from which no limit is inherited
-TAIL_NEAR_SHARE, FEWEST_NEAR = 0.4, 1.5  # near misses for each far one, as in a Pareto tail of index 1, and in all
-FLICKER_ROWS, FLICKER_STRAYS = 128, 28  # up to a fifth of rows are still a recurring fault
-THIN_HISTORY = 512  # rows of statistics that a model which borrows keeps, to set limits for another rate
-WILD = 6.0  # spreads from a run's median at which a cell is a glitch within the run
+FEWEST_OWN = 32  # rows from which a covariance of its own beats a warm start that fits badly
+LEAST_INFLATION = 1.2  # a centre from 8 rows adds an eighth to the variance, and the source's noise differs a little
+GLITCH = 6.0  # spreads from a run's median at which a cell is a glitch within the run
 
 
 @dataclass(eq=False)
@@ -56,7 +55,7 @@ class Model(Scorer):
         return model
 
     def warm_start(self, rows: F64, options: Options) -> Self:
-        """A model of `rows`, too few for a shape: this one's, about their centre and with the room that they need."""
+        """A model of `rows` that are too few for a covariance: this one's, moved to their centre and inflated."""
         model = replace(self, window=Window.empty(options.window, rows.shape[1]), clock=Clock())
         model.checks, model.tolerances = copy.deepcopy(self.checks), self.tolerances
         model._keep_only_summaries()
@@ -66,7 +65,7 @@ class Model(Scorer):
         return model
 
     def learn(self, passed: Passed, count: int, keep_flagged: bool) -> None:
-        """Take the first `count` of the rows that were judged.
+        """Take the first `count` of the rows that were scored.
 
         A gross row that is kept has no weight, but a cross-fit, or more of its like, may yet show it to be normal.
         """
@@ -76,16 +75,16 @@ class Model(Scorer):
             return
         weights, transformed = scored.weights, passed.projected.transformed
         weights = weights if count == len(weights) else weights[:count]
+        flagged = weights.item(-1) < 1  # only the last can have been
         if not clock.warm_until:
-            self.limits.push(scored.statistics, weights)
-        if weights.item(-1) < 1:  # only the last can have been flagged
+            self.limits.append(scored.statistics[: count - flagged])
+            if flagged:
+                self.limits.note_exceedance(
+                    scored.statistics[count - 1], weights[-1] == 0, not self.checks.runs.flags[0]
+                )
+        if flagged:
             clock.misses += 1
-            if not clock.warm_until:
-                if weights[-1] == 0 and self.checks.runs.flags[0] == 1:
-                    self._learn_tail(scored.statistics[count - 1])
-                self.limits.doubt()
-            if not keep_flagged:
-                weights = np.append(weights[:-1], -1.0)
+            weights = weights if keep_flagged else np.append(weights[:-1], -1.0)
         self.window.push(passed.rows, transformed.filled, weights)
         if not clock.warm_until:
             self.reservoir.push(transformed.whitened, passed.projected.projections, weights)
@@ -97,11 +96,15 @@ class Model(Scorer):
     def stop(self, options: Options, floor: F64, news: News) -> Action:
         """Do what is due. `floor` is the user's least noise."""
         window, piling_up = self.window, self.checks.runs.streak[0] == 2
-        wide = len(floor) > WIDE and isinstance(self.covariance, LowRankCovariance) and not self.covariance.scales.spiky
+        wide = (
+            len(floor) > NARROWEST_TRACKED
+            and isinstance(self.covariance, LowRankCovariance)
+            and not self.covariance.scales.spiky
+        )
         action = due(
             self.clock, Signs(window.n, window.size, piling_up, lambda: self.limits.creeping, wide, self.limits.steady)
         )
-        calm = self.clock.seen - self.clock.fitted_at >= CALM and not self.clock.misses
+        calm = self.clock.seen - self.clock.fitted_at >= LONGEST_BLOCK and not self.clock.misses
         if action is Action.RECENTRE:
             self._recentre()
         elif action is not Action.REST:
@@ -119,51 +122,26 @@ class Model(Scorer):
         return action
 
     def take(self, rows: F64) -> None:
-        """Learn a run that another model judged, but not a lone wild cell in it."""
+        """Learn a run that another model scored, but not a lone wild cell in it."""
         centre, spread = robust_spread(rows)
         centre, own = np.where(np.isnan(rows).all(axis=0), self.centre, centre), self.covariance.scales.spread
-        bound = WILD * np.maximum(spread, own)
+        bound = GLITCH * np.maximum(spread, own)
         tame = np.clip(rows, centre - bound, centre + bound)
         self.window.push(tame, np.where(np.isnan(tame), centre, tame), np.ones(len(rows)))
 
     def widen(self) -> None:
-        """Centre a borrowed shape on all the window's rows, flagged or not, and give it the room that they need."""
+        """Centre a warm start on all the window's rows, flagged or not, and inflate its limits until they pass."""
         window, n = self.window, self.window.n
         window.weights[:n], self.inflation = 1, 1.0
         rows, power = window.rows(), self.checks.state_of("step").power
         own = np.nan_to_num(np.diff(rows, axis=0) ** 2).mean(axis=0)
-        power[:] = np.where(own > GOOD_FIT**2 * power, own, power)  # the lender may have stood still
+        power[:] = np.where(own > GOOD_FIT**2 * power, own, power)  # the source may have stood still
         self._recentre()
         as_if_left_out = self.centre + (rows - self.centre) * (n / (n - 1))
         self.inflation = LEAST_INFLATION * max(float(np.sort(self.scores_alone(as_if_left_out))[-2]), 1.0)
         self.clock.warm_until = WARM_UP if self.sharp else FEWEST_OWN
         self.checks.forget_order()
         self._schedule()
-
-    def disown(self, count: int, options: Options, floor: F64) -> None:
-        """The flagged ones of the last `count` rows turned out to be another regime's."""
-        slots = self.window.latest(count)
-        strays = slots[self.window.weights[slots] < 1]
-        if self.window.weights[strays].any():
-            self.window.weights[strays] = 0
-            if not self.warm_started and not self.clock.fixed and self.clock.seen - self.clock.fitted_at < count:
-                self._refit(options, floor)
-                self._refresh(options, True, False)
-
-    def flicker(self) -> F64 | None:
-        """The latest rows, if a good share of them are far out in one way, and yet never in a run."""
-        slots = self.window.latest(FLICKER_ROWS)
-        strays = slots[self.window.weights[slots] == 0]
-        if len(strays) < FLICKER_STRAYS or len(strays) > 2 * len(slots) // 3:
-            return None
-        rows = self.window.values[strays]
-        typical = np.median(self._score(rows, self._project(rows, False), 0, NOTHING, 0).deviations, axis=0)
-        return self.window.rows(FLICKER_ROWS) if np.abs(typical).max() > PLAINLY_OFF else None
-
-    def drop_strays(self) -> None:
-        old, slots = self.window, self.window.latest()
-        self.window = Window.empty(old.size, old.values.shape[1])
-        self.window.push(old.rows(), old.values[slots], np.where(old.weights[slots] > 0, old.weights[slots], -1.0))
 
     def break_order(self) -> None:
         """The next row does not follow the last."""
@@ -178,7 +156,7 @@ class Model(Scorer):
             self.checks.state_of("step").inv_scale[:] = 0
 
     def thin(self) -> None:
-        """Keep what judges a row and a few of the rows. It then borrows its own shape until the window has refilled."""
+        """Keep what scores a row and a few of the rows. It is then a warm start until the window has refilled."""
         self.clock.warm_until = self.clock.warm_until or self.window.n
         self._resize_window(FEWEST_OWN)
         self._keep_only_summaries()
@@ -195,14 +173,6 @@ class Model(Scorer):
 
     def change_rate(self, rate: float) -> None:
         self.limits.fit(rate, self.pair.b, len(self.floor))
-        self.inherited = None
-
-    def _learn_tail(self, statistics: F32) -> None:
-        """A lone far miss counts as one at the ceiling, where near ones show it to be the end of a heavy tail."""
-        ceiling = self.limits.bounds.ceiling
-        near, far = self.limits.misses[:, statistics > ceiling]
-        if len(near) and (near >= np.maximum(TAIL_NEAR_SHARE * far, FEWEST_NEAR)).all():
-            self.limits.push(np.minimum(statistics, 0.999 * ceiling, dtype=np.float32)[None], np.ones(1))
 
     def _resize_window(self, size: int) -> None:
         old, slots = self.window, self.window.latest(size)
@@ -214,10 +184,9 @@ class Model(Scorer):
         self.reservoir = replace(reservoir, rows=reservoir.rows[:0].copy(), projected=reservoir.projected[:, :0].copy())
         for name in ("directions", "median", "madn"):
             setattr(self.reservoir, name, getattr(reservoir, name).copy())
-        count = min(limits.count, limits.history.shape[1], THIN_HISTORY)
+        count = min(limits.count, limits.history.shape[1], SHORT_HISTORY)  # enough to set limits for another rate
         history = limits.history.take(np.arange(limits.count - count, limits.count), axis=1, mode="wrap")
         self.limits = replace(limits, history=history, count=count, fitted_at=count, seeds=0)
-        self.limits.misses = limits.misses.copy()
 
     def _schedule(self, calm: bool = False) -> None:
         self.clock.next_stop = self.clock.seen + rows_to_next_stop(self.clock, self.window.n, self.window.size, calm)
@@ -238,8 +207,6 @@ class Model(Scorer):
             self.refreshed_at = self.reservoir.count
         if self.limits.stale or piling_up:
             self.limits.fit(options.false_alarm_rate, self.pair.b, len(self.floor))
-        if self.limits.count >= (MATURE if self.limits.autocorrelation > 0.5 else MATURE_IF_STEADY):
-            self.inherited = None
         self.checks.refresh(self.covariance.scales, self.floor, self.window.n)
 
     def _refit(self, options: Options, floor: F64) -> None:
@@ -251,8 +218,7 @@ class Model(Scorer):
         for j in (self.covariance.scales.inv_scale == 0).nonzero()[0].tolist():
             if not (missing := window.missing[:n, j]).all():
                 window.values[:n, j][missing] = np.median(window.values[:n, j][~missing])
-        if clock.misses or clock.seen % (FLOOR_WINDOWS * window.size) < clock.seen - clock.refitted_at:
-            self.floor = noise_floor(window.values[:n], floor, self.floor)
+        self.floor = noise_floor(window.values[:n], floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
         self.covariance = fit_covariance(
             sample, isinstance(self.covariance, FullCovariance), options.seed, self.covariance
@@ -274,7 +240,6 @@ class Model(Scorer):
         self.floor = noise_floor(rows, floor, self.floor)
         seed = seed_from(rows, None, options, self.floor, self.reservoir)
         self.window, self.reservoir, self.covariance = seed.window, seed.reservoir, seed.covariance
-        self.inherited = self.limits.bounds.limit if self.warm_started else self.inherited
         self.checks, self.limits, self.inflation = seed.checks, seed.limits, 1.0
         self.checks.runs = before.runs
         self.checks.state_of("step").anchor[:] = before.state_of("step").anchor

@@ -1,4 +1,4 @@
-"""What one regime's model holds, and how it judges rows. `model.py` adds how it learns."""
+"""What one regime's model holds, and how it scores rows. `model.py` adds how it learns."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from rpstream.monitor.learning.calibrated import Calibrated
 from rpstream.monitor.learning.schedule import Clock
 from rpstream.monitor.learning.tolerances import Tolerances
 
-GOOD_FIT = 2.0  # the most room with which a borrowed shape still says much
-MOST_INHERITED = 1.35  # times its own limits
+GOOD_FIT = 2.0  # the most inflation at which a warm start still says much
+FREEDOM = 3  # the heaviest tails among Student's that have a variance
 
 
 class Projected(NamedTuple):
@@ -28,7 +28,7 @@ class Projected(NamedTuple):
 
 
 class Passed(NamedTuple):
-    """Rows that have been judged, and are yet to be learned."""
+    """Rows that have been scored, and are yet to be learned."""
 
     scored: Scored
     rows: F64
@@ -43,8 +43,7 @@ class Scorer(Calibrated):
     floor: F64  # the least noise of each channel
     clock: Clock
     refreshed_at: int = 0  # the reservoir's count
-    inflation: float = 1.0  # how many times wider the limits of a borrowed shape are
-    inherited: F64 | None = None  # the limits of the shape that was borrowed, while its own rest on few rows
+    inflation: float = 1.0  # how many times wider the limits of a warm start are
     tolerances: Tolerances | None = field(default=None, init=False)
     _tested: tuple[bytes, Projected] | None = field(default=None, init=False)  # for the update that often follows
 
@@ -60,23 +59,14 @@ class Scorer(Calibrated):
     @property
     def bounds(self) -> Bounds:
         bounds = self.limits.bounds
-        if self.inherited is None and self.inflation == 1:
-            return bounds
-        more = 1.0 if self.inherited is None else (self.inherited / bounds.limit).clip(1, MOST_INHERITED)
-        return Bounds(*(more * self.inflation * np.array(bounds)))
+        return bounds if self.inflation == 1 else Bounds(*(self.inflation * np.array(bounds)))
 
     @property
     def centre(self) -> F64:
         return self.covariance.scales.centre
 
-    @property
-    def step_variances(self) -> F64:
-        return np.maximum(
-            self.checks.state_of("step").power, (1e-3 * self.covariance.scales.spread) ** 2 + self.floor**2
-        )
-
     def test(self, rows: F64, gaps: bool, start: int, regime: int = 0) -> Scored:
-        """Judge each row as if it were the next. `start` is the stream's count of rows."""
+        """Score each row as if it were the next. `start` is the stream's count of rows."""
         projected = self._project(rows, gaps)
         if len(rows) == 1:
             transformed, projections, harmless = projected
@@ -92,18 +82,20 @@ class Scorer(Calibrated):
         statistics = self._score(rows, self._project(rows, bool(np.isnan(rows).any())), 0, NOTHING, 0).statistics
         return (statistics[:, :ALONE] / self.bounds.limit[:ALONE]).max(axis=1)
 
-    def distances(self, rows: F64) -> F64:
-        """From the centre, as the root mean square of the whitened channels."""
-        whitened = self.covariance.apply(rows, bool(np.isnan(rows).any())).whitened
-        return np.sqrt(np.square(whitened, dtype=np.float64).mean(axis=1))
+    def log_likelihoods(self, rows: F64) -> F64:
+        """Up to a constant. Each whitened coordinate is Student's t, so one far one cannot outweigh many calm ones."""
+        whitened, d = self.covariance.apply(rows, bool(np.isnan(rows).any())).whitened, rows.shape[1]
+        scale = max(self.inflation / GOOD_FIT, 1.0)
+        each = (FREEDOM + 1) / 2 * np.log1p(np.square(whitened / scale, dtype=np.float64) / FREEDOM).mean(axis=1)
+        return -self.covariance.log_volume - d * (np.log(scale) + each)
 
     def follow(self, rows: F64, gaps: bool, start: int, regime: int) -> Scored:
-        """Judge rows in time order until a shift ends, and learn nothing."""
+        """Score rows in time order until a shift ends, and learn nothing."""
         self._tested = None
         return self._score(rows, self._project(rows, gaps), start, TIME_ORDER, regime)
 
     def advance(self, rows: F64, gaps: bool, start: int, regime: int) -> Passed:
-        """Judge rows as far as the next stop or the first flagged one. `learn` must follow."""
+        """Score rows as far as the next stop or the first flagged one. `learn` must follow."""
         clock, tested, self._tested = self.clock, self._tested, None
         rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
         reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
@@ -115,7 +107,9 @@ class Scorer(Calibrated):
         self.tolerances, self._tested = tolerances, None
 
     def detection_limits(self) -> F64:
-        return detection_limits(self.covariance, self.checks, self.bounds, self.reservoir)
+        return detection_limits(
+            self.covariance, self.checks, self.bounds, self.inflation * self.limits.typical, self.reservoir
+        )
 
     def _project(self, rows: F64, gaps: bool) -> Projected:
         transformed, harmless = (

@@ -1,4 +1,4 @@
-"""Keeping the outliers of a first window out of its shape and limits."""
+"""Keeping the outliers of a first window out of its covariance and limits."""
 
 import numpy as np
 
@@ -7,21 +7,19 @@ from rpstream.monitor.checks.each import INSTANT
 from rpstream.monitor.checks.limits import SHORT_HISTORY, Limits
 from rpstream.monitor.covariance.fitting import fit_covariance
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
+from rpstream.monitor.switches import ON
 from rpstream.monitor.window.rows import column_quantiles, robust_spread
 
 MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
-STRAY_SHARE = 0.02
+STRAY_SHARE = 0.02  # of the rows: more near misses than this are a cluster, not a tail
 NORMAL_SHARE = 0.28  # a group this large is another kind of normal row, as one of three batches is
 VOUCHED_SHARE = 0.04  # in a reference that the user vouches for, so is one this large
 SECOND_KIND_SHARE = 0.1  # and even a tight cluster this large, as the parts from a second tester are
-WORST_SHARE = 0.01  # of such a reference, if long, is still left out
-WILD = 10.0  # a score at which it takes a whole group of rows to be believed
+GROSS = 10.0  # a score at which it takes a whole group of rows to be believed
 FEWEST_IN_A_GROUP = 4  # rows
-GAP_FROM, CLUSTER_FROM, CLEAR_GAP = 0.3, 0.6, 4  # shares of the way to a cluster, and its rows for each in the gap
-PLAINLY_FAR = 6.0  # in units of noise
-NOISE, ALIKE, MOST_COMPARED = 2.0, 0.9, 512  # two rows are alike at this cosine of what they have beyond that noise
-SUSPECT_SPIKE = 6.0  # in units of noise
-RARE_SPIKES = 0.4  # of the rows; spikes in more are the stream's normal
+NOISE = 2.0  # deviations up to this are soft-thresholded away, or in a wide row they would drown a fault
+ALIKE = 1 / 3  # of their distance from the centre: the most that two rows of one fault are apart
+MOST_COMPARED = 512  # rows, to widths the memory
 
 
 def screened_fit(
@@ -29,6 +27,8 @@ def screened_fit(
 ) -> tuple[CrossFit, Limits]:
     """Cross-fit, and measure limits. Unless `weights` are given, suspects are held out and have to earn theirs."""
     faulty = np.zeros(len(rows), bool)
+    if weights is None and not ON.screening:
+        weights = np.ones(len(rows))
     if setting.vouched and weights is None:
         fit, limits = _screened_fit(rows, setting._replace(vouched=False), None, forgiving, faulty)
         if (fit.weights == 0).sum() < 2:
@@ -43,20 +43,13 @@ def screened_fit(
 
 def _scattered_cluster(fit: CrossFit) -> I64:
     """Rows here and there that are far out in one and the same way, as a fault is. Real minorities are more varied."""
-    far = np.flatnonzero((fit.weights == 0) & (np.abs(fit.deviations).max(axis=1) > PLAINLY_FAR))
-    directions = fit.deviations[far[:MOST_COMPARED]].astype(np.float64)
-    directions -= directions.clip(-NOISE, NOISE)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    alike, found = directions @ directions.T > ALIKE, far[:0]
-    while alike.sum(axis=1).max(initial=0) >= FEWEST_IN_A_GROUP:
-        members = alike[alike.sum(axis=1).argmax()].copy()
-        along = fit.deviations @ directions[members].mean(axis=0)
-        along /= np.median(along[far[:MOST_COMPARED][members]])
-        cluster, on_the_way = np.flatnonzero(along > CLUSTER_FROM), (along > GAP_FROM) & (along <= CLUSTER_FROM)
-        if CLEAR_GAP * on_the_way.sum() + 1 < len(cluster) and np.median(np.diff(cluster)) > 1:
-            found = np.union1d(found, cluster)
-        alike[members], alike[:, members] = False, False
-    return found
+    far = np.flatnonzero(fit.weights == 0)
+    moves = fit.deviations[far].astype(np.float64)
+    moves -= moves.clip(-NOISE, NOISE)
+    squares = np.square(moves).sum(axis=1)
+    apart = squares[:, None] - 2 * moves @ moves[:MOST_COMPARED].T + squares[:MOST_COMPARED]
+    cluster = far[(apart < ALIKE**2 * squares[:, None]).sum(axis=1) >= FEWEST_IN_A_GROUP]
+    return cluster if len(cluster) > 1 and np.median(np.diff(cluster)) > 1 else far[:0]
 
 
 def _screened_fit(
@@ -72,14 +65,13 @@ def _screened_fit(
         scores = (fit.statistics[:, :INSTANT] / limits.bounds.limit[:INSTANT]).max(axis=1)
         if setting.vouched and len(rows) <= SHORT_HISTORY:
             odd = (scores[~faulty] > MILD).sum() >= max(VOUCHED_SHARE * len(rows), 2)
-            kept = _all_but_the_wild(scores, faulty, setting) if odd else ~faulty & (scores <= MILD)
+            kept = _all_but_the_gross(scores, faulty, setting) if odd else ~faulty & (scores <= MILD)
             kept = _unless_too_few(kept, weights)
             fit = fit if np.array_equal(kept, weights) else cross_fit(rows, kept, setting)
             return fit, setting.limits_of(fit.statistics[kept > 0])
         earned = _unless_too_few(_weights_earned(scores, forgiving) * ~faulty, weights)
         if setting.vouched and (earned[~faulty] == 0).sum() >= max(VOUCHED_SHARE * len(rows), 2):
-            kept = _all_but_the_wild(scores, faulty, setting)
-            kept &= scores <= np.quantile(scores[~faulty], 1 - WORST_SHARE, method="higher")
+            kept = _all_but_the_gross(scores, faulty, setting)
             fit = cross_fit(rows, kept.astype(np.float64), setting)
             return fit, setting.limits_of(fit.statistics[kept])
         if np.abs(earned - weights).max() < 0.5:
@@ -87,9 +79,9 @@ def _screened_fit(
         settled, weights = True, earned
 
 
-def _all_but_the_wild(scores: F64, faulty: Bools, setting: Setting) -> Bools:
+def _all_but_the_gross(scores: F64, faulty: Bools, setting: Setting) -> Bools:
     """The odd rows of a reference that is vouched for are the product's own tail, and their like will come again."""
-    return ~faulty & ((scores < WILD) | ((scores[~faulty] >= WILD).sum() >= _fewest_normal(len(scores), setting)))
+    return ~faulty & ((scores < GROSS) | ((scores[~faulty] >= GROSS).sum() >= _fewest_normal(len(scores), setting)))
 
 
 def _fewest_normal(n: int, setting: Setting) -> float:
@@ -108,15 +100,15 @@ def _weights_earned(scores: F64, forgiving: bool) -> F64:
     return np.where(score > (MILD if forgiving and few else 1), 0.0, score**-2)
 
 
-def _far(statistics: np.ndarray, bound: float) -> Bools:
-    """Rows with a statistic far above the bulk's, judged by quantiles that a quarter of outliers does not reach."""
+def _far(statistics: np.ndarray, widths: float) -> Bools:
+    """Rows with a statistic far above the bulk's, scored by quantiles that a quarter of outliers does not widths."""
     low, middle, high = column_quantiles(statistics, (0.25, 0.5, 0.7))
     width = np.maximum(high - middle, 0.8 * (middle - low))
-    return (statistics > np.maximum(middle + bound * width, 1.5 * np.maximum(middle, 1))).any(axis=1)
+    return (statistics > np.maximum(middle + widths * width, 1.5 * np.maximum(middle, 1))).any(axis=1)
 
 
 def _suspects(rows: F64, setting: Setting) -> Bools:
-    """A cluster of outliers hides from cross-fitting, but not from medians: by channel, then along the main modes."""
+    """A cluster of outliers hides from cross-fitting, but not from medians: by channel, then by component."""
     centre, spread = robust_spread(rows)
     spread = np.maximum(spread, setting.floor)
     inv_scale = (setting.observed > 0) / np.where(spread > 0, spread, 1e-9 * np.abs(centre) + 1e-100)
@@ -132,8 +124,7 @@ def _suspects(rows: F64, setting: Setting) -> Bools:
         centre, spread = robust_spread(components)
         along = _far(np.abs((components - centre) / np.maximum(spread, 1e-3)).max(axis=1, keepdims=True), 10)
         far |= along & (along.sum() < most)
-    struck = np.abs(transformed.residuals - transformed.despiked).max(axis=1) > SUSPECT_SPIKE
-    return far | struck if struck.mean() < RARE_SPIKES else far
+    return far
 
 
 def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> Limits:
@@ -143,9 +134,6 @@ def _limits_of_the_normal(statistics: F32, trusted: Bools, setting: Setting) -> 
     bulk = np.isin(np.arange(len(bulk)), near) if len(near) >= 4 else bulk
     limits = setting.limits_of(statistics[bulk])
     strays = ~bulk & (statistics <= limits.bounds.ceiling).all(axis=1)
-    limits.push(statistics[~bulk], np.zeros(len(bulk) - bulk.sum()))
-    if setting.spiky and limits.crowded.any():
-        return limits
     if (statistics[strays] > limits.bounds.limit).any(axis=1).sum() > STRAY_SHARE * len(bulk):
         return limits
     return setting.limits_of(statistics[bulk | strays])

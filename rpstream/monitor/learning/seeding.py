@@ -15,7 +15,7 @@ from rpstream.monitor.covariance.model import Covariance
 from rpstream.monitor.learning.crossfit import setting_for
 from rpstream.monitor.learning.screening import screened_fit
 from rpstream.monitor.learning.self_check import Flagged
-from rpstream.monitor.options import Options
+from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.window.reservoir import Reservoir
 from rpstream.monitor.window.rows import Window
 
@@ -60,7 +60,7 @@ def seed_from(
             found.append(scored.statistics[scored.weights > 0])
             earlier = earlier[len(scored.weights) :]
         limits = setting.limits_of(np.concatenate(found))
-    if normal.sum() >= 128:
+    if normal.sum() >= 2 * WARM_UP:
         limits.cap("sustained", limit_if_white(checks.state_of("sustained"), setting.rate, rows.shape[1]))
     scores = (fit.statistics / limits.bounds.limit).max(axis=1)
     flagged = Flagged(rows[scores > 1], scores[scores > 1], rows[list(fit.apart)], len(rows)) if fitted else None

@@ -9,7 +9,7 @@ from scipy import special
 
 from rpstream.monitor.arrays import F64, I64
 
-CONFIDENCE = 0.9
+CONFIDENCE = 0.9  # one-sided, as is usual for a bound on a failure rate
 
 
 class Flagged(NamedTuple):

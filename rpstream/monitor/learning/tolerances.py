@@ -1,7 +1,7 @@
 """Moves that the engineer calls harmless, by `least` and `direction`.
 
 A harmless cell that stands out at all is tested as a missing one, so that it neither fires a check nor hides a fault in
-another channel. The window still learns it, within reach, or its channel would seem ever calmer.
+another channel. The window still learns it, clipped, or its channel would seem ever calmer.
 """
 
 from typing import NamedTuple

@@ -6,22 +6,20 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64, I64, bytes_of
-from rpstream.monitor.covariance.model import prediction_errors
 from rpstream.monitor.learning.model import FEWEST_OWN, Model
 from rpstream.monitor.options import Options
 from rpstream.monitor.policy import LONG_STAY
 from rpstream.monitor.regimes.sensitivity_loss import Baseline
+from rpstream.monitor.switches import ON
 
 ROUTINE, NEW, REJECTED = "routine", "new", "rejected"
 ACCEPTED = -1
 VISITS = 3  # twice may be one fault and its relapse
-MOST_REGIMES = 16
+MOST_REGIMES = 16  # each flagged row is scored by every routine one
 LONG_AWAY = 4096  # rows, after which a routine regime is thinned too
 WHOLE_MODELS = 3.5  # the library may take as much memory as this many
-CLOSER = 0.5  # a run is another regime's if its mean is this share as far from that one's centre as from the present
-LARGER = 2  # times the rows
-CALMER_IN_ONE, CALMER_IN_ALL = 5.0, 1.7  # times, in a channel's steps; two models of one cloud differ by less
-TAIL = 3  # degrees of freedom of Student's law
+SWITCH_PENALTY = 1.0  # in log-likelihood a row; two fits of one cloud differ by less
+FITTING_SHARE = 0.7  # of a run's rows must pass a regime's checks; the rest may be on the way there
 
 
 @dataclass(eq=False)
@@ -68,40 +66,16 @@ class Library:
     def routine(self, besides: Entry) -> list[Entry]:
         return [entry for entry in self.entries if entry.standing == ROUTINE and entry is not besides]
 
-    def owners(self, rows: F64, besides: Entry) -> I64:
-        """For each row, the id of the sharpest other routine regime that accepts it, or 0."""
-        owners = np.zeros(len(rows), np.int64)
-        for entry in sorted(self.routine(besides), key=lambda entry: -entry.model.covariance.log_volume):
-            if entry.model.sharp:
-                accepted = entry.model.scores_alone(rows) <= 1
-                if accepted.any() and _encloses(entry.model, besides.model):
-                    rest = _without_worst_cell(rows, besides.model)
-                    accepted &= _misfit(rest, entry.model) <= _misfit(rest, besides.model)
-                owners[accepted] = entry.id
-        return owners
+    def match(self, run: F64, present: Entry) -> Entry | None:
+        """The other regime, of any standing, that a run of rows belongs to. A rejected one comes first."""
+        others = [entry for entry in self.entries if entry is not present]
+        rejected = [entry for entry in others if entry.standing == REJECTED]
+        found = most_likely(run[None], rejected, present)[0] or most_likely(run[None], others, present)[0]
+        return self[int(found)] if found else None
 
-    def match(self, run: F64, left: Entry) -> Entry | None:
-        """The regime of any standing that a run of rows, which `left` has flagged, belongs to."""
-        found = []
-        for entry in self.entries:
-            if entry is not left and np.quantile(entry.model.scores_alone(run), 0.7) <= 1:
-                differs_plainly = entry.model.sharp and np.median(left.model.scores_alone(run)) > 1
-                if differs_plainly or _is_closer(run, entry.model, left.model):
-                    found.append(entry)
-        return min(
-            found, key=lambda entry: (entry.standing != REJECTED, entry.model.covariance.log_volume), default=None
-        )
-
-    def better_regime(self, latest: F64, active: Entry, flagged: bool) -> Entry | None:
-        """A routine regime that suits rows which are not far out at home: one inside it, or just beside it."""
-        for entry in self.routine(active):
-            model = entry.model
-            suits = (_is_closer if flagged else _is_calmer)(latest, model, active.model)
-            # A small regime that overlaps a large one must not take over its rows.
-            suits = suits or (entry.rows > LARGER * active.rows and not _is_calmer(latest, active.model, model))
-            if suits and model.sharp and model.scores_alone(latest).max() <= 1:
-                return entry
-        return None
+    def owners(self, runs: F64, present: Entry) -> I64:
+        """For each run, the id of the other routine regime that it belongs to, or 0."""
+        return most_likely(runs, [entry for entry in self.routine(present) if entry.model.sharp], present)
 
     def trim(self, in_use: list[Entry], seen: int, options: Options) -> None:
         """Thin the regimes that were left longest ago. Then forget: new ones first, and the user's own last."""
@@ -122,39 +96,24 @@ class Library:
             del sizes[idle.pop(0).id]
 
 
-def _encloses(other: Model, present: Model) -> bool:
-    """Whether `other` is a noisier cloud around `present`, and so would accept the faults of that too."""
-    noisier = np.log(prediction_errors(other.covariance) / prediction_errors(present.covariance)).mean() > np.log(
-        CALMER_IN_ALL
-    )
-    return bool(noisier and other.scores_alone(present.centre[None])[0] <= 1)
+def most_likely(runs: F64, candidates: list[Entry], present: Entry) -> I64:
+    """For each run of rows, the id of the likeliest of the `candidates` whose checks it passes, or 0.
 
+    A candidate that overlaps the `present` regime must beat it by a penalty, or a noisy regime would pass the faults
+    of a calm one inside it.
+    """
+    rows, chosen, best = runs.reshape(-1, runs.shape[2]), np.zeros(len(runs), np.int64), np.full(len(runs), -np.inf)
 
-def _without_worst_cell(rows: F64, model: Model) -> F64:
-    """A spike spreads into the residuals of all the channels that it helps to predict."""
-    worst = np.abs(model.covariance.apply(rows, bool(np.isnan(rows).any())).residuals).argmax(axis=1)
-    return np.where(np.arange(rows.shape[1]) == worst[:, None], np.nan, rows)
+    def likelihoods(entry: Entry) -> F64:
+        return entry.model.log_likelihoods(rows).reshape(len(runs), -1).mean(axis=1)
 
-
-def _misfit(rows: F64, model: Model) -> F64:
-    """Less the log-likelihood under heavy tails, so that a few far channels do not outweigh many calm ones."""
-    residuals = model.covariance.apply(rows, bool(np.isnan(rows).any())).residuals.astype(np.float64)
-    cells = np.log(prediction_errors(model.covariance)) + (TAIL + 1) / 2 * np.log1p(residuals**2 / TAIL)
-    return cells.sum(axis=1, where=~np.isnan(rows))
-
-
-def _is_calmer(rows: F64, other: Model, present: Model) -> bool:
-    """Whether both `other` and the rows move far less from row to row than `present` did. Steps do not wander."""
-    lately = np.nan_to_num(np.diff(rows, axis=0) ** 2).mean(axis=0)
-    moving = lately > 0  # a coarse channel often rests for this long
-    ratios = np.log(present.step_variances / np.maximum(other.step_variances, lately))[moving] / 2
-    return bool(moving.any() and (ratios.max() > np.log(CALMER_IN_ONE) or ratios.mean() > np.log(CALMER_IN_ALL)))
-
-
-def _is_closer(rows: F64, other: Model, present: Model) -> bool:
-    mean = np.nanmean(np.where(np.isnan(rows).all(axis=0), present.centre, rows), axis=0)
-    to_other, to_present = present.distances(np.array([mean - other.centre + present.centre, mean]))
-    return bool(to_other < CLOSER * to_present)
+    for entry in candidates if ON.regimes else ():
+        passed = entry.model.scores_alone(np.r_[rows, present.model.centre[None]]) <= 1
+        if (fits := passed[:-1].reshape(len(runs), -1).mean(axis=1) >= FITTING_SHARE).any():
+            theirs = likelihoods(entry)
+            fits &= theirs > (np.maximum(best, likelihoods(present) + SWITCH_PENALTY) if passed[-1] else best)
+            chosen[fits], best[fits] = entry.id, theirs[fits]
+    return chosen
 
 
 def _whole_bytes(model: Model, window: int) -> int:

@@ -11,9 +11,9 @@ from rpstream.monitor.options import FEWEST_ROWS
 from rpstream.monitor.window.rows import robust_spread
 
 GAP = 4.5  # in steps from row to row; neither a random walk nor the tail of one cloud leaves such a hole
-SMALL_GAP = 3.0  # times wider for a group too small for a shape, which is more often a piece of a drift
+SMALL_GAP = 3.0  # times wider for a group too small for a covariance, which is more often a piece of a drift
 FEWEST_TO_SPLIT = 128  # rows of a frozen reference; the parts of fewer would keep limits that a dozen rows had set
-COMPONENTS, CHANNELS = 6, 4  # how many of each kind of direction are tried
+TRIED = 5  # principal components, and as many channels
 ON_THE_WAY = 0.02  # the share of rows that may lie in a gap
 TOGETHER = 0.7  # the share of each side's rows that must be in stretches
 MOST_PROBED = 512  # rows that the directions are taken from
@@ -63,7 +63,7 @@ def _split(rows: F64, numbers: I64) -> list[Bools] | None:
 
 
 def _directions(rows: F64) -> F64:
-    """The rows along their main modes and along the slowest channels, in units that make a step about 1."""
+    """The rows along their principal components and along the slowest channels, in units that make a step about 1."""
     centre = robust_spread(rows)[0]
     centred = np.nan_to_num(rows - centre)
     step = robust_spread(np.diff(centred, axis=0))[1]
@@ -74,10 +74,10 @@ def _directions(rows: F64) -> F64:
     probes = np.clip(scaled[:: -(-len(rows) // MOST_PROBED)], -bound, bound)
     probes /= max(bound.max(), 1e-300)
     probes -= probes.mean(axis=0)
-    components = probes.T @ np.random.default_rng(0).standard_normal((len(probes), 2 * COMPONENTS))
+    components = probes.T @ np.random.default_rng(0).standard_normal((len(probes), 2 * TRIED))
     frame = np.linalg.qr(probes.T @ np.linalg.qr(probes @ components)[0])[0]
-    components = frame @ np.linalg.svd(probes @ frame, full_matrices=False)[2][:COMPONENTS].T
-    return np.c_[scaled @ components, scaled[:, np.argsort(-bound)[:CHANNELS]]]
+    components = frame @ np.linalg.svd(probes @ frame, full_matrices=False)[2][:TRIED].T
+    return np.c_[scaled @ components, scaled[:, np.argsort(-bound)[:TRIED]]]
 
 
 def _keeping_together(above: Bools, mostly_above: Bools, numbers: I64) -> Bools | None:

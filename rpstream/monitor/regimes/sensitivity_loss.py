@@ -10,8 +10,6 @@ from rpstream.monitor.learning.model import Model
 
 AGAIN = 2.0  # growth since the last notice at which another is due
 FORGIVEN = 0.97  # a look; a channel that is dull by turns is so told of about once in a hundred windows
-DULL_LOOKS = 3  # windows between looks at the limits, until one is half way to being told
-NEARLY = 0.75
 DULL = 3.0  # growth of a detection limit; between fits of a steady stream it varies by well under 2
 
 
@@ -21,7 +19,6 @@ class Baseline:
     dull_from: F64  # the growth of each that is to be told next
     last_growth: F64
     looked_at: int  # the model's count of rows; about once a window
-    looks: int = 0
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -30,18 +27,16 @@ class Baseline:
 
     def dulled(self, model: Model) -> F64 | None:
         """How much each channel's limit has grown, if some have enough to tell of twice running."""
-        self.looked_at, self.looks = model.clock.seen, self.looks + 1
-        if self.looks % DULL_LOOKS and (AGAIN * self.last_growth < self.dull_from).all():
+        if model.clock.seen - self.looked_at < model.window.size:
             return None
-        limits = _limits_of(model)
+        self.looked_at, limits = model.clock.seen, _limits_of(model)
         np.copyto(self.limits, limits, where=np.isinf(self.limits))  # it has only now got values, or moved
         growth = np.divide(limits, self.limits, out=np.ones_like(limits), where=np.isfinite(limits))
         lasting, self.last_growth = np.minimum(growth, self.last_growth), growth
         np.copyto(self.dull_from, np.maximum(FORGIVEN * self.dull_from, DULL), where=growth < DULL / AGAIN)
         if not (lasting >= self.dull_from).any():
             return None
-        # Neighbours that are nearly there are told of now, rather than one a window.
-        told = lasting >= NEARLY * self.dull_from
+        told = lasting >= self.dull_from / np.sqrt(AGAIN)  # or a band would be told channel by channel
         self.dull_from[told] = AGAIN * np.maximum(lasting, self.dull_from)[told]
         return np.where(told, growth, 0.0)
 

@@ -1,11 +1,11 @@
-"""Which regime a stream is in, and how it moves between them. `shaped.py` has the rules, and puts rows through them."""
+"""Which regime a stream is in, and how it moves between them. `engines/whitened.py` puts the rows through it."""
 
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.checks.runs import RUN, SPAN
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.model import Model
@@ -17,6 +17,7 @@ from rpstream.monitor.regimes.recent import Recent
 from rpstream.monitor.regimes.segmentation import FEWEST_TO_SPLIT, group_rows
 from rpstream.monitor.regimes.sensitivity_loss import Baseline
 from rpstream.monitor.regimes.suppression import Lesson
+from rpstream.monitor.switches import ON
 
 SETTLED = 4  # rows in a routine regime before the change to it is told
 
@@ -46,7 +47,7 @@ class RegimeTracker:
     def start(cls, rows: F64, options: Options, floor: F64, news: News, fitted: bool = False) -> Self:
         """From the warm-up, or from a reference."""
         whole = fitted and options.policy.freezes and len(rows) < FEWEST_TO_SPLIT
-        groups, library = group_rows(rows, 1 if whole else MOST_REGIMES), Library([])
+        groups, library = group_rows(rows, 1 if whole or not ON.regimes else MOST_REGIMES), Library([])
         largest = max(groups, key=len)
         source = Model.seeded(rows[_spread_out(largest, options)], options, floor, fitted=fitted)
         for group in groups:
@@ -81,6 +82,11 @@ class RegimeTracker:
         """The one that a row like the last would be compared with."""
         return self.provisional.model if self.provisional and self._adopts(options) else self.active.model
 
+    def detection_limits(self, options: Options) -> F64:
+        """The largest among the regime that scores the rows now and those that were taught."""
+        taught = [entry.model for entry in self.library.entries if entry.standing == ROUTINE and entry.lesson > 0]
+        return np.max([model.detection_limits() for model in (self.model(options), *taught)], axis=0)
+
     def share_tolerances(self) -> None:
         for entry in self.library.entries:
             entry.model.set_tolerances(self.tolerances)
@@ -99,7 +105,6 @@ class RegimeTracker:
         """`left` has flagged a run of rows."""
         run, familiar = self.recent.flagged.rows(), 2 * self.recent.suppressed.bit_count() > RUN
         deviations = np.median(left.model.test(run, True, self.seen).deviations, axis=0)
-        left.model.disown(SPAN, options, self.floor)
         left.rows -= RUN
         found = self.library.match(run[RUN // 4 :], left)
         if found is self.active:  # by its own account it is still flagging them
@@ -115,7 +120,7 @@ class RegimeTracker:
         if left is not self.active:
             left.model.break_order()
         self.move(self.active, provisional)
-        self._trim(options)
+        self.trim(options)
         self.recent.owner = self.recent.owned = 0
         if familiar and provisional.standing != REJECTED:
             provisional.lesson = self.recent.lesson
@@ -128,17 +133,6 @@ class RegimeTracker:
         self.recent.told = provisional.id
         if self._adopts(options) and (cause := provisional.has_earned_routine):
             self.make_routine(provisional, cause, news)
-
-    def _adopt_flicker(self, rows: F64, deviations: F32, options: Options, news: News) -> None:
-        """Rows that switch between two levels all the time are one regime. No visit would hold, so it is routine."""
-        model = self.active.model
-        model.drop_strays()
-        entry = self.library.add(Model.seeded(rows, options, self.floor, np.ones(len(rows))), NEW)
-        entry.model.set_tolerances(self.tolerances)
-        news.append(("shift", {"adopted": True, "regime": entry.id, "deviations": deviations}))
-        self.move(self.active, entry)
-        self.make_routine(entry, "visits", news)
-        self._trim(options)
 
     def make_routine(self, entry: Entry, cause: str, news: News) -> None:
         entry.standing = ROUTINE
@@ -157,7 +151,7 @@ class RegimeTracker:
             was_away.model.break_order()
         self.move(active, None)
         if was_away or active.model.warm_started:
-            self._trim(options)
+            self.trim(options)
         self.recent.tell_at = self.seen + (0 if at_once else SETTLED)
 
     def move(self, active: Entry, provisional: Entry | None) -> None:
@@ -179,31 +173,31 @@ class RegimeTracker:
         news.append(("regime", {"regime": self.active_id, "previous": self.recent.told, "cause": cause}))
         self.recent.told = self.active_id
 
-    def _trim(self, options: Options) -> None:
+    def trim(self, options: Options) -> None:
         self.library.trim([self.active, self.present], self.seen, options)
 
-    def _look_for_a_better_regime(self, options: Options, flagged: bool) -> None:
+    def _look_for_a_likelier_regime(self, options: Options) -> None:
+        """Rows of a calm regime inside a noisy one are never flagged there, so only their likelihood shows it."""
         recent = self.recent.window
-        if len(self.library.entries) > 1 and self.library.routine(self.active) and recent.n >= SPAN:
-            latest = recent.rows(RUN if flagged else SPAN)
-            if better := self.library.better_regime(latest, self.active, flagged):
-                self.return_to(better, options)
+        if len(self.library.entries) == 1 or recent.n < SPAN or not ON.likelier_regime:
+            return
+        if owner := int(self.library.owners(recent.rows(SPAN)[None], self.active)[0]):
+            self.return_to(self.library[owner], options)
 
     def _look_for_dullness(self, action: Action, options: Options, news: News) -> None:
         active, model = self.active, self.active.model
         if action not in (Action.REFIT, Action.RESEED):
             return
         if len(self.library.entries) > 1:
-            self._trim(options)
+            self.trim(options)
         if active.baseline is None:
             active.baseline = Baseline.of(model) if model.window.n == model.window.size else None
-        elif model.clock.seen - active.baseline.looked_at >= model.window.size:
-            if (growth := active.baseline.dulled(model)) is not None:
-                news.append(("dull", {"sizes": {j: growth[j] for j in np.flatnonzero(growth).tolist()}}))
+        elif (growth := active.baseline.dulled(model)) is not None:
+            news.append(("dull", {"sizes": {j: growth[j] for j in np.flatnonzero(growth).tolist()}}))
 
 
 def _spread_out(group: I64, options: Options) -> I64:
-    """The last rows become the window. A frozen one has to stand for the whole reference, so they come from all of it."""
+    """The last rows become the window. A frozen one stands for the whole reference, so they come from all of it."""
     if not options.policy.freezes or len(group) <= options.window:
         return group
     chosen = np.linspace(0, len(group) - 1, options.window).round().astype(int)

@@ -1,4 +1,7 @@
-"""How the parts of one regime's model are stored: its window, shape, reservoir, checks and limits."""
+"""How the parts of one regime's model are stored: its window, covariance, reservoir, checks and limits.
+
+The stored names are those of the released versions, and stand for the fields in their order.
+"""
 
 from typing import Any
 
@@ -85,7 +88,6 @@ LIMITS = Record(
     typical="f8 checks",
     misses="f8 2 checks",
     given=BOOL,
-    rate=FLOAT,
     count=INT,
     fitted_at=INT,
     seeds=INT,

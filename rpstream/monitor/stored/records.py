@@ -22,7 +22,6 @@ from rpstream.monitor.stored.codecs import (
     INT,
     JSON,
     TEXT,
-    Array,
     Many,
     Maybe,
     OneOf,
@@ -64,7 +63,6 @@ BASELINE = Record(
     dull_from="f8 d",
     last_growth="f8 d",
     looked_at=INT,
-    looks=INT,
 )
 _PUBLISHED = Record(
     PublishedTest,
@@ -100,7 +98,6 @@ _MODEL = Record(
     clock=_CLOCK,
     refreshed_at=INT,
     room=FLOAT,
-    inherited=Maybe(Array("f8 checks")),
 )
 _REGIME = Record(
     regimes.Entry,
@@ -119,10 +116,10 @@ _RECENT = Record(
     recent=WINDOW,
     told=INT,
     tell_at=INT,
-    flagged_at=INT,
     excused=INT,
     lesson=INT,
     on_the_way=INT,
+    flagged_at=INT,
     owner=INT,
     owned=INT,
     guest_at=INT,

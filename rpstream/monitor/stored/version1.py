@@ -72,5 +72,5 @@ def _inherit_history(model: Model, node: dict[str, Any], source: Source, options
     if len(order) > model.limits.count:
         statistics = model.limits.history[:, np.arange(len(order)) % model.limits.count].T.copy()
         statistics[:, [PLACE[name] for name in _CHECKS]] = history.take(order, axis=1, mode="wrap").T
-        model.limits.push(statistics, np.ones(len(statistics)))
+        model.limits.append(statistics)
         model.change_rate(options.false_alarm_rate)

@@ -14,7 +14,7 @@ _LARGEST = np.finfo(np.float64).max
 
 @dataclass(eq=False)
 class Window:
-    """A ring of rows. A missing cell holds its estimate, and a row's weight is its say in the shape."""
+    """A ring of rows. A missing cell holds its estimate, and a row's weight is its say in the covariance."""
 
     values: F64
     missing: Bools

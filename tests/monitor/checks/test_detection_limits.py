@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from rpstream import Monitor
-from rpstream.monitor.checks import sensitivity
+from rpstream.monitor.checks import detection_limits
 
 STREAMS = {
     "one sensor": lambda rng, n: rng.standard_normal((n, 1)),
@@ -30,6 +30,24 @@ def test_a_detection_limit_is_true(kind, rng):
     assert caught[0] < 0.15 and caught[1] < 0.5 < caught[2] and caught[3] > 0.9
 
 
+@pytest.mark.parametrize("policy", ["adapt", "frozen"])
+@pytest.mark.parametrize(("taught", "noise"), [(12, 1), (30, 1), (30, 2), (200, 2)])
+def test_it_is_true_for_a_second_instrument_that_was_taught(taught, noise, policy, spectra, rng):
+    def second(count):
+        return spectra(count) + 30 * np.sin(np.arange(300) / 25) + rng.normal(0, np.sqrt(noise**2 - 1), (count, 300))
+
+    monitor = Monitor(on_shift=policy).fit(spectra(200))
+    lesson = monitor.teach(second(taught))
+    for _ in range(2):  # before the stream has been there, and while it is
+        moves = np.diag(monitor.detection_limits())[rng.integers(300, size=100)]
+        caught = [monitor.test_many(second(100) + times * moves).outliers.mean() for times in (0, 0.5, 1.5)]
+        assert caught[0] < 0.05 and caught[1] < 0.15 and caught[2] > 0.9
+        assert monitor.test_many(spectra(100) + 1.5 * moves).outliers.mean() > 0.9
+        assert monitor.update_many(second(40)).outliers.sum() <= 1
+    monitor.undo(lesson)
+    assert [regime.standing for regime in monitor.regimes()] == ["routine", "new"]
+
+
 def test_a_wandering_channel_has_the_limit_of_its_jumps(rng):
     rows, monitor = rng.standard_normal((1000, 6)), Monitor()
     rows[:, 2] = rows[:, 2].cumsum()
@@ -49,7 +67,7 @@ def test_a_channel_that_is_not_tested_has_no_limit(rng):
 def test_the_response_of_a_full_shape_against_its_twin(d, rng):
     predictor, inv_scale = rng.standard_normal((d, d), np.float32), rng.random(d, np.float32)
     precision, found = np.diag(1 + rng.random(d)), np.zeros((6, d), np.float32)
-    sensitivity._of_full(predictor, precision, inv_scale, found)
+    detection_limits._of_full(predictor, precision, inv_scale, found)
     sizes, padded = np.abs(predictor * inv_scale), np.pad(predictor, ((0, 0), (1, 1)))
     largest, beside = sizes.max(axis=1), (padded.diagonal(0) + padded.diagonal(2)) / 2
     smear = ((sizes**2).sum(axis=1) / largest**2 - 1) / d

@@ -56,7 +56,7 @@ def test_the_fused_checks_and_what_they_learn(seed, d):
 
 def test_the_gains_measured_on_a_sample(rng):
     rows = rng.standard_normal((200, 3)) * [1, 5, 0.1]
-    scales = seed_from(rows, None, Options(256, 0), np.zeros(3)).shape.scales
+    scales = seed_from(rows, None, Options(256, 0), np.zeros(3)).covariance.scales
     features = np.c_[rows, rows].astype(np.float32)
     checks = Checks.measure(rows, features, np.ones(200, bool), scales, np.zeros(3))
     inv_scale = 1 / np.maximum(np.sqrt(np.mean(features**2, axis=0)), 0.8)

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from rpstream.method.sequential import project
 from rpstream.monitor.blame import _strongest_stretch
 from rpstream.monitor.covariance import full as full_fit
-from rpstream.monitor.covariance import kernels, small_linalg
-from rpstream.monitor.covariance.noise_floor import _coarse_steps, _deadbands, _resting_level
+from rpstream.monitor.covariance import kernels
 from rpstream.monitor.learning.seeding import seed_from
 from rpstream.monitor.options import Options
 from rpstream.monitor.window import sorted_windows
@@ -19,12 +18,12 @@ from rpstream.monitor.window.rows import Window, column_quantiles
 seeds = st.integers(0, 2**32 - 1)
 
 
-def awkward(seed, covariance):
+def awkward(seed, shape):
     """Noise, ties, a constant or a wide range of sizes, by column."""
     rng = np.random.default_rng(seed)
-    noise = rng.standard_normal(covariance)
-    kinds = [noise, noise.round(), np.full(covariance, 3.0), np.exp(5 * noise), -np.exp(noise), noise + 1e4]
-    return np.choose(rng.integers(len(kinds), size=covariance[1]), kinds)
+    noise = rng.standard_normal(shape)
+    kinds = [noise, noise.round(), np.full(shape, 3.0), np.exp(5 * noise), -np.exp(noise), noise + 1e4]
+    return np.choose(rng.integers(len(kinds), size=shape[1]), kinds)
 
 
 def median_and_madn(columns):
@@ -63,24 +62,12 @@ def test_the_inverse_of_a_covariance(seed, d):
     np.testing.assert_allclose(full_fit._inverse(rows.T @ rows), np.linalg.inv(rows.T @ rows), rtol=1e-6, atol=1e-9)
 
 
-@given(seeds, st.integers(1, small_linalg.WIDEST_SMALL), st.floats(0, 1))
-def test_a_few_channels_are_fitted_as_many_are(seed, d, slow_share):
-    rng = np.random.default_rng(seed)
-    rows, weights = rng.standard_normal((60, d)).cumsum(axis=1), rng.random(60)
-    inv_scale = (rng.random(d) > 0.1) / rows.std(axis=0)
-    observed, floor = np.where(inv_scale > 0, rng.choice([0.6, 1.0], d), 0), rng.random(d) / 10
-    slow, share = rng.standard_normal((7, d)) / 3, 1.0 * (rng.random(d) < slow_share)
-    given = rows, weights, observed, floor, rows.mean(axis=0), inv_scale, slow, share, 0.25
-    for found, wanted in zip(full_fit._fit_small(*given), full_fit._fit_large(*given), strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
-
-
-@given(seeds, st.integers(1, small_linalg.WIDEST_SMALL))
+@given(seeds, st.integers(1, 12))
 def test_transforming_a_few_channels(seed, d):
     rng = np.random.default_rng(seed)
     rows, (centre, inv_scale), maps = rng.standard_normal((9, d)), rng.random((2, d)), rng.random((2, d, d), np.float32)
     found = np.full((2, 9, d), np.nan, np.float32)
-    small_linalg.transform(rows, centre, inv_scale, *maps, *found)
+    kernels.transform_narrow(rows, centre, inv_scale, *maps, *found)
     np.testing.assert_allclose(found, (rows - centre) * inv_scale @ maps, atol=1e-5)
 
 
@@ -116,28 +103,6 @@ def test_the_maps_of_modes(seed, count):
     )
     for found, wanted in zip(kernels.maps_of_components(tracked, root, shrink), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-6)
-
-
-@given(seeds, st.integers(2, 60))
-def test_the_step_of_a_coarse_channel(seed, levels):
-    rng = np.random.default_rng(seed)
-    channels = rng.choice(rng.standard_normal(levels), (3, 100))
-    channels[0].sort()  # it crosses each gap once
-    for values, found in zip(channels, _coarse_steps(channels, np.sort(channels)), strict=True):
-        inner = np.sort(values)[5:-5]
-        gap, below = np.diff(inner).max(), inner[np.diff(inner).argmax()]
-        coarse = len(set(values)) <= 33 and np.diff(values > below).sum() >= 8
-        assert found == (gap if coarse else 0)
-
-
-@given(seeds, st.integers(1, 5))
-def test_the_deadband_of_a_channel(seed, levels):
-    rng = np.random.default_rng(seed)
-    rows = np.repeat(rng.choice(rng.standard_normal(levels), (12, 4)), rng.integers(1, 5, 12), axis=0)
-    for values, found in zip(rows.T, _deadbands(rows, np.full(4, 7.0)), strict=True):
-        held = {a for a, b, c in zip(values, values[1:], values[2:], strict=False) if a == b == c}
-        steps = np.abs(np.diff(values))
-        assert found == (steps[steps > 0].min() / 2 if len(held) >= 3 else 7)
 
 
 @given(seeds, st.integers(1, 200))
@@ -196,16 +161,6 @@ def test_the_strongest_stretch(seed, d):
     assert _strongest_stretch(values) == pytest.approx(max(every, key=lambda stretch: abs(stretch[2])))
 
 
-@given(seeds)
-def test_the_resting_level(seed):
-    rng = np.random.default_rng(seed)
-    rows = np.where(rng.random((16, 30)) < rng.random(30), 2.0, rng.integers(4, size=(16, 30)))
-    counts = np.array([(rows == value).sum(axis=0) for value in range(4)])
-    level, holding, _ = _resting_level(rows)
-    np.testing.assert_array_equal(level, np.where(counts.max(axis=0) >= 11, counts.argmax(axis=0), np.nan))
-    assert holding.tolist() == (np.isfinite(level) | ((rows == np.roll(rows, 1, axis=0)).sum(axis=0) >= 11)).tolist()
-
-
 @given(seeds, st.integers(1, 30))
 def test_the_window_keeps_the_latest_rows_and_their_quantiles(seed, size):
     rows, rng = awkward(seed, (40, 4)), np.random.default_rng(seed)
@@ -219,14 +174,14 @@ def test_the_window_keeps_the_latest_rows_and_their_quantiles(seed, size):
 
 @pytest.mark.parametrize(("d", "gaps"), [(12, 3), (300, 2), (300, 40)])
 def test_a_missing_cell_gets_its_conditional_mean(d, gaps, spectra):
-    covariance = seed_from(spectra(200)[:, :d] / 100, None, Options(256, 0), np.zeros(d)).shape
+    covariance = seed_from(spectra(200)[:, :d] / 100, None, Options(256, 0), np.zeros(d)).covariance
     row = spectra(1)[:, :d] / 100
     row[0, 1 : gaps + 1] = np.nan
     if d == 12:
-        covariance = np.linalg.inv(covariance.precision)
+        matrix = np.linalg.inv(covariance.precision)
     else:
-        covariance = np.eye(d) + covariance.basis * (covariance.variances - 1) @ covariance.basis.T
+        matrix = np.eye(d) + covariance.basis * (covariance.variances - 1) @ covariance.basis.T
     z, lost = ((row - covariance.scales.centre) * covariance.scales.inv_scale)[0], np.isnan(row[0])
-    expected = covariance[lost][:, ~lost] @ np.linalg.solve(covariance[~lost][:, ~lost], z[~lost])
+    expected = matrix[lost][:, ~lost] @ np.linalg.solve(matrix[~lost][:, ~lost], z[~lost])
     found = (covariance.apply(row, True).filled[0] - covariance.scales.centre) * covariance.scales.inv_scale
     np.testing.assert_allclose(found[lost], expected, atol=0.01)

@@ -14,7 +14,7 @@ def test_heights_and_marks_against_the_obvious_ones(seed, d):
     around = np.delete(np.lib.stride_tricks.sliding_window_view(padded, 9, axis=1), 4, axis=2)
     heights = spikes.heights_of(values)
     np.testing.assert_allclose(heights, values - np.median(around, axis=2), rtol=1e-5, atol=1e-5)
-    level = np.minimum(abs(heights), spikes.HEIGHT_CLIP).mean(axis=1, keepdims=True) / spikes.MEAN_HEIGHT
+    level = np.quantile(abs(heights), 0.5, axis=1, keepdims=True, method="higher") / 0.67448975
     least, expected = 3 * np.maximum(level, 1), np.zeros(values.shape, bool)
     for signed in (heights, -heights):
         tall = np.pad(signed > least, ((0, 0), (1, 1)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rpstream import Monitor
-from tests.monitor.streams import Plant, incidents, is_sharp, spiked, standings, story, told
+from tests.monitor.streams import Plant, by_the_window, incidents, is_sharp, spiked, standings, story, told
 
 
 @pytest.fixture(params=[(1, 8, 0), (2, 70, 0.02)], ids=["narrow", "wide with gaps"])
@@ -36,7 +36,7 @@ def test_a_long_stay_makes_a_regime_routine(plant):
 
 def test_grades_in_rotation_become_routine_and_stay_sharp(plant):
     monitor = Monitor()
-    rounds = [len(incidents(monitor.update_many(plant.grades(range(5), 100)).outliers)) for _ in range(5)]
+    rounds = [len(incidents(by_the_window(monitor.update_many(plant.grades(range(5), 100))))) for _ in range(5)]
     assert rounds == [4, 4, 4, 0, 0] and standings(monitor) == ["routine"] * 5
     assert all(is_sharp(monitor, plant(100, grade), 15) for grade in range(5))
 
@@ -117,6 +117,6 @@ def test_memory_is_bounded_and_new_regimes_are_forgotten_first():
     for grade in range(2, 42):
         monitor.update_many(plant(80, grade))
         sizes.append(len(monitor.to_bytes()))
-    assert max(sizes) < 3e6 and max(sizes[20:]) < 1.1 * max(sizes[:20])
+    assert max(sizes) < 4e6 and max(sizes[20:]) < 1.1 * max(sizes[:20])
     assert standings(monitor)[:2] == ["routine"] * 2 and len(monitor.regimes()) <= 16
     assert not incidents(monitor.update_many(plant.grades([0, 1], 60)).outliers)

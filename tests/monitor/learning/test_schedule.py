@@ -12,9 +12,9 @@ FULL = Signs(256, 256)
     [
         ({}, FULL, Action.REFRESH),
         ({"fixed": True, "seen": 999}, FULL._replace(piling_up=True), Action.REST),
-        ({"borrows_until": 64}, Signs(63, 256), Action.RECENTRE),
-        ({"borrows_until": 64}, Signs(64, 256), Action.RESEED),
-        ({"borrows_until": 64}, Signs(16, 16), Action.RESEED),
+        ({"warm_until": 64}, Signs(63, 256), Action.RECENTRE),
+        ({"warm_until": 64}, Signs(64, 256), Action.RESEED),
+        ({"warm_until": 64}, Signs(16, 16), Action.RESEED),
         ({"seeded_with": 64}, Signs(127, 256), Action.REFRESH),
         ({"seeded_with": 64}, Signs(128, 256), Action.RESEED),
         ({"seeded_with": 200}, FULL, Action.RESEED),

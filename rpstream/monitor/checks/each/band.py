@@ -2,6 +2,8 @@
 
 It sees a new peak that is under the noise in each channel. It is idle under 32 channels, and adds nothing where
 neighbouring channels are unrelated.
+
+Source: the bands are the Gaussian pyramid of Burt and Adelson (1983), "The Laplacian pyramid as a compact image code".
 """
 
 from rpstream.monitor.arrays import F32
@@ -26,4 +28,4 @@ def _floor(null: Null) -> float:
     return null.student(2)  # all bands may move as one
 
 
-CHECK = Check("band", "a band of neighbouring channels stands out", 0.0, _measure, _slowly, _floor, jumpy=True)
+CHECK = Check("band", "a band of neighbouring channels stands out", 0.0, _measure, _slowly, _floor)

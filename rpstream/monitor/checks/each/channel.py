@@ -2,6 +2,8 @@
 
 It sees a spike or a failed sensor. A fault that moves correlated channels together leaves each in line with the others,
 and is for `mode` and `radius`.
+
+Source: Hawkins (1991), "Multivariate quality control based on regression-adjusted variables".
 """
 
 from rpstream.monitor.arrays import F32
@@ -28,4 +30,4 @@ def _floor(null: Null) -> float:
     return null.student(2 * null.d)  # each channel, up or down
 
 
-CHECK = Check("channel", "one channel stands out", 0.5, _measure, _slowly, _floor, jumpy=True)
+CHECK = Check("channel", "one channel stands out", 0.5, _measure, _slowly, _floor)

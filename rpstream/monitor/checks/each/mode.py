@@ -1,6 +1,9 @@
-"""The furthest position along a mode of joint variation.
+"""The furthest position along a principal component.
 
-It sees too much of a usual variation, which leaves no residual. It is idle where the whole covariance is used.
+It sees too much of a usual variation, which leaves no residual. It is idle where the full covariance is used.
+
+Source: the chart of component scores that goes with the residuals of Jackson and Mudholkar (1979), "Control procedures
+for residuals associated with principal component analysis".
 """
 
 import numpy as np
@@ -23,7 +26,7 @@ def _slowly(state: Stateless, look: Look) -> float:
 
 
 def _floor(null: Null) -> float:
-    return null.student(16)  # eight modes, either way
+    return null.student(16)  # eight components, either way
 
 
 CHECK = Check(

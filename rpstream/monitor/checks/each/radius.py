@@ -2,6 +2,9 @@
 
 It sees small changes in many channels, and decides the rows that pass every direction without a verdict. In a wide row
 it hardly feels a fault in one channel.
+
+Source: the norm that defines an outlier in Navarro-Esteban and Cuesta-Albertos, "High-dimensional outlier detection
+using random projections". Under a full covariance it is the root of Hotelling's T2.
 """
 
 import numpy as np

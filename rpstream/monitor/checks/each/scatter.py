@@ -1,6 +1,8 @@
-"""The running average of the radius.
+"""The EWMA of the squared radius.
 
 It sees a small lasting rise in noise. It does not see a fall, which `flat` tells of when it is complete.
+
+Source: MacGregor and Harris (1993), "The exponentially weighted moving variance".
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from rpstream.monitor.jit import inner_kernel
 
 RADIUS = 1  # that check's place in the list
 AVERAGED_SPREAD = 0.2  # the root of the variance that averaging leaves of independent radii
-HIGHEST_FLOOR = 1.5
+HIGHEST_FLOOR = 1.5  # under the root of CLIP, which the average can never pass
 
 
 class Scatter(NamedTuple):

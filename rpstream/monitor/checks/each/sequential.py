@@ -2,6 +2,8 @@
 
 It sees a large fault of any form, and assumes nothing about it. A fault in a few of many channels is spread thin over
 random directions, so `channel` and `band` see those long before it does.
+
+Source: Navarro-Esteban and Cuesta-Albertos, "High-dimensional outlier detection using random projections".
 """
 
 import numpy as np

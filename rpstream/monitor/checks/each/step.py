@@ -2,6 +2,8 @@
 
 It sees a jump that stays within a wandering channel's range. It needs rows in time order, and is blind on the first row
 after a gap.
+
+Source: its scale is that of von Neumann and others (1941), "The mean square successive difference".
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from rpstream.monitor.covariance.kernels import FARTHEST
 from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
 
 WANDERING = 0.5  # a channel's steps are tested when they are smaller than this share of its spread
-FINEST = 1e-3  # of its spread: a smaller step is rounding
+ROUNDING = 1e-3  # of its spread: a smaller step is rounding
 OLDEST_ANCHOR = 16  # rows for which a jump is still measured from where the channel was
 WILDEST_TEACHER = 10.0  # spreads; a larger step says nothing of the usual ones
 
@@ -73,7 +75,7 @@ def _remember(state: Steps, look: Look, steps: F32, check: int, outcome: Outcome
 def _refresh(state: Steps, setting: Setting) -> None:
     tested, spread, floor = setting.tested, setting.spread, setting.floor
     for j in range(len(spread)):
-        step = max(np.sqrt(state.power[j]), floor[j], FINEST * spread[j])
+        step = max(np.sqrt(state.power[j]), floor[j], ROUNDING * spread[j])
         state.inv_scale[j] = 1 / step if tested[j] > 0 and step < WANDERING * spread[j] else 0.0
         state.inv_spread[j] = 1 / spread[j] if tested[j] > 0 else 0.0
 

@@ -1,7 +1,9 @@
-"""The largest running average of a clipped feature, over about 12 rows.
+"""The largest EWMA of a clipped feature, over about 12 rows.
 
 It sees a lasting offset of one or two times the noise. It is dull in channels that wander by nature, and a window that
 keeps learning absorbs an offset that it misses.
+
+Source: Roberts (1959), "Control chart tests based on geometric moving averages".
 """
 
 from typing import NamedTuple
@@ -19,8 +21,8 @@ SMOOTHING = 0.08  # the weight of the newest row
 WHITE_POWER = SMOOTHING / (2 - SMOOTHING)  # the variance of the running average of white noise
 WHITE_BY_CHANCE = 3 * WHITE_POWER  # as large as that may look over a short history
 ALL_SLOW = 0.4  # a feature whose average keeps this much more of its variance does little but wander
-DOWNWEIGHT = 3.0  # the room that it then gets on top of its own, which its farthest excursions need
-WIDE, WIDE_DOWNWEIGHT = 100, 1.0  # among this many channels, modes take up the worst of the wandering
+DOWNWEIGHT = 3.0  # it then counts for a quarter, as its farthest excursions are about four times its usual ones
+LEAST_WEIGHT = 1 / 8  # of a channel with a heavy tail, so that a gross fault in it still shows
 SLOWER = 4  # averages change slowly, so their size is learned over this many windows
 
 
@@ -80,29 +82,29 @@ def _remember(state: Averages, look: Look, averages: F32, check: int, outcome: O
 
 @inner_finite_kernel
 def _refresh(state: Averages, setting: Setting) -> None:
-    """A centre taken from few rows leaves the averages more room."""
+    """A centre taken from few rows adds its own error to the averages."""
     power, least, unsure = setting.sizes.power, setting.least_power, 1 / setting.centre_rows
     for j in range(len(power)):
-        # The average of a wandering channel is as free as its level, which the shape has given room.
+        # The average of a wandering channel is as free as its level, whose variance the covariance has inflated.
         used = min(max(power[j] / least[j], np.float32(1e-3)), np.float32(1))
         state.inv_scale[j] = 1 / np.sqrt(max(state.power[j] / used, np.float32(WHITE_POWER)) + np.float32(unsure))
 
 
 @inner_finite_kernel
-def downweight_slow_channels(state: Averages, sizes: Sizes, step_power: F64, spread: F64) -> None:
+def downweight_unsteady_channels(state: Averages, sizes: Sizes, step_power: F64, spread: F64) -> None:
     """A channel whose residual wanders has shown few independent values, and strays far beyond them now and then.
 
-    At full size it would set the `channel` limit for all the quiet ones. So it counts for less there, if the
+    At full weight it would set the `channel` limit for all the quiet ones. So it counts for less there, if the
     channel itself is slow too, and so is for `step` to watch.
     """
-    inflation = DOWNWEIGHT if len(spread) < WIDE else WIDE_DOWNWEIGHT
     for j in range(len(spread)):
         used = min(max(sizes.power[j] * sizes.inv_scale[j] ** 2, np.float32(0.1)), np.float32(1))
         slow = (state.power[j] / used - np.float32(WHITE_BY_CHANCE)) / np.float32(ALL_SLOW)
-        sizes.weight[j] = 1 / (1 + inflation * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
-        # So does one with a heavy tail, which at the rare quantiles of a limit goes further still than `reach` shows.
-        heavy = min(max(sizes.tail[j] ** 2 / (USUAL_TAIL**2 * max(sizes.power[j], np.float32(1))), 1) ** 2, 8)
-        sizes.weight[j] = min(sizes.weight[j], 1 / heavy if len(spread) < NARROWEST_SPIKY else 1)
+        sizes.weight[j] = 1 / (1 + DOWNWEIGHT * min(max(slow, 0), 1)) if step_power[j] < spread[j] ** 2 else 1
+        # So does one with a heavy tail, which at the rare quantiles of a limit goes further still than `tail` shows.
+        heavy = max(sizes.tail[j] ** 2 / (USUAL_TAIL**2 * max(sizes.power[j], np.float32(1))), 1) ** 2
+        if len(spread) < NARROWEST_SPIKY:  # among more, the tails of rays would turn down channel after channel
+            sizes.weight[j] = min(sizes.weight[j], max(1 / heavy, LEAST_WEIGHT))
 
 
 def _forget_order(state: Averages) -> None:
