@@ -33,9 +33,7 @@ def test_the_policy_changes_in_the_midst_of_a_shift(before, after):
 @pytest.mark.parametrize("policy", ["adapt", "frozen"])
 @pytest.mark.parametrize("d", [8, 100])
 @pytest.mark.parametrize("muted_for", [20, 1500])
-def test_a_muted_channel_is_silent_and_comes_back(muted_for, d, policy, request):
-    if (muted_for, policy) == (1500, "adapt"):
-        request.applymarker(pytest.mark.xfail(reason="the long memory's limits for the channel have shrunk to nothing"))
+def test_a_muted_channel_is_silent_and_comes_back(muted_for, d, policy):
     plant = Plant(d=d)
     monitor = plant.monitor(on_shift=policy)
     monitor.retune(exclude=[1])

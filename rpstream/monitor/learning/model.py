@@ -218,7 +218,8 @@ class Model(Scorer):
         for j in (self.covariance.scales.inv_scale == 0).nonzero()[0].tolist():
             if not (missing := window.missing[:n, j]).all():
                 window.values[:n, j][missing] = np.median(window.values[:n, j][~missing])
-        self.floor = noise_floor(window.values[:n], floor, self.floor)
+        if clock.misses or clock.seen // n > clock.refitted_at // n:  # a move under no floor is flagged
+            self.floor = noise_floor(window.values[:n], floor, self.floor)
         sample = Sample(window.values[:n], window.weights[:n], observed_shares(window.missing[:n]), self.floor, first)
         self.covariance = fit_covariance(
             sample, isinstance(self.covariance, FullCovariance), options.seed, self.covariance
