@@ -1,43 +1,92 @@
 """Each of the window's mechanisms can be switched off, and that changes what a monitor says."""
 
+from functools import cache
+
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from rpstream import Monitor
 from rpstream.monitor.switches import ON
 from tests.monitor.streams import Plant
 
-NAMES = ON.__slots__[ON.__slots__.index("sequential_check") :]
+
+def untidy(rng):
+    rows = rng.standard_t(3, (1000, 8))
+    rows[:, :2], rows[:, 2] = rows[:, :2].cumsum(axis=0), rng.random(1000) < 0.05
+    return Monitor(), rows
 
 
-def said():
-    """On streams that call on all of them."""
-    plant, rng = Plant(1, 8), np.random.default_rng(0)
-    narrow = rng.standard_t(3, (1500, 8))
-    narrow[:, :2], narrow[:, 2] = narrow[:, :2].cumsum(axis=0), rng.random(1500) < 0.05
-    narrow[900::10, 5] += 16
-    wide = rng.standard_normal((600, 80)).cumsum(axis=1) + np.outer(np.arange(600) / 10, rng.standard_normal(80))
-    wide += 100 * (rng.random(wide.shape) < 0.01)
-    wide[500:] *= np.linspace(1, 3, 100)[:, None]
-    ramp = plant(40) + np.outer(np.minimum(np.arange(40) / 6, 1), plant.levels[1])
-    nested = np.concatenate([size * plant(200) for size in (1, 5) * 5])
-    small = rng.standard_normal((800, 40))
-    small[600, 10:20] += 4
-    small[700:, 30] += 3
-    monitors = [Monitor(false_alarm_rate=0.01), Monitor(), Monitor(), Monitor(), plant.fitted()]
-    runs = [*map(Monitor.update_many, monitors, (narrow, wide, nested, small, ramp)), Monitor().update_many(narrow)]
-    runs.append(Monitor(on_shift="frozen").fit(plant(30)).test_many(3 * plant(50)))
-    limits = [monitor.detection_limits().tolist() for monitor in monitors]
-    return [(verdict.score, verdict.reasons, verdict.regime) for verdicts in runs for verdict in verdicts], limits
+def smooth(rng):
+    rows = lfilter(np.hanning(7), 1, rng.standard_normal((300, 120)))[:, 10:] + 10 * rng.standard_normal((300, 1))
+    rows[250] += 100
+    return Monitor(), rows
 
 
-@pytest.fixture(scope="module")
-def with_all_on():
-    return said()
+def struck(rng):
+    return Monitor(), rng.standard_normal((300, 80)) + 100 * (rng.random((300, 80)) < 0.01)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_switch_changes_verdicts_and_breaks_nothing(name, with_all_on, monkeypatch):
+def recurring(rng):
+    rows = rng.standard_normal((800, 8))
+    rows[500::5, 5] += 6
+    return Monitor(), rows
+
+
+def slightly_off(rng):
+    rows = rng.standard_normal((500, 40))
+    rows[300, 10:20] += 4
+    rows[350:380, 30] += 3
+    rows[400:] *= np.linspace(1, 2, 100)[:, None]
+    return Monitor(), rows
+
+
+def heavy_tailed(rng):
+    return Monitor(false_alarm_rate=0.01), rng.standard_t(2, (5000, 4))
+
+
+def nested(rng):
+    plant = Plant(1, 8)
+    return Monitor(), np.concatenate([size * plant(200) for size in (1, 1, *(1, 10) * 4, 1)])
+
+
+def ramp(rng):
+    plant = Plant(1, 8)
+    return plant.fitted(), plant(40) + np.outer(np.minimum(np.arange(40) / 6, 1), plant.levels[1])
+
+
+def few(rng):
+    rows = rng.standard_normal((80, 8))
+    return Monitor(on_shift="frozen").fit(rows[:30]), 3 * rows[30:]
+
+
+SHOWN_BY = {
+    untidy: "sequential_check radius_check channel_check step_check whitening full_covariance slow_channels "
+    "channel_weights noise_floor screening tail_fit autocorrelation_margin",
+    recurring: "recurring_faults",
+    smooth: "mode_check neighbour_regression",
+    struck: "despiking",
+    slightly_off: "band_check sustained_check scatter_check tracking",
+    heavy_tailed: "censored_tail",
+    nested: "likelier_regime",
+    ramp: "regimes transitions",
+    few: "lognormal_limits",
+}
+
+
+def said(stream):
+    monitor, rows = stream(np.random.default_rng(0))
+    verdicts = monitor.update_many(rows)
+    assert np.isfinite(verdicts.scores).all()
+    return list(verdicts), monitor.detection_limits().tolist()
+
+
+with_all_on = cache(said)
+
+
+@pytest.mark.parametrize("name", ON.__slots__[ON.__slots__.index("sequential_check") :])
+def test_a_switch_changes_what_is_said_and_breaks_nothing(name, monkeypatch):
+    stream = next(stream for stream, names in SHOWN_BY.items() if name in names.split())
+    usual = with_all_on(stream)
     monkeypatch.setattr(ON, name, False)
-    without = said()
-    assert without != with_all_on and np.isfinite([score for score, *_ in without[0]]).all()
+    assert said(stream) != usual

@@ -17,7 +17,7 @@ from rpstream.monitor.checks.each import ALONE, NAMES
 SHARES, OTHER_SHARE, TAILS_SHARE = {"radius": 0.7, "sequential": 0.01}, 0.08, 0.5
 FARTHEST_COUNTED = 8.0  # robust spreads; a few odd rows in a reference must not widen the law of the rest
 OVER_ITS_SHARE = 4  # one of the reference's rows may be over a limit, and so many times that check's share of them
-FEWEST_INDEPENDENT = 3
+FEWEST_INDEPENDENT = 3  # rows; Student's law needs two degrees of freedom to give a usable limit
 
 
 class LogNormal(NamedTuple):

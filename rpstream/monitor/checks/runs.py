@@ -13,7 +13,7 @@ RUN = 8  # flagged rows in a row that start a shift, as in the Western Electric 
 SPAN = 2 * RUN  # three quarters of this many rows start one too
 QUIET = 2  # flagged rows of the last SPAN at which a shift ends, so that a false alarm or two cannot prolong it
 OVER_SMOOTHING = 0.35  # so that two exceedances with no close call between them pass a half, and seven pass 0.95
-RECURS_IN_PLACE, RECURS_ANYWHERE = 0.5, 0.95
+RECURS_IN_PLACE, RECURS_ANYWHERE = 0.5, 0.95  # shares; a heavy tail often gives a few in a row, in any channels
 SAME_PLACE = 2  # channels; a peak's top is found to within this
 
 

@@ -13,7 +13,7 @@ from rpstream.monitor.regimes.sensitivity_loss import Baseline
 from rpstream.monitor.switches import ON
 
 ROUTINE, NEW, REJECTED = "routine", "new", "rejected"
-ACCEPTED = -1
+ACCEPTED = -1  # in place of a lesson's id
 VISITS = 3  # twice may be one fault and its relapse
 MOST_REGIMES = 16  # each flagged row is scored by every routine one
 LONG_AWAY = 4096  # rows, after which a routine regime is thinned too

@@ -20,7 +20,7 @@ from rpstream.monitor.verdict import data_frame
 from rpstream.monitor.window.rows import robust_spread
 
 SMALL_SAMPLE = 64  # rows; in larger samples the published procedure's removals start to feed each other
-MOST_SHAPED_REPEATS = 20
+MOST_SHAPED_REPEATS = 20  # each is a whole cross-fit
 SNOWBALL = (
     "over a quarter of the rows were flagged; the published procedure tests all rows again after each removal, "
     "which snowballs in a large sample, so try the shaped option"

@@ -19,7 +19,7 @@ from rpstream.monitor.window.rows import robust_spread
 LARGEST_REFERENCE = 768  # the distance costs the square of this, and gains little from more
 DRAWN_SHARE = 0.9  # of the trusted rows make one repeat's reference, so that a doubtful row gets a middling vote
 SUSPECT = 3.0  # spreads out; such a row leaves the reference, where it would vouch for its like
-SETTLING_ROUNDS = 2
+SETTLING_ROUNDS = 2  # one to drop the gross rows, and one for those that they hid
 LEAST_SPREAD = 0.02  # of the log distances, which ties would make 0
 
 
