@@ -17,6 +17,7 @@ from rpstream.views.story.channels import Channels, numbers
 COURSES_AN_EVENT, MOST_COURSES = 3, 5
 ROWS_BEFORE, ROWS_AFTER = 1000, 200  # at the least
 SPECTRUM_POINTS = 1024
+MINOR = 0.25  # of the strongest band; a weaker one is mostly its echo in the expected values
 _WITHOUT_SIZE = frozenset({"flat", "quiet", "clipped", "missing"})
 
 
@@ -94,7 +95,8 @@ class Evidence:
         parts = event["channels"]
         if event.get("bands") and not any("limit" in part for part in parts):
             lead = [band] if (band := phrases.leading_band(event)) else parts[:1]
-            parts = lead + [other for other in event["bands"] if other != band]
+            least = MINOR * max(abs(other["deviation"]) for other in event["bands"])
+            parts = lead + [other for other in event["bands"] if other != band and abs(other["deviation"]) >= least]
         for part in reversed(parts[:COURSES_AN_EVENT]):  # so that the first comes to lead
             ends = part.get("first", part.get("channel")), part.get("last", part.get("channel"))
             course = next((each for each in self.courses if _is_about(each, ends, names)), None)
