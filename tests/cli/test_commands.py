@@ -37,18 +37,18 @@ def test_the_demos_slow_fault_is_one_alarm_with_its_picture(tmp_path):
     pytest.importorskip("chemotools")
     events = map(json.loads, in_process("demo", "--json", cwd=tmp_path).stdout.splitlines())
     raised, *_, cleared = alarms = [event for event in events if event["kind"] == "alarm"]
-    assert {event["alarm"] for event in alarms} == {1} and 350 < raised["row"] < 550 and cleared["row"] > 700
+    assert {event["alarm"] for event in alarms} == {1} and 400 < raised["row"] < 600
     worst = cleared["channels"][0]
-    assert abs(float(worst["channel"]) - 1240) < 10 and 0.02 < worst["value"] - worst["expected"] < 0.035
+    assert abs(float(worst["channel"]) - 1240) < 10 and 0.01 < worst["value"] - worst["expected"] < 0.035
     [alarm] = story_in(tmp_path / "rpstream-demo.html")["alarms"]
     drawn = alarm["courses"][0]["worst"]
-    assert drawn["value"] > drawn["against"] and 600 < drawn["row"] < 700
+    assert drawn["value"] > drawn["against"] and drawn["row"] > 700
 
 
 def test_the_demo_says_when_it_simulates(tmp_path, monkeypatch):
     monkeypatch.setattr("rpstream.cli.demos.data.find_spec", lambda _: None)
     output = in_process("demo", cwd=tmp_path).stdout
-    assert output.startswith("A simulated spectrometer") and "\n1 alarm. " in output
+    assert output.startswith("A simulated spectrometer") and "\n1 alarm; " in output
     assert output.splitlines()[-1] == f"Report: {(tmp_path / 'rpstream-demo.html').resolve()}"
 
 

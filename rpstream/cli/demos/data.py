@@ -26,8 +26,7 @@ FAILING = 3  # the last rows of either run
 DEPOSIT_AT, DEPOSIT_WIDTH, DEPOSIT_HEIGHT = 1240, 10, 0.03
 FOULED = (
     "{source} Every other spectrum is the reference, and the remaining {rows:,} are watched from {low} to "
-    "{high:,} cm⁻¹. One fault has been added: from row {start} to row {stop}, when the probe is cleaned, a "
-    "deposit slowly grows at {centre:,} cm⁻¹."
+    "{high:,} cm⁻¹. One fault has been added: from row {start} on, a deposit slowly grows at {centre:,} cm⁻¹."
 )
 SOURCES = {
     "fermentation": "Real infrared spectra of a fermentation (Cabaneros Lopez and others; the chemotools package).",
@@ -53,10 +52,10 @@ def fouled_run() -> tuple[str, str, np.ndarray, Block]:
     """The stream's name, what it is, its reference, and the rows in which a deposit grows."""
     name, _, whole = demo_run()
     values = whole.values[:-FAILING] if name == "fermentation" else normal_spectra(np.random.default_rng(0), 1600)
-    rows, start, stop = values[1::2].copy(), 350, 700
+    rows, start = values[1::2].copy(), 400
     band = np.exp(-0.5 * ((np.array(whole.channels, float) - DEPOSIT_AT) / DEPOSIT_WIDTH) ** 2)
-    rows[start:stop] += np.outer(np.linspace(0, DEPOSIT_HEIGHT, stop - start), band)
-    facts = {"rows": len(rows), "low": LIT[0], "high": LIT[1], "start": start, "stop": stop, "centre": DEPOSIT_AT}
+    rows[start:] += np.outer(np.linspace(0, DEPOSIT_HEIGHT, len(rows) - start), band)
+    facts = {"rows": len(rows), "low": LIT[0], "high": LIT[1], "start": start, "centre": DEPOSIT_AT}
     return name, FOULED.format(source=SOURCES[name], **facts), values[::2], Block(rows, whole.channels)
 
 
