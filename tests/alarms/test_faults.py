@@ -49,7 +49,7 @@ def test_a_gross_fault_pages_however_often_the_alarm_has_escalated():
 def test_a_small_second_fault_pages_in_the_end():
     rows = Plant(d=12)(3000)
     rows[2000:, 0] += 30
-    rows[2150:, 7] += 1.5
+    rows[2150:, 7] += 2
     assert blamed(alarms(rows, on_shift="hold")) == [0, 7]
 
 

@@ -48,7 +48,10 @@ class FlatWatch:
 
     def _review(self, row: F64, at: int, policy: Policy) -> list[Change]:
         state, changes = self.state, []
-        for j in np.flatnonzero(state[REST] >= state[DUE]).tolist():
+        due, untold = state[REST] >= state[DUE], state[TOLD] == 0
+        if (due & untold).any():  # channels that stopped together are due within a few rows of each other
+            due |= untold & (state[REST] >= 0.75 * state[DUE]) & (state[STILL] >= SHORTEST_REST / 2)
+        for j in np.flatnonzero(due).tolist():
             rest, was = state[REST, j], state[TOLD, j]
             if was and (state[DUE, j] == 0 or policy.adopts):
                 cause = ADOPTED if state[DUE, j] else RECOVERED

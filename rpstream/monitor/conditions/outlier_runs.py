@@ -21,7 +21,7 @@ from rpstream.monitor.expectation.residuals import HOLD, SHORT_SPAN
 from rpstream.monitor.policy import Policy
 from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import ADOPTED as AWAY
-from rpstream.monitor.verdict import CODE, MARKS, REJECTED, Outcome
+from rpstream.monitor.verdict import CODE, COPY, MARKS, REJECTED, Outcome
 
 STRONGEST = 0.7  # the logarithm of a score of 2, so that two wild rows are no run
 LEAST_LIMIT = 0.2  # three rows that score 2, or eight that score 1.4; chance runs in noise stay under half of it
@@ -49,14 +49,19 @@ class OutlierRuns:
         done = 0
         for at in outcome.codes[:, CODE].nonzero()[0].tolist():
             j = int(np.abs(outcome.deviations[at]).argmax())
-            if outcome.codes.item(at, CODE) > 0 and not math.isnan(outcome.expected.item(at, j)):  # as a counter's is
+            code, marks, counter = (
+                outcome.codes.item(at, CODE),
+                outcome.codes.item(at, MARKS),
+                math.isnan(outcome.expected.item(at, j)),
+            )
+            if code > 0 and not counter and not marks & COPY:
                 self._pass(outcome, done, at, changes)
                 self.age = self.age + self.calm + 1 if self.calm < SHORT_SPAN and self.level else 0
                 self.deviations *= KEEP ** (self.calm + 1)
                 self.deviations += outcome.deviations[at].clip(-FARTHEST, FARTHEST)
                 self.level *= KEEP ** (self.calm + 1)
                 self.level += min(math.log(outcome.scores.item(at)), STRONGEST) / SHORT_SPAN
-                rejected = outcome.codes.item(at, MARKS) & REJECTED  # the user has said that this is always a fault
+                rejected = marks & REJECTED  # the user has said that this is always a fault
                 limit = min(margin, 1) * LEAST_LIMIT if rejected else margin * max(LEAST_LIMIT, MULTIPLE * self.usual)
                 if self.channel < 0 and self.level > limit and ON.outlier_runs:
                     j = self.channel = (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.change import HIGH
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.model import BAND
 from rpstream.monitor.expectation.prediction import WIDE
@@ -24,7 +25,11 @@ def find_guilty(fit: Regression, tracks: r.Tracks, deviations: Callable[[Bools],
     statistics, free, found = tracks.statistics, ~tracks.alarmed, list[tuple[int, int, float]]()
     narrow = len(free) <= WIDE  # among many channels none has much of a share in another's residual
     while (ratios := np.fmax(np.abs(statistics) / tracks.limits, 0) * free).max() > 1:
-        if len(found) >= (MOST_GUILTY if narrow else 1):
+        if found and found[0][2] > HIGH:
+            # What is left of a plain fault in far smaller residuals may be its doing. They start afresh without it.
+            weak = free & (2 * ratios[OF_RESIDUALS] < found[0][2])
+            statistics[OF_RESIDUALS][weak] = ratios[OF_RESIDUALS][weak] = 0
+        if ratios.max() <= 1 or len(found) >= (MOST_GUILTY if narrow else 1):
             break
         statistic, j = divmod(int(ratios.argmax()), len(free))
         weighed = narrow and statistic in (r.RESIDUAL_JUMP, r.RESIDUAL_MEAN)
@@ -36,10 +41,6 @@ def find_guilty(fit: Regression, tracks: r.Tracks, deviations: Callable[[Bools],
         free[guilty] = False
         own = statistics[OF_RESIDUALS, guilty[:1]]
         statistics[OF_RESIDUALS] -= np.where(own == own, own, 0) * (_responses(fit, guilty[:1]) * free)
-    if found and found[0][2] > 2 and ratios.max() > 1:
-        # A band moves all other residuals too. Those that are far smaller start afresh, once it is masked.
-        weak = free & (2 * ratios[OF_RESIDUALS] < found[0][2])
-        statistics[OF_RESIDUALS][weak] = ratios[OF_RESIDUALS][weak] = 0
     sizes = ratios.max(axis=0)
     rest = np.flatnonzero(sizes > 1)
     rest = rest[np.argsort(-sizes[rest], kind="stable")]

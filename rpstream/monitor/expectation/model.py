@@ -21,6 +21,7 @@ MULTIPLES = np.array([4.0, 5.0, 3.2, 6.0], np.float32)
 # Rows that one value of it rests on. A history of h such spans widens its limit by EARLY / sqrt(h); under 4 give none.
 SPANS = np.array([8, 8, r.SPAN, r.SPAN], np.float32)
 EARLY = 3.0
+MULTIPLICITY = 0.1  # the power of the number of channels with which limits grow, since any one can raise an alarm
 BEYOND = 0.5  # standard deviations by which a plant must leave its old range, at least
 LEAST_NOVELTY = 3.0  # that is flagged; Gaussian rows of three channels or more hardly ever reach it
 REFIT_EVERY = 1024  # rows, or half the stream while that is less
@@ -159,6 +160,7 @@ class Model:
         (usual, rows), setting = self.maxima.usual(), self.setting
         spans = rows / SPANS[:, None]
         limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
+        limits *= (max(np.count_nonzero(self.fit.gain), 4) / 16) ** MULTIPLICITY
         # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
         spread = BEYOND * self.fit.spread
         limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], spread)

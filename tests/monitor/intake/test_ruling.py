@@ -12,10 +12,16 @@ def ruled(readings, rule, batches):
 
 
 def slow_steps(readings):
-    steps, known = np.full(len(readings), np.nan), np.flatnonzero(~np.isnan(readings))
-    for before, now in zip(known, known[1:], strict=False):  # noqa: RUF007
-        rise = readings[now] - readings[before]
-        steps[now] = rise / (now - before) if rise >= 0 else steps[before]
+    """A fall is a reset, unless the next reading is back where the counter was: then it was a dropout."""
+    steps, known = np.full(len(readings), np.nan), np.flatnonzero(~np.isnan(readings)).tolist()
+    sound = known[0]
+    for last, now in zip(known, known[1:], strict=False):  # noqa: RUF007
+        if readings[now] < readings[last] or (readings[now] == readings[last] and sound != last):
+            steps[now] = steps[last]
+        elif readings[now] >= readings[sound]:
+            steps[now], sound = (readings[now] - readings[sound]) / (now - sound), now
+        else:
+            steps[now], sound = readings[now] - readings[last], now
     return steps
 
 
