@@ -8,16 +8,17 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Switches:
+    # The long memory's, and the other conditions of alarms.
     neighbours: bool = True  # the nearest old rows correct the regression
-    residual_jump: bool = True
+    residual_jump: bool = True  # this and the next three are the statistics of `expectation/residuals.py`
     reading_jump: bool = True
     residual_mean: bool = True
     reading_mean: bool = True
-    unfamiliar: bool = True  # a row is flagged for one channel's residual
+    unfamiliar: bool = True  # a row is flagged for being far from every old one, or for starting an offset
     counters: bool = True  # a channel that only rises or only falls is left out
-    outlier_runs: bool = True
-    quiet: bool = True
-    calendar: bool = True
+    outlier_runs: bool = True  # a strong run of flagged rows raises an alarm
+    quiet: bool = True  # without it, only a channel that stands quite still is told of
+    calendar: bool = True  # daily and weekly patterns
     # The rolling window's.
     sequential_check: bool = True  # the published test
     radius_check: bool = True  # the Mahalanobis norm, from all the directions

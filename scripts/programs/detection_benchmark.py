@@ -13,14 +13,13 @@ from pathlib import Path
 
 import numpy as np
 from labelled_streams import print_streams
-from rivals import DETECTORS, Detector, Rpstream
+from rivals import DETECTORS, Detector
 from scipy.signal import lfilter
 from tables import print_table
 from threadpoolctl import threadpool_limits
 
 from rpstream import read
 from rpstream.cli.demos.data import demo_run
-from rpstream.monitor.verdict import REASONS as CHECKS
 
 RATE = 0.01
 
@@ -29,13 +28,10 @@ RATE = 0.01
 class Scores:
     clean: list[float] = field(default_factory=list)
     faulty: list[float] = field(default_factory=list)
-    reasons: list[tuple[str, ...]] = field(default_factory=list)  # of the faulty rows, for rpstream
 
-    def add(self, detector: Detector, scores: np.ndarray, clean: np.ndarray, faulty: np.ndarray) -> None:
+    def add(self, scores: np.ndarray, clean: np.ndarray, faulty: np.ndarray) -> None:
         self.clean += scores[clean].tolist()
         self.faulty += scores[faulty].tolist()
-        if type(detector) is Rpstream:
-            self.reasons += [detector.verdicts[int(row)].reasons for row in np.flatnonzero(faulty)]
 
     @property
     def caught(self) -> float:
@@ -52,7 +48,7 @@ def injected(rows: np.ndarray, faults: dict[str, np.ndarray], kind: type[Detecto
     for i in range(200, len(rows)):
         scores = detector.score(np.array([rows[i], *(rows[i] + added[i] for added in faults.values())]))
         for number, result in enumerate(found.values(), start=1):
-            result.add(detector, scores, variant == 0, variant == number)
+            result.add(scores, variant == 0, variant == number)
         detector.learn(rows[i : i + 1])
     return found
 
@@ -62,7 +58,7 @@ def labelled(name: str, runs: list[tuple[np.ndarray, ...]], frozen: bool, kind: 
     result = Scores()
     for reference, rows, faulty in runs:
         detector = kind(reference, min(len(reference), 2048), RATE, frozen)
-        result.add(detector, detector.run(rows), ~faulty, faulty)
+        result.add(detector.run(rows), ~faulty, faulty)
     return {name: result}
 
 
@@ -119,11 +115,6 @@ def cell(kind: type[Detector], result: Scores) -> str:
     return f"{result.caught:.2f}" + (f" ({np.mean(np.array(result.clean) > 1):.1%})" if kind.has_limit else "")
 
 
-def checks_row(name: str, result: Scores) -> list[str]:
-    shares = [np.mean([(check in fired, fired == (check,)) for fired in result.reasons], axis=0) for check in CHECKS]
-    return [name, *(f"{100 * fired:.0f} ({100 * alone:.0f})" for fired, alone in shares)]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
@@ -138,18 +129,15 @@ def main() -> None:
     rng = np.random.default_rng(arguments.seed)
     stream, _, run = demo_run()
     cases = [spectra(stream.capitalize(), run.values[:1300], rng), *(public(Path(folder), rng) if folder else [])]
-    ours: dict[str, Scores] = {}
 
     def rows() -> Iterator[list[str]]:
         for case in [*cases, *simulated(rng)]:
             columns = [[(kind, case(kind)) for kind in kinds] for kinds in DETECTORS.values()]
-            ours.update(columns[0][0][1])
             for name in columns[0][0][1]:
                 best = [max(column, key=lambda variant: variant[1][name].caught) for column in columns]
                 yield [name, *(cell(kind, results[name]) for kind, results in best)]
 
     print_table("Faulty rows caught at 1% false alarms", ["Case", *DETECTORS], rows())
-    print_table("What each check adds", ["Case", *CHECKS], (checks_row(*item) for item in ours.items()))
     if not folder:
         print("\nSkipped the cases on public data: RPSTREAM_DATA is not set.")
 

@@ -48,11 +48,11 @@ def sources(folder: Path) -> Iterator[tuple[str, list[Run]]]:
     yield "Tennessee Eastman", [Run(lead, rows, np.arange(len(rows)) >= 160) for rows in tests]
 
 
-def ours(runs: list[Run]) -> list[float]:
+def ours(runs: list[Run], seed: int = 0) -> list[float]:
     """The area, false alarms over the rate asked, and the share of faults with three flags, or all rows flagged."""
     areas, on_calm_rows, noticed = [], [], []
     for lead, rows, faulty in runs:
-        verdicts = Monitor().update_many(np.r_[lead, rows])[len(lead) :]
+        verdicts = Monitor(seed=seed).update_many(np.r_[lead, rows])[len(lead) :]
         areas.append(roc_auc_score(faulty, verdicts.scores))
         calm = np.ones(len(rows), bool)
         for fault in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(faulty)) + 1):

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from rpstream import Monitor, Watcher
 
 
-def watcher(**options: str) -> Watcher:
+def watcher(**options: str | int) -> Watcher:
     return Watcher(Monitor(**options))
 
 

@@ -39,22 +39,20 @@ class Detector:
 
 
 class Rpstream(Detector):
-    has_limit = True
+    has_limit, seed = True, 0
 
     def start(self, reference: np.ndarray) -> None:
-        self.monitor = Monitor(self.window, self.rate, "frozen" if self.frozen else "adapt")
+        self.monitor = Monitor(self.window, self.rate, "frozen" if self.frozen else "adapt", self.seed)
         self.monitor.fit(reference) if self.frozen else self.learn(reference)
 
     def learn(self, rows: np.ndarray) -> None:
         self.monitor.update_many(rows)
 
     def score(self, rows: np.ndarray) -> np.ndarray:
-        self.verdicts = self.monitor.test_many(rows)
-        return self.verdicts.scores
+        return self.monitor.test_many(rows).scores
 
     def run(self, rows: np.ndarray) -> np.ndarray:
-        self.verdicts = self.monitor.update_many(rows)
-        return self.verdicts.scores
+        return self.monitor.update_many(rows).scores
 
 
 class Published(Rpstream):

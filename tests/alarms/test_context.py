@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rpstream import Monitor, Watcher
-from tests.alarms.pages import alarms, blamed, flagged_when_probed, pages, raising
+from tests.alarms.pages import alarms, blamed, flagged_when_probed, pages, raising, wandering
 from tests.monitor.streams import Plant
 
 INPUT = {0: {"input": True}}
@@ -83,6 +83,17 @@ def test_a_new_tag_is_tested_in_time_and_the_others_throughout():
     assert monitor.test(raising(1, 15)(rows[1500])).outlier
     flags, caught = flagged_when_probed(monitor, rows[1500:], range(400, 900, 25), raising(7, 15))
     assert flags.mean() < 0.01 and caught >= 0.9
+
+
+def test_a_new_tag_pages_nobody_and_gets_an_expected_value(rng):
+    load = 10 * wandering(rng, 6000)
+    rows, watcher = np.outer(load, [1, 2, 3, 4, 5]) + rng.normal(0, 0.3, (6000, 5)), Watcher()
+    watcher.update(rows[:2000, :4])
+    watcher.monitor.add_channels([4])
+    events = [event for event in watcher.update(rows[2000:5999]) if event["kind"] == "alarm"]
+    assert not pages(events) and watcher.monitor.expected(rows[-1] * [1, 1, 1, 1, 0])[4] == pytest.approx(
+        5 * load[-1], abs=3
+    )
 
 
 def test_a_renamed_tag_keeps_its_rule_and_its_model():

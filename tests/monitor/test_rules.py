@@ -15,7 +15,7 @@ def test_an_invalid_reading_is_a_missing_one_and_is_told_once(d):
     monitor, rows = plant.monitor(rules={1: {"valid": (-100, 100)}}), plant(600)
     rows[::7, 1] = rows[100:, 1] = 32767
     assert monitor.update_many(rows).outliers.sum() <= 3 and monitor.test_many(spiked(rows[:50], 15, 0)).outliers.all()
-    assert [notice.kind for notice in told(monitor)] == ["flat", "alarm"]
+    assert [notice.kind for notice in told(monitor)] == ["flat"]
 
 
 @WIDTHS

@@ -18,7 +18,7 @@ from rpstream.monitor.verdict import Channel
 LULL, SETTLED = 64, 256  # rows: one span of the means, and four
 GROSS = 8.0  # times its limit
 WORSE = 3.0  # times its size when it settled
-CHATTER = 512  # rows; each time that an alarm comes back sooner, it waits twice as long to clear (ISA-18.2's off-delay)
+CHATTER = 512  # rows; an alarm that comes back sooner is slow to clear, and the more so the worse it was
 # Rows from the last page to the next, by its urgency and by how many escalations there have been.
 WAITS = (0, 0, 0), (CHATTER, LONG_STAY, LONG_STAY), (LULL, CHATTER, LONG_STAY), (LULL, LULL, LULL)
 NO_NEWS, MARGINAL, PLAIN, WORST_YET = range(4)
@@ -51,7 +51,7 @@ class Alarm:
     escalations: int = 0
     cause: str = RECOVERED
     ended_row: int = -CHATTER  # of its last condition
-    off_delay: int = 0  # rows for which it stands after that
+    chatters: bool = False
     raised: bool = False
     due_row: int | None = None  # at which it has something to say, even if nothing changes
 
@@ -68,7 +68,7 @@ class Alarm:
             if (change.reason, change.channel) in self.standing:
                 self._follow(change, row, peak)
         if not self.standing:
-            self.due_row = self.ended_row + self.off_delay * (self.cause != ACCEPTED)
+            self.due_row = self.ended_row + self._off_delay() * (self.cause != ACCEPTED)
             if row < self.due_row:
                 return None
             self.raised, self.due_row = False, None
@@ -90,10 +90,13 @@ class Alarm:
         return self._details("cleared", [], names, on_axis) if self.raised else None
 
     def _open(self, row: int) -> None:
-        chatters = row - self.ended_row < CHATTER + self.off_delay
-        self.raised, self.off_delay = True, min(max(2 * self.off_delay, LULL), CHATTER) if chatters else 0
+        self.raised, self.chatters = True, row - self.ended_row < CHATTER + self._off_delay()
         self.cause = RECOVERED
         self.members, self.reasons, self.peak, self.escalations, self.first_row = {}, [], 0.0, 0, row
+
+    def _off_delay(self) -> int:
+        """Rows for which it stands after its last condition, as ISA-18.2 advises against chatter."""
+        return int(min(LULL * math.sqrt(max(self.peak, 1)), CHATTER)) * self.chatters
 
     def _join(self, change: Change, row: int, last_joined: int) -> None:
         j, began, member = change.channel, row - change.age, self.members.get(change.channel)

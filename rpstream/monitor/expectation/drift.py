@@ -1,6 +1,7 @@
-"""How far the channels that began to creep have gone since.
+"""How far each channel has crept from the others since the stream was young.
 
-A creep that goes on is adopted, and its alarm clears. So it is told again, as a notice, each time that it doubles.
+The memory follows a creep that is slow enough, and adopts one that goes on. So the relations between channels are also
+kept as they first were, and a departure from them is told as a notice, and again each time that it doubles.
 """
 
 from dataclasses import dataclass
@@ -8,35 +9,33 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F32
 from rpstream.monitor.expectation.model import BAND, Model
-from rpstream.monitor.expectation.residuals import ERROR, KIND, READING
+from rpstream.monitor.expectation.residuals import READING, RESIDUAL_MEAN
 
 
 @dataclass(eq=False)
 class Drift:
-    anchor: F32  # the memory's centre when the first creep was found
-    noise: F64  # of each channel when its own was, and infinite for the others
-    told: F64
+    centre: F32
+    gain: F32
+    loadings: F32
+    noise: F32
+    due: F32  # the departure of each channel that is to be told next
 
     @classmethod
-    def with_creeping(cls, drift: Self | None, model: Model, offsets: I64) -> Self | None:
-        """Watch those of these channels whose offset came slowly: their last rows are little worse than their mean."""
-        tracks, noise = model.tracks, np.maximum(model.noise[offsets], 1e-9)
-        means = np.abs(tracks.statistics[tracks.excursions[KIND, offsets].astype(int), offsets])
-        if (slow := np.abs(tracks.series[ERROR, offsets]) < 2 * np.maximum(means, noise)).any():
-            drift = drift or cls(model.fit.centre.copy(), np.full(len(model.unit), np.inf), np.zeros(len(model.unit)))
-            drift.noise[offsets[slow]] = np.minimum(drift.noise[offsets], noise)[slow]
-        return drift
+    def of(cls, model: Model) -> Self | None:
+        """Once there are limits, which say how far each channel wanders anyway."""
+        fit, noise, limits = model.fit, model.noise.astype(np.float32), model.tracks.limits[RESIDUAL_MEAN]
+        due = np.maximum(BAND * noise, 3 * limits)
+        return cls(fit.centre.copy(), fit.gain.copy(), fit.loadings.copy(), noise, due) if due.min() < np.inf else None
 
     def told_of(self, model: Model) -> F32 | None:
-        """The deviations of what the other channels leave unexplained, if one is due to be told."""
-        fit, setting = model.fit, model.setting
-        scaled = (model.tracks.series[READING] - self.anchor) * fit.gain
-        left = (scaled - fit.loadings @ (scaled @ fit.loadings)) * fit.spread / fit.freedom
-        harmful = np.abs(left) * model.unit >= np.where(left > 0, setting.harmless_rise, setting.harmless_fall)
-        moved = left / self.noise * harmful
-        if not (np.abs(moved) > np.maximum(BAND, 2 * self.told)).any():
+        """The deviations, if one is due to be told."""
+        setting, scaled = model.setting, (model.tracks.series[READING] - self.centre) * self.gain
+        weights = self.gain * np.maximum(1 - np.einsum("jc,jc->j", self.loadings, self.loadings), 1e-6)
+        left = (scaled - self.loadings @ (scaled @ self.loadings)) / np.where(weights > 0, weights, np.inf)
+        left *= np.abs(left) * model.unit >= np.where(left > 0, setting.harmless_rise, setting.harmless_fall)
+        if not (np.abs(left) > self.due).any():
             return None
-        self.told = np.maximum(self.told, np.abs(moved))
-        return moved.astype(np.float32)
+        self.due = np.maximum(self.due, 2 * np.abs(left))
+        return left / np.maximum(self.noise, 1e-9)

@@ -49,8 +49,8 @@ class LongMemory(Excursions):
                 self._attend(rows[done - 1], done - 1, policy, changes)
             if self.unflagged:
                 self._flag(whole.summary[done - 1])
-            if self.drift and self.seen % DRIFT_EVERY == 0 and (moved := self.drift.told_of(self)) is not None:
-                news.append(("drift", {"deviations": moved, "at": done - 1}))
+            if self.seen % DRIFT_EVERY == 0:
+                self._look_for_drift(done - 1, news)
             if not self.fixed:
                 self._count(taken)
         return whole
@@ -112,12 +112,12 @@ class LongMemory(Excursions):
 
     def relearn(self, channels: I64) -> None:
         self.start_relearning(channels)
-        self.other_level[channels] = np.nan  # so that the old one is not remembered
+        self.drift, self.other_level[channels] = None, np.nan  # so that the old one is not remembered
 
     def release(self, channels: list[int]) -> None:
         """These channels are no longer tested."""
         self.end(np.array(channels)[self.tracks.alarmed[channels]], 0, ADOPTED, [], False)
-        self.tracks.statistics[:, channels] = 0
+        self.drift, self.tracks.statistics[:, channels] = None, 0
 
     def widen(self, d: int) -> None:
         """More channels, of which nothing is known yet."""
@@ -147,9 +147,16 @@ class LongMemory(Excursions):
             self.review(at, policy, changes)
         first, new, table = not self.standing, self.begin(row, policy), self.tracks.excursions
         self.tell(new, at, changes)
-        if len(offsets := new[table[r.KIND, new] >= r.RESIDUAL_MEAN]):
-            self.unflagged = FLAGGED * ON.unfamiliar if first and offsets[0] == new[0] else self.unflagged
-            self.drift = Drift.with_creeping(self.drift, self, offsets)
+        if len(new) and first and table[r.KIND, new[0]] >= r.RESIDUAL_MEAN:
+            self.unflagged = FLAGGED * ON.unfamiliar
+        if (table[r.KIND, new] < r.RESIDUAL_MEAN).any():
+            self.drift = None  # what follows a jump is no creep
+
+    def _look_for_drift(self, at: int, news: News) -> None:
+        if not self.drift:
+            self.drift = None if self.standing else Drift.of(self)
+        elif (moved := self.drift.told_of(self)) is not None:
+            news.append(("drift", {"deviations": moved, "at": at}))
 
     def _flag(self, summary: F64) -> None:
         """The first rows of an offset are outliers, since the window may have followed it."""

@@ -132,7 +132,7 @@ def _standardise(
     beyond = min(beyond, np.float32(1e3))
     for j in range(len(row)):
         local = own + np.float32(LOCAL) * variance[j] / usual[j] if usual[j] > 0 else np.float32(1)
-        value = residual[j] * np.sqrt(masking.freedom[j] / (fit.freedom[j] * local))
+        value = residual[j] * np.sqrt(min(masking.freedom[j] / fit.freedom[j], np.float32(1)) / local)
         tested[j] = tested[j] if second & alarmed[j] else value
     for j in range(len(row) if beyond > 0 else 0):
         if not second & alarmed[j]:

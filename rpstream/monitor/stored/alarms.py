@@ -48,7 +48,7 @@ LONG_MEMORY = Record(
     other_level="f4 d",
     fixed=BOOL,
     unflagged=INT,
-    drift=Maybe(Record(Drift, anchor="f4 d", noise="f8 d", told="f8 d")),
+    drift=Maybe(Record(Drift, centre="f4 d", gain="f4 d", loadings="f4 d drifting", noise="f4 d", due="f4 d")),
 )
 _CYCLE = Record(
     Cycle,
@@ -83,7 +83,7 @@ _ALARM = Record(
     escalations=INT,
     cause=TEXT,
     ended_row=INT,
-    off_delay=INT,
+    chatters=BOOL,
     raised=BOOL,
     due_row=Maybe(INT),
 )

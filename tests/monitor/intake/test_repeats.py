@@ -48,5 +48,5 @@ def test_a_stuck_instrument_is_told_and_leaves_no_scar():
     plant = Plant(d=100)
     monitor = plant.monitor()
     monitor.update_many(np.repeat(plant(1), 400, axis=0))
-    assert [notice.kind for notice in told(monitor)] == ["flat", "alarm"]
+    assert [notice.kind for notice in told(monitor)] == ["flat"]
     assert monitor.update_many(plant(200)).outliers.sum() <= 2 and is_sharp(monitor, plant(100))

@@ -6,8 +6,6 @@ from scipy.signal import lfilter
 
 from rpstream import Monitor
 
-UNTOLD = pytest.mark.xfail(reason="the long memory follows so slow a creep too", raises=AssertionError)
-
 
 def named(monitor, kinds=("alarm", "drift")):
     """The worst channel of each such notice."""
@@ -29,7 +27,6 @@ def test_slow_drift_names_its_channel(size, warm, noise):
     assert set(named(monitor)) == {17}
 
 
-@UNTOLD
 def test_fouling_under_large_compounds_is_told(spectra, peak):
     monitor = Monitor()
     monitor.update_many(spectra(6000) + np.outer(np.linspace(0, 8, 6000), peak))
@@ -43,7 +40,7 @@ def test_a_stationary_stream_raises_no_drift(memory, noise):
     assert not named(monitor, ("drift",))
 
 
-@pytest.mark.parametrize("channel", [pytest.param(7, marks=UNTOLD), 30])
+@pytest.mark.parametrize("channel", [7, 30])
 def test_one_drift_after_another_is_told(channel, warm, noise):
     monitor, rows = warm(), noise(8000)
     rows[:, 7] += np.interp(np.arange(8000), [0, 3000], [0, 5])
