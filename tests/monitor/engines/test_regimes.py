@@ -54,7 +54,7 @@ def test_a_pump_that_rests_at_zero_stops_raising_incidents(plant, first):
 
 def test_a_noisier_regime_does_not_excuse_the_faults_of_a_calm_one(plant):
     monitor = plant.monitor()
-    cycles = [monitor.update_many(np.r_[5 * plant(200), plant(200)]).outliers for _ in range(5)]
+    cycles = [by_the_window(monitor.update_many(np.r_[5 * plant(200), plant(200)])) for _ in range(5)]
     assert standings(monitor) == ["routine"] * 2 and not incidents(np.concatenate(cycles[3:]))
     assert is_sharp(monitor, plant(100))
 
