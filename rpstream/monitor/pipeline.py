@@ -219,7 +219,8 @@ def _judge(state: State, rows: F64, valid: Bools | None, numbers: Sequence[int],
         if state.engine is None:
             parts.append(_warm_up(state, rest, theirs))
         elif isinstance(state.engine, PublishedTest):
-            parts.append(state.engine.update(rest, valid is not None, state.options, news := []))
+            news: News = []
+            parts.append(state.engine.update(rest, valid is not None, state.options, news))
             _publish(state, news, theirs, len(parts[-1].scores) - 1)
         else:
             parts.append(_expect_and_decide(state, state.engine, rest, valid is not None, theirs, changes))
@@ -236,7 +237,8 @@ def _expect_and_decide(
         given = given[: max(engine.active.model.clock.next_stop - engine.active.model.clock.seen, 1)]
     rows, gaps = (without_codes(given, states), True) if len(states) else (given, gaps)
     found: list[Change] = []
-    foreseen = memory.update(rows, policy, found, news := [])
+    news: News = []
+    foreseen = memory.update(rows, policy, found, news)
     if news:
         _publish(state, news, numbers, 0)
     parts, done = [], 0

@@ -9,6 +9,7 @@ import numpy as np
 from rpstream.errors import InputError
 from rpstream.monitor import alarming
 from rpstream.monitor.arrays import F64
+from rpstream.monitor.conditions.flat import FlatWatch
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines import operating
 from rpstream.monitor.engines.whitened import WhitenedTest
@@ -107,8 +108,7 @@ def relearn(state: State, channels: list[Channel]) -> None:
         operating.convert(state.engine, forgotten, state.options)
         state.share_options()
         state.memory.relearn(np.array(places))
-        blank = Watches.of(len(state.preparation.names))
-        state.watches.flat.state[:, places] = blank.flat.state[:, places]
+        state.watches.flat.state[:, places] = FlatWatch.of(len(places)).state
         if state.watches.calendar:
             state.watches.calendar.forget(places)
         alarming.clear(state, places)

@@ -88,6 +88,15 @@ def test_a_probe_that_slowly_loses_its_gain_is_named(rng):
     assert not pages(events, 6 * 24 * 8, 6 * 24 * 21) and blamed(events, 6 * 24 * 21)[0] == 4
 
 
+@pytest.mark.parametrize("policy", ["adapt", "frozen"])
+def test_the_sudden_end_of_a_slow_fault_does_not_page(policy, spectra, peak):
+    rows, watcher = spectra(1000), Watcher(Monitor(on_shift=policy, channels=range(1000, 1300)).fit(spectra(2000)))
+    rows[100:500] += np.outer(np.linspace(0, 60, 400), peak)
+    events = [event for event in watcher.update(rows) if event["kind"] == "alarm"]
+    assert not pages(events, 500) and events[-1]["cause"] == "recovered"
+    assert any(band["first"] <= 1099 and band["last"] >= 1101 for band in events[0]["bands"])
+
+
 def test_a_fault_that_flaps_is_one_alarm(rng):
     rows = Plant()(4500)
     for start in 2000 + np.cumsum(rng.integers(25, 55, 48)):

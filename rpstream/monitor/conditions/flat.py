@@ -83,8 +83,8 @@ def _advance(rows: F64, start: int, state: F64, small: float) -> int:
             moved, short = step > 0, rest[j] < SHORTEST_REST / 4
             rest[j] = 0.0 if short & (step > small * usual[j]) else rest[j] + 1
             # A median that is tracked by small factors, and by large ones at first. A long rest does not move it.
-            factor = 1.01 if moves[j] >= SHORTEST_REST else 1.3
-            tracked = usual[j] * (factor if step > usual[j] else 1 / factor) if usual[j] > 0 else step
+            up, down = (1.01, 1 / 1.01) if moves[j] >= SHORTEST_REST else (1.3, 1 / 1.3)
+            tracked = usual[j] * (up if step > usual[j] else down) if usual[j] > 0 else step
             usual[j] = tracked if moved & (short | (moves[j] < SHORTEST_REST)) else usual[j]
             moves[j] += moved
         found = 0

@@ -46,44 +46,40 @@ class OutlierRuns:
     def advance(self, outcome: Outcome, rows: F64, policy: Policy, margin: float, on_axis: bool) -> list[Change]:
         """A change has no expected value yet."""
         changes: list[Change] = []
-        done = 0
-        for at in outcome.codes[:, CODE].nonzero()[0].tolist():
-            j = int(np.abs(outcome.deviations[at]).argmax())
-            code, marks, counter = (
-                outcome.codes.item(at, CODE),
-                outcome.codes.item(at, MARKS),
-                math.isnan(outcome.expected.item(at, j)),
-            )
-            if code > 0 and not counter and not marks & COPY:
-                self._pass(outcome, done, at, changes)
-                self.age = self.age + self.calm + 1 if self.calm < SHORT_SPAN and self.level else 0
-                self.deviations *= KEEP ** (self.calm + 1)
-                self.deviations += outcome.deviations[at].clip(-FARTHEST, FARTHEST)
-                self.level *= KEEP ** (self.calm + 1)
-                self.level += min(math.log(outcome.scores.item(at)), STRONGEST) / SHORT_SPAN
-                rejected = marks & REJECTED  # the user has said that this is always a fault
-                limit = min(margin, 1) * LEAST_LIMIT if rejected else margin * max(LEAST_LIMIT, MULTIPLE * self.usual)
-                if self.channel < 0 and self.level > limit and ON.outlier_runs:
-                    j = self.channel = (
-                        worst_in_a_band(self.deviations) if on_axis else int(np.abs(self.deviations).argmax())
-                    )
-                    found = j, self.level / limit, rows[at, j], np.nan, outcome.deviations.item(at, j), self.age
-                    changes.append(Change(at, Stage.BEGAN, OUTLIERS, *found, band=band_around(self.deviations, j)))
-                if policy.adopts or self.channel < 0:
-                    self.maxima.present[:] = max(self.maxima.present.item(), self.level)
-                self._count(1)
-                self.calm, done = 0, at + 1
-        self._pass(outcome, done, len(rows), changes)
+        done, codes = 0, outcome.codes
+        for at in codes[:, CODE].nonzero()[0].tolist() if len(rows) > 1 or codes.item(0, CODE) else ():
+            if not _counts(outcome, at):
+                continue
+            self._pass(outcome, done, at, policy, changes)
+            self._add(outcome, at)
+            rejected = codes.item(at, MARKS) & REJECTED  # the user has said that this is always a fault
+            limit = min(margin, 1) * LEAST_LIMIT if rejected else margin * max(LEAST_LIMIT, MULTIPLE * self.usual)
+            if self.channel < 0 and self.level > limit and ON.outlier_runs:
+                profile = self.deviations
+                j = self.channel = worst_in_a_band(profile) if on_axis else int(np.abs(profile).argmax())
+                found = j, self.level / limit, rows[at, j], np.nan, outcome.deviations.item(at, j), self.age
+                changes.append(Change(at, Stage.BEGAN, OUTLIERS, *found, band=band_around(profile, j)))
+            if policy.adopts or self.channel < 0:
+                self.maxima.present[:] = max(self.maxima.present.item(), self.level)
+            self._count(1)
+            self.calm, done = 0, at + 1
+        self._pass(outcome, done, len(rows), policy, changes)
         return changes
 
     def accept(self) -> None:
         self.level, self.channel = 0.0, -1
 
-    def _pass(self, outcome: Outcome, start: int, stop: int, changes: list[Change]) -> None:
+    def _add(self, outcome: Outcome, at: int) -> None:
+        fading = KEEP ** (self.calm + 1)
+        self.age = self.age + self.calm + 1 if self.calm < SHORT_SPAN and self.level else 0
+        self.level = fading * self.level + min(math.log(outcome.scores.item(at)), STRONGEST) / SHORT_SPAN
+        self.deviations = fading * self.deviations + np.minimum(np.maximum(outcome.deviations[at], -FARTHEST), FARTHEST)
+
+    def _pass(self, outcome: Outcome, start: int, stop: int, policy: Policy, changes: list[Change]) -> None:
         """Over rows that are not flagged."""
         if self.channel >= 0 and self.calm + stop - start >= HOLD:
             at = start + HOLD - self.calm - 1
-            cause = ADOPTED if outcome.codes[at, MARKS] & AWAY else RECOVERED
+            cause = ADOPTED if policy.adopts and outcome.codes[at, MARKS] & AWAY else RECOVERED
             changes.append(Change(at, Stage.ENDED, OUTLIERS, self.channel, 0.0, cause=cause))
             self.channel = -1
         self.calm += stop - start
@@ -97,3 +93,10 @@ class OutlierRuns:
             maxima.close_block()
             self.usual = maxima.usual()[0].item()
         maxima.filled += rows
+
+
+def _counts(outcome: Outcome, at: int) -> bool:
+    """Whether this row is flagged, is no repeat, and is not blamed on a counter, which has no expected value."""
+    if outcome.codes.item(at, CODE) <= 0 or outcome.codes.item(at, MARKS) & COPY:
+        return False
+    return not math.isnan(outcome.expected.item(at, int(np.abs(outcome.deviations[at]).argmax())))

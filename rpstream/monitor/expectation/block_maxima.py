@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64
-from rpstream.monitor.jit import lean_finite_kernel
+from rpstream.monitor.expectation.extremes import largest_of
 
 BLOCKS, SHORTEST, LONGEST = 16, 32, 1024
 RECURRENCES = 6  # comings from which a thing is routine
@@ -47,9 +47,9 @@ class BlockMaxima:
 
     def usual(self) -> F32:
         """The usual maximum, which of few blocks is their median; and the number of rows that it rests on."""
-        found = np.empty((2 + RECURRENCES, *self.present.shape), np.float32)
-        _usual(self.past.reshape(len(self.past), self.present.size), self.length, found.reshape(len(found), -1))
-        return found[:2]
+        largest, blocks = largest_of(self.past.reshape(len(self.past), self.present.size), RECURRENCES, 0.0)
+        usual = largest[((blocks - 1) // 2).clip(0, RECURRENCES - 1), np.arange(len(blocks))]
+        return np.array([usual, blocks * self.length], np.float32).reshape(2, *self.present.shape)
 
     def widened(self, d: int) -> Self:
         """With more channels, of which nothing is known."""
@@ -57,22 +57,3 @@ class BlockMaxima:
         self.past = np.pad(self.past, ((0, 0), (0, 0), more), constant_values=UNMEASURED)
         self.present = np.pad(self.present, ((0, 0), more), constant_values=UNMEASURED)
         return self
-
-
-@lean_finite_kernel
-def _usual(past: F32, length: int, found: F32) -> None:
-    """After its two results, `found` has room for the largest maxima in order."""
-    passing, blocks, largest = found[0], found[1], found[2:]
-    for place in range(len(found)):
-        for j in range(len(blocks)):
-            found[place, j] = 0
-    for block in range(len(past)):
-        for j in range(len(blocks)):
-            passing[j], blocks[j] = past[block, j], blocks[j] + np.float32(past[block, j] >= 0)
-        for rank in range(min(block + 1, RECURRENCES)):
-            top = largest[rank]
-            for j in range(len(blocks)):
-                top[j], passing[j] = max(top[j], passing[j]), min(top[j], passing[j])
-    for j in range(len(blocks)):
-        passing[j] = largest[min(max(int(blocks[j] - 1) // 2, 0), RECURRENCES - 1), j]
-        blocks[j] *= length

@@ -15,6 +15,7 @@ from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.block_maxima import UNMEASURED
 from rpstream.monitor.expectation.guilt import find_guilty
 from rpstream.monitor.expectation.model import BAND, Model, from_units
+from rpstream.monitor.expectation.prediction import WIDE
 from rpstream.monitor.expectation.sample import DROPPED, NORMAL
 from rpstream.monitor.policy import LONG_STAY, Policy
 
@@ -104,7 +105,7 @@ class Excursions(Model):
             # One that has jumped to where it has never been, and is still there, goes on.
             known = ~back & (low - half <= reading) & (reading <= high + half)
             self.end(channels[calm & back], at, RECOVERED, changes, policy.adopts)
-            self.end(channels[calm & known], at, ADOPTED, changes, policy.adopts)
+            self.end(channels[calm & known], at, ADOPTED if policy.adopts else RECOVERED, changes, policy.adopts)
         ages, left = now - table[r.BEGAN], tracks.alarmed[channels]
         stays = np.where(sizes >= HIGH, LONG_STAY, MARGINAL_STAY)
         tracks.excursions[r.DUE, channels] = (table[r.BEGAN] + stays) * (table[r.ROLE] == TOLD)
@@ -138,15 +139,18 @@ class Excursions(Model):
         A search among many channels cannot tell two levels of a few apart. So after a steady step in few, none join.
         """
         tracks, rows = self.tracks, self.tracks.recent[: self.seen - self.tracks.since[0]]
-        shifts, spreads = self._errors(rows, channels)
-        step = len(channels) <= FEW * len(self.unit) and (np.abs(shifts) > STEADY * spreads).all()
+        shifts, step = np.zeros(len(channels)), len(channels) <= min(FEW * len(self.unit), MOST_TOLD)
+        if step or (tracks.excursions[r.ROLE, channels] == RELEARNING).all():
+            shifts, spreads = self._errors(rows, channels)
+            step = bool((np.abs(shifts) > STEADY * spreads).all())
         joins = not step and (tracks.excursions[r.ROLE, channels] != RELEARNING).any()
         self.sample.settle(NORMAL if joins else DROPPED)
         self.end(channels, at, cause, changes, joins)
         self.refit(wait=False)
         if joins:
             self.sample.admit(rows[::2].repeat(2, axis=0), np.arange(len(rows[::2]) * 2), self.seen)
-            shifts, _ = self._errors(rows[1::2], channels)
+            self.sample_changed()
+            shifts = self._errors(rows[1::2], channels)[0] if len(self.unit) <= WIDE else 0 * shifts  # it costs a fit
         self.sample.rows[:, channels] += shifts
         self.other_level[channels] = np.where(np.isnan(self.other_level[channels]) | joins, 0, -shifts)
         self.sample_changed()

@@ -23,6 +23,8 @@ def find_guilty(fit: Regression, tracks: r.Tracks, deviations: Callable[[Bools],
     some channels masked, in units of noise.
     """
     statistics, free, found = tracks.statistics, ~tracks.alarmed, list[tuple[int, int, float]]()
+    residuals, jumps = np.abs(tracks.series[r.LAST_RESIDUALS + 2]), np.abs(statistics[r.RESIDUAL_JUMP])
+    statistics[: r.RESIDUAL_MEAN, tracks.alarmed.any() & (2 * residuals < jumps)] = 0  # the end of a fault is none
     narrow = len(free) <= WIDE  # among many channels none has much of a share in another's residual
     while (ratios := np.fmax(np.abs(statistics) / tracks.limits, 0) * free).max() > 1:
         if found and found[0][2] > HIGH:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpstream.monitor.arrays import F64, I64
+from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.change import ACCEPTED, ADOPTED, Change
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.drift import Drift
@@ -84,7 +84,7 @@ class LongMemory(Excursions):
         scaled, noise = in_units(row, self.origin, self.unit), np.maximum(self.noise, 1e-9)
         mask, stand_in = self.tracks.alarmed | np.isnan(row), np.where(np.isnan(row), self.origin, row)
 
-        def without(j: int) -> F64:
+        def without(j: int) -> F32:
             return self.masked(stand_in, mask | (np.arange(len(row)) == j))
 
         def unexplained(j: int) -> float:
@@ -94,7 +94,7 @@ class LongMemory(Excursions):
         worst = min(largest_errors(self.fit, errors, ~self.setting.inputs), key=unexplained)
         mask[worst] |= abs(errors[worst]) > BAND * noise[worst]
         expected = without(-1)
-        for j in np.flatnonzero(~mask) if len(row) <= WIDEST_EXACT else ():
+        for j in np.flatnonzero(~mask).tolist() if len(row) <= WIDEST_EXACT else ():
             expected[j] = without(j)[j]
         return self.origin + self.unit * np.where(self.fit.gain > 0, expected, self.tracks.series[r.READING])
 
@@ -127,7 +127,7 @@ class LongMemory(Excursions):
             return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
 
         for new, old in zip(blank, self.tracks, strict=True):
-            new[..., : old.shape[-1]] = old
+            new[..., : old.shape[-1]] = old  # type: ignore[index, attr-defined]
         self.origin, self.unit = padded(self.origin, np.nan), padded(self.unit, 1)
         self.counters, self.other_level = padded(self.counters, 0), padded(self.other_level, 0)
         self.tracks, self.maxima, self.drift = blank, self.maxima.widened(d), None

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.expectation import residuals as r
-from rpstream.monitor.expectation.block_maxima import UNMEASURED, BlockMaxima
+from rpstream.monitor.expectation.block_maxima import SHORTEST, UNMEASURED, BlockMaxima
 from rpstream.monitor.expectation.prediction import no_masking, work_for
 from rpstream.monitor.expectation.regression import SEARCHED, Regression, fit_regression
 from rpstream.monitor.expectation.residuals import Foreseen, Frame, Tracks
@@ -129,11 +129,15 @@ class Model:
     def refit(self, wait: bool = True) -> None:
         """Admit the rows that have become old or, without `wait`, all that are queued."""
         moves, falls = self.tracks.series[r.MOVES], self.tracks.series[r.FALLS]
-        self.counters = (np.minimum(falls, moves - falls) <= ONE_WAY * moves) & (moves >= 2) & ON.counters
+        before, self.counters = (
+            self.counters,
+            (np.minimum(falls, moves - falls) <= ONE_WAY * moves) & (moves >= 2) & ON.counters,
+        )
         self.tracks.series[r.MOVES : r.FALLS + 1, moves > 4 * r.LONG_SPAN] /= 2
         self.next_fit = self.seen + min(max(self.seen // 2, 32), REFIT_EVERY)
-        self.sample.advance(self.seen, self.seen if self.fixed else self.next_fit, wait)
-        self.sample_changed()
+        admitted = self.sample.advance(self.seen, self.seen if self.fixed else self.next_fit, wait)
+        if admitted or (before != self.counters).any():
+            self.sample_changed()
 
     def sample_changed(self) -> None:
         self._fit = self._scale = None
@@ -153,14 +157,15 @@ class Model:
         self.maxima.close_block()
         self.most_novel.close_block()
         self._scale = None
-        self.set_limits()
+        if len(self.maxima.past) % 2 == 0 or self.maxima.length > 2 * SHORTEST:
+            self.set_limits()
 
     def set_limits(self) -> None:
         """But for channels under an alarm, which has to end by the limits that raised it."""
         (usual, rows), setting = self.maxima.usual(), self.setting
         spans = rows / SPANS[:, None]
         limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
-        limits *= (max(np.count_nonzero(self.fit.gain), 4) / 16) ** MULTIPLICITY
+        limits *= (max(int(np.count_nonzero(self.fit.gain)), 4) / 16) ** MULTIPLICITY
         # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
         spread = BEYOND * self.fit.spread
         limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], spread)

@@ -16,7 +16,8 @@ FARTHEST = np.float32(1e6)  # standard deviations; keeps squares within float32
 WIDE = 256  # channels, beyond which each has so little leverage that masking it need not be exact
 NEAR = 0.1  # the distance to a neighbour among a few channels
 PLACE_BITS = 511  # the low bits of a distance, which carry the place of its row through a search for the least
-RESIDUAL, NOVELTY, VARIANCE, SCALED, FITTED, SPARE = range(6)  # the rows of `Work.channels`
+# The rows of `Work.channels`. The last three are of the neighbours: their residuals' mean and variance, and their mean.
+RESIDUAL, NOVELTY, SCALED, FITTED, CORRECTION, VARIANCE, NEAR_MEAN = range(7)
 
 
 class Masking(NamedTuple):
@@ -32,9 +33,10 @@ class Masking(NamedTuple):
 
 class Work(NamedTuple):
     channels: F32
-    scores: F32  # as they are; solved for the masked channels; and the gap to the neighbours' mean
+    scores: F32  # the row's; a spare; and the gap to the neighbours' mean
     distances: F32
-    nearest: np.ndarray
+    nearest: np.ndarray  # of this row, and of the last; the next row often has the same
+    sums: F64
 
 
 def no_masking(fit: Regression) -> Masking:
@@ -43,10 +45,9 @@ def no_masking(fit: Regression) -> Masking:
 
 
 def work_for(fit: Regression) -> Work:
-    channels, scores = np.zeros((6, len(fit.gain)), np.float32), np.zeros((3, len(fit.transposed)), np.float32)
-    return Work(
-        channels, scores, np.zeros(len(fit.slots) + len(fit.points), np.float32), np.zeros(NEIGHBOURS, np.int32)
-    )
+    k, distances = len(fit.transposed), np.zeros(len(fit.slots) + len(fit.points), np.float32)
+    channels, scores = np.zeros((7, len(fit.gain)), np.float32), np.zeros((3, k), np.float32)
+    return Work(channels, scores, distances, np.full((2, NEIGHBOURS), -1, np.int32), np.zeros(k))
 
 
 @inner_kernel
@@ -60,95 +61,104 @@ def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, 
         masked[j] = out
     for j in range(len(row)):
         value = (row[j] - centre[j]) * gain[j]
-        scaled[j] = value if (value == value) & (not masked[j]) else 0
+        scaled[j] = min(max(value, -FARTHEST), FARTHEST) if (value == value) & (not masked[j]) else 0
     if changed:
-        _mask(fit, masking, work.scores[1], fitted)
-        _shrink_search(fit, masking, work.scores[1], work.distances)
-    _fit_to(fit, masking, scaled, count, work)
+        _mask(fit, masking, work)
+    _fit_to(fit, masking, count, work)
     freedom = masking.freedom
     for j in range(len(row)):
         residual[j] = (row[j] - centre[j] - fitted[j] * fit.spread[j]) / freedom[j] if gain[j] > 0 else np.nan
-    _find_nearest(fit, masking.search, work.scores[1 if count else 0], work)
-    _compare_with_nearest(fit, old, row, work)
-    mean, spare = scaled, work.channels[SPARE]
+    _find_nearest(fit, masking.search, count, work)
+    _average_nearest(fit, old, work)
+    correction, near, gap = work.channels[CORRECTION], work.channels[NEAR_MEAN], work.channels[NOVELTY]
     # The neighbours' residuals are of the whole regression, and have to do without the same channels.
     if count and len(row) <= WIDE:
         for j in range(len(row)):
-            spare[j] = mean[j] * gain[j] * fit.freedom[j] if masked[j] else 0
-        _fit_to(fit, masking, spare, count, work)
+            scaled[j] = correction[j] * gain[j] * fit.freedom[j] if masked[j] else 0
+        _fit_to(fit, masking, count, work)
         for j in range(len(row)):
-            mean[j] = (mean[j] * fit.freedom[j] + fitted[j] * fit.spread[j]) / freedom[j]
+            fitted[j] = (correction[j] * fit.freedom[j] + fitted[j] * fit.spread[j]) / freedom[j]
+        correction = fitted
     for j in range(len(row)):
-        residual[j] -= mean[j]
+        residual[j], gap[j] = residual[j] - correction[j], row[j] - near[j]
 
 
 @inner_finite_kernel
-def _fit_to(fit: Regression, masking: Masking, values: F32, masked: int, work: Work) -> None:
-    """Leaves in `work` the scores of `values`, solved for the masked channels, and the values that those give back."""
-    scores = work.scores[1 if masked else 0]
-    combine(values, fit.loadings, work.scores[0])
-    for c in range(len(scores) if masked else 0):
-        total = 0.0
-        for e in range(len(scores)):
-            total += masking.inverse[c, e] * work.scores[0, e]
-        scores[c] = total
+def _fit_to(fit: Regression, masking: Masking, masked: int, work: Work) -> None:
+    """From the scaled values to their scores, solved for the masked channels, and the values that those give back."""
+    scores = work.scores[0]
+    combine(work.channels[SCALED], fit.loadings, scores)
+    if masked:
+        _solve(masking.inverse, scores, work.sums, scores)
     combine(scores, fit.transposed, work.channels[FITTED])
 
 
 @inner_finite_kernel
 def combine(weights: F32, matrix: F32, total: F32) -> None:
     """`weights @ matrix`, four rows at a time, which vectorises without reordering any sum."""
+    whole = len(weights) // 4 * 4
     for j in range(len(total)):
         total[j] = 0
-    last = len(weights) - 1
-    for i in range(0, len(weights), 4):
-        p, q, r, s = matrix[i], matrix[min(i + 1, last)], matrix[min(i + 2, last)], matrix[min(i + 3, last)]
-        a, b = _bounded(weights[i]), _bounded(weights[i + 1]) if i + 1 <= last else np.float32(0)
-        c = _bounded(weights[i + 2]) if i + 2 <= last else np.float32(0)
-        e = _bounded(weights[i + 3]) if i + 3 <= last else np.float32(0)
+    for i in range(0, whole, 4):
+        a, b, c, e = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
         for j in range(len(total)):
-            total[j] += (a * p[j] + b * q[j]) + (c * r[j] + e * s[j])
+            total[j] += (a * matrix[i, j] + b * matrix[i + 1, j]) + (c * matrix[i + 2, j] + e * matrix[i + 3, j])
+    for i in range(whole, len(weights)):
+        for j in range(len(total)):
+            total[j] += weights[i] * matrix[i, j]
 
 
 @inner_finite_kernel
-def _bounded(value: np.float32) -> np.float32:
-    return min(max(value, -FARTHEST), FARTHEST)
+def _solve(inverse: F64, given: F32, sums: F64, solved: F32) -> None:
+    """`given @ inverse`, in double precision. `solved` may be `given`."""
+    for c in range(len(sums)):
+        sums[c] = 0
+    for e in range(len(sums)):
+        weight = np.float64(given[e])
+        for c in range(len(sums)):
+            sums[c] += weight * inverse[e, c]
+    for c in range(len(sums)):
+        solved[c] = min(max(sums[c], -FARTHEST), FARTHEST)
 
 
 @inner_finite_kernel
-def _mask(fit: Regression, masking: Masking, pull: F32, column: F32) -> None:
+def _leverage(fit: Regression, masking: Masking, j: int, work: Work) -> float:
+    """Channel j's loadings under the inverse so far, which are left among the scores, times those loadings."""
+    _solve(masking.inverse, fit.loadings[j], work.sums, work.scores[1])
+    total = 0.0
+    for c in range(len(work.sums)):
+        total += work.sums[c] * fit.loadings[j, c]
+    return total
+
+
+@inner_finite_kernel
+def _mask(fit: Regression, masking: Masking, work: Work) -> None:
     """Take each masked channel out of the inverse and the others' leverages, by Sherman and Morrison's formula."""
-    inverse, freedom, k = masking.inverse, masking.freedom, len(pull)
-    for c in range(k):
-        for e in range(k):
+    inverse, freedom, pull, column = masking.inverse, masking.freedom, work.scores[1], work.channels[FITTED]
+    for c in range(len(pull)):
+        for e in range(len(pull)):
             inverse[c, e] = c == e
     for j in range(len(freedom)):
         freedom[j] = fit.freedom[j]
     for m in range(len(freedom)):
         if masking.masked[m]:
-            left = 1.0
-            for c in range(k):
-                total = 0.0
-                for e in range(k):
-                    total += inverse[c, e] * fit.loadings[m, e]
-                pull[c], left = total, left - total * fit.loadings[m, c]
-            left = max(left, 1e-6)
-            for c in range(k):
-                share = pull[c] / left
-                for e in range(k):
-                    inverse[c, e] += share * pull[e]
+            share = 1 / max(1 - _leverage(fit, masking, m, work), 1e-6)
+            for c in range(len(pull)):
+                for e in range(len(pull)):
+                    inverse[c, e] += share * pull[c] * pull[e]
             if len(freedom) <= WIDE:
                 combine(pull, fit.transposed, column)
                 for j in range(len(freedom)):
-                    freedom[j] -= column[j] * column[j] * np.float32(1 / left)
+                    freedom[j] -= column[j] * column[j] * np.float32(share)
     for j in range(len(freedom)):
         freedom[j] = 1 if masking.masked[j] else max(freedom[j], np.float32(1e-6))
+    _shrink_search(fit, masking, work)
 
 
 @inner_finite_kernel
-def _shrink_search(fit: Regression, masking: Masking, axis: F32, along: F32) -> None:
+def _shrink_search(fit: Regression, masking: Masking, work: Work) -> None:
     """A masked channel's value is only a straight line's guess, so the search must not insist on it."""
-    search, (k, n) = masking.search, fit.points.shape
+    search, axis, along, (k, n) = masking.search, work.scores[1], work.distances, fit.points.shape
     for c in range(k):
         for m in range(n):
             search[c, m] = fit.points[c, m]
@@ -156,11 +166,8 @@ def _shrink_search(fit: Regression, masking: Masking, axis: F32, along: F32) -> 
             search[c, n + e] = c == e
     for j in range(len(fit.gain) if len(fit.gain) <= WIDE else 0):
         if masking.masked[j]:
-            size, inflation = np.float32(1e-12), 1.0
-            for c in range(len(axis)):
-                for e in range(len(axis)):
-                    inflation += fit.loadings[j, c] * masking.inverse[c, e] * fit.loadings[j, e]
-            error = fit.noise[j] * fit.gain[j] * np.sqrt(fit.freedom[j] * inflation)
+            error = fit.noise[j] * fit.gain[j] * np.sqrt(fit.freedom[j] * (1 + _leverage(fit, masking, j, work)))
+            size = np.float32(1e-12)
             for c in range(k):
                 axis[c] = fit.loadings[j, c] * fit.metric[c] * error
                 size += axis[c] * axis[c]
@@ -172,15 +179,16 @@ def _shrink_search(fit: Regression, masking: Masking, axis: F32, along: F32) -> 
 
 
 @inner_finite_kernel
-def _find_nearest(fit: Regression, points: F32, scores: F32, work: Work) -> None:
-    squares, gap, size = work.distances[: len(fit.slots)], work.scores[2], len(fit.slots) // NEIGHBOURS
-    last = len(points) - 1
+def _find_nearest(fit: Regression, points: F32, masked: int, work: Work) -> None:
+    squares, scores, gap, nearest = work.distances[: len(fit.slots)], work.scores[0], work.scores[2], work.nearest[0]
+    last, size = len(points) - 1, len(squares) // NEIGHBOURS
     for m in range(len(squares)):
         squares[m] = 0
     for c in range(len(points)):
-        gap[c] = 0
-        for e in range(len(points)):
-            gap[c] += points[c, len(squares) + e] * _bounded(scores[e] * fit.metric[e])
+        total = np.float32(0) if masked else scores[c] * fit.metric[c]
+        for e in range(len(points) if masked else 0):
+            total += points[c, len(squares) + e] * scores[e] * fit.metric[e]
+        gap[c] = min(max(total, -FARTHEST), FARTHEST)
     for c in range(0, len(points), 2):
         p, q, xp, xq, both = points[c], points[min(c + 1, last)], gap[c], gap[min(c + 1, last)], np.float32(c < last)
         for m in range(len(squares)):
@@ -190,28 +198,33 @@ def _find_nearest(fit: Regression, points: F32, scores: F32, work: Work) -> None
         bits, best = squares[part * size :].view(np.int32), np.int32(2**31 - 1)
         for m in range(size):
             best = np.int32(min(best, np.int32(bits[m] & ~PLACE_BITS | m)))
-        work.nearest[part] = part * size + (best & PLACE_BITS)
+        nearest[part] = part * size + (best & PLACE_BITS)
     for c in range(len(points)):
         for part in range(NEIGHBOURS):
-            gap[c] -= points[c, work.nearest[part]] * np.float32(1 / NEIGHBOURS)
+            gap[c] -= points[c, nearest[part]] * np.float32(1 / NEIGHBOURS)
 
 
 @inner_kernel
-def _compare_with_nearest(fit: Regression, old: F32, row: F32, work: Work) -> None:
-    mean, variance, novelty = work.channels[SCALED], work.channels[VARIANCE], work.channels[NOVELTY]
-    share = np.float32(1 / NEIGHBOURS)
-    for j in range(len(row)):
-        mean[j], variance[j], novelty[j] = 0, 0, row[j]
+def _average_nearest(fit: Regression, old: F32, work: Work) -> None:
+    mean, variance, near = work.channels[CORRECTION], work.channels[VARIANCE], work.channels[NEAR_MEAN]
+    share, same = np.float32(1 / NEIGHBOURS), True
+    for part in range(NEIGHBOURS):
+        same &= work.nearest[0, part] == work.nearest[1, part]
+        work.nearest[1, part] = work.nearest[0, part]
+    if same:
+        return
+    for j in range(len(mean)):
+        mean[j], variance[j], near[j] = 0, 0, 0
     for part in range(0, NEIGHBOURS, 2):
-        first, second = work.nearest[part], work.nearest[part + 1]
+        first, second = work.nearest[0, part], work.nearest[0, part + 1]
         p, q = fit.residuals[first], fit.residuals[second]
-        for j in range(len(row)):
+        for j in range(len(mean)):
             mean[j] += share * (p[j] + q[j])
             variance[j] += share * (p[j] * p[j] + q[j] * q[j])
         p, q = old[fit.slots[first]], old[fit.slots[second]]
-        for j in range(len(row)):
-            novelty[j] -= share * (p[j] + q[j])
-    for j in range(len(row)):
+        for j in range(len(mean)):
+            near[j] += share * (p[j] + q[j])
+    for j in range(len(mean)):
         variance[j] = max(variance[j] - mean[j] * mean[j], np.float32(0))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.expectation.extremes import largest_of
 
 RIDGE = 1e-4  # of a channel's variance; more hid small faults in real spectra, and less gained nothing
 MOST_COMPONENTS = (64, 64), (512, 32), (np.inf, 16)  # up to so many channels, so many; more only cost time
@@ -43,7 +44,7 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
     slots = np.arange(n).reshape(-1, NEIGHBOURS).T.ravel()  # each part has rows of every age
     rows = sample.take(slots, axis=0)
     counts, low, high = _middle_range(rows)
-    np.clip(rows, low - FENCE * (high - low), high + FENCE * (high - low), out=rows)
+    np.minimum(np.maximum(rows, low - FENCE * (high - low), out=rows), high + FENCE * (high - low), out=rows)
     usable = (high > low) & (counts >= min(FEWEST_VALUES, n)) & ~left_out
     missing = None if counts.min() == n else np.isnan(rows)
     if missing is not None:
@@ -73,13 +74,9 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
 
 def _middle_range(rows: F32) -> tuple[I64, F32, F32]:
     """Each channel's count of values, and the ends of the middle 98% of them."""
-    ordered, channels = rows.T.copy(), rows.shape[1]
-    ordered.sort()
-    counts = np.full(channels, len(rows))
-    if np.isnan(ordered[:, -1]).any():  # NaN sorts to the end
-        counts -= np.isnan(ordered).sum(axis=1)
-    edge, each = np.minimum(1 + counts // 100, counts // 2), np.arange(channels)
-    return counts, np.nan_to_num(ordered[each, edge]), np.nan_to_num(ordered[each, np.maximum(counts - 1 - edge, 0)])
+    (high, counts), (low, _) = (largest_of(side, 2 + len(rows) // 100, -np.inf) for side in (rows, -rows))
+    edge = np.minimum(1 + counts // 100, np.maximum(counts - 1, 0) // 2), np.arange(len(counts))
+    return counts, np.where(counts > 0, -low[edge], 0), np.where(counts > 0, high[edge], 0)
 
 
 def _impute(rows: F32, missing: Bools) -> None:

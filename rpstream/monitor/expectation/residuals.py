@@ -31,7 +31,7 @@ ONSET = 0.3  # of its limit; a mean that has stayed over this is part of the fau
 SIZE_TO_SPREAD, STEP_TO_SPREAD = 1.2533, 0.8862  # from a Gaussian's mean size, and its mean step, to its deviation
 KEPT, KEPT_EVERY = 64, 4  # rows of an excursion that stand for it if it is adopted, and their spacing after the first
 HOLD = 32  # rows of calm that end an excursion
-REVIEW_EVERY, WIDE_REVIEW_EVERY = 16, 64  # rows, while excursions stand; only a jump is attended to sooner
+REVIEW_EVERY, WIDE_REVIEW_EVERY = 16, 128  # rows, while excursions stand; only a jump is attended to sooner
 LARGEST = 1e15  # in a channel's own unit, which keeps squares within float32
 
 # The rows of `Tracks.series`. Each series has its last two values, and then their last median.
@@ -171,8 +171,8 @@ def _weigh_gap(
         if learn:
             average[c] = mean
     nearest, recent, limit, usual = np.float32(np.inf), tracks.novelty[0], tracks.novelty[1], tracks.novelty[2]
-    for part in range(len(work.nearest)):
-        nearest = min(nearest, work.distances[work.nearest[part]])
+    for place in work.nearest[0]:
+        nearest = min(nearest, work.distances[place])
     outside = 0  # a channel well beyond its usual range is for the window to judge
     for j in range(len(row)):
         outside += (row[j] < fit.span[0, j] - fit.spread[j]) | (row[j] > fit.span[1, j] + fit.spread[j])

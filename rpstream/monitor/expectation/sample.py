@@ -41,8 +41,8 @@ class Sample:
         sample.admit(first, np.arange(len(first)), len(first))
         return sample
 
-    def advance(self, seen: int, until: int, wait: bool = True) -> None:
-        """Admit the queued rows that are now old, and choose those to keep of the rows from `seen` to `until`."""
+    def advance(self, seen: int, until: int, wait: bool = True) -> bool:
+        """Choose which rows to keep from `seen` to `until`, and admit those that are now old. Says whether any were."""
         numbers, rows, standing, _ = self.queue
         come = (standing == NORMAL) | ((standing == WITHHELD) & (numbers > seen - 2 * LONG_STAY))
         old = (standing == NORMAL) & (numbers < (max(seen - DELAY, seen // 2) if wait else seen))
@@ -55,6 +55,7 @@ class Sample:
             np.concatenate([standing[waiting], np.zeros_like(chosen)]),
             np.array([np.count_nonzero(waiting)]),
         )
+        return bool(old.any())
 
     def withhold_since(self, number: int) -> None:
         """The rows from this one on belong to a fault."""

@@ -19,7 +19,7 @@ def test_slow_drift_flags_no_rows(policy, warm, noise):
     assert warm(on_shift=policy).update_many(rows).outliers.mean() < 0.005
 
 
-@pytest.mark.parametrize("size", [pytest.param(10, marks=UNTOLD), 30])
+@pytest.mark.parametrize("size", [10, 30])
 def test_slow_drift_names_its_channel(size, warm, noise):
     monitor, rows = warm(), noise(6000)
     rows[:, 17] -= np.linspace(0, size, 6000)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpstream.monitor.expectation import residuals as r
+from rpstream.monitor.expectation.extremes import largest_of
 from rpstream.monitor.expectation.model import Model, Setting, in_units, room_for
 from rpstream.monitor.expectation.prediction import predict_slowly
 from rpstream.monitor.expectation.regression import RIDGE, fit_regression
@@ -20,6 +21,15 @@ def related(rng, n, d):
 def model_of(rows):
     none = np.zeros(rows.shape[1])
     return Model.of(rows, Setting(1.0, 1.0, True, none, none > 0, none, none))
+
+
+@given(seeds, st.integers(0, 12), st.integers(1, 7))
+def test_the_largest_of_each_column(seed, n, count):
+    values = np.random.default_rng(seed).choice([np.nan, -2, 0, 1, 2, 3, 4], (n, 20)).astype(np.float32)
+    largest, counts = largest_of(values, count, 0.0)
+    for column, found, counted in zip(values.T, largest.T, counts, strict=True):
+        kept = sorted(column[column >= 0], reverse=True)
+        assert (found.tolist(), counted) == ([*kept, *[0] * count][:count], len(kept))
 
 
 @given(seeds, st.sampled_from([2, 5, 12]))
