@@ -73,7 +73,7 @@ class Excursions(Model):
         self.sample.withhold_since(int(began.min()))
         tracks.alarmed[channels], table[:, channels] = True, 0
         table[r.BEGAN, channels] = table[r.PEAK_AT, channels] = began
-        table[r.LAST_HIGH, channels] = self.seen - 1
+        table[r.LAST_HIGH, channels] = table[r.FOUND, channels] = self.seen - 1
 
     def tell(self, new: I64, at: int, changes: list[Change]) -> None:
         """Of the `new` excursions in their order, and then of older ones that have become harmful or have room."""
@@ -86,7 +86,7 @@ class Excursions(Model):
         channels = channels[(errors >= setting.harmless_rise[channels]) | (-errors >= setting.harmless_fall[channels])]
         if len(channels) and (room > 0 or table[r.SIZE, channels[0]] >= HIGH):
             channels = channels[: max(room, 1)]
-            table[r.ROLE, channels], table[r.DUE, channels] = TOLD, table[r.BEGAN, channels] + MARGINAL_STAY
+            table[r.ROLE, channels], table[r.DUE, channels] = TOLD, table[r.FOUND, channels] + MARGINAL_STAY
             first, *others = self._changes(channels, Stage.BEGAN, at)
             profile = self.tracks.statistics[int(table[r.KIND, first.channel])]
             changes += [first._replace(band=band_around(profile, first.channel)), *others]
@@ -106,9 +106,9 @@ class Excursions(Model):
             known = ~back & (low - half <= reading) & (reading <= high + half)
             self.end(channels[calm & back], at, RECOVERED, changes, policy.adopts)
             self.end(channels[calm & known], at, ADOPTED if policy.adopts else RECOVERED, changes, policy.adopts)
-        ages, left = now - table[r.BEGAN], tracks.alarmed[channels]
+        ages, left = now - table[r.FOUND], tracks.alarmed[channels]
         stays = np.where(sizes >= HIGH, LONG_STAY, MARGINAL_STAY)
-        tracks.excursions[r.DUE, channels] = (table[r.BEGAN] + stays) * (table[r.ROLE] == TOLD)
+        tracks.excursions[r.DUE, channels] = (table[r.FOUND] + stays) * (table[r.ROLE] == TOLD)
         if (due := relearning & (ages >= r.KEPT)).any():
             self.adopt(channels[due], at, ADOPTED, changes)
         elif policy.adopts and (left & (ages >= stays)).any():
