@@ -28,7 +28,7 @@ HYSTERESIS = 0.75  # of its limit, over which a statistic keeps an alarm standin
 WIND_UP = 1.1  # times its limit, at which a mean is held so that it falls back soon after a fault's end
 LOCAL = 0.7  # the share of a residual's variance that is taken from its neighbours' disagreement
 ONSET = 0.3  # of its limit; a mean that has stayed over this is part of the fault
-PERSISTENT, MOST_HELD = 256, 0.4  # rows over that from which the mean leaks less, and by what share at most
+PERSISTENT, MOST_HELD = 256, 0.25  # rows over that from which the mean leaks less, and by what share at most
 SIZE_TO_SPREAD, STEP_TO_SPREAD = 1.2533, 0.8862  # from a Gaussian's mean size, and its mean step, to its deviation
 KEPT, KEPT_EVERY = 64, 4  # rows of an excursion that stand for it if it is adopted, and their spacing after the first
 HOLD = 32  # rows of calm that end an excursion
@@ -233,7 +233,9 @@ def _measure(tracks: Tracks, arrays: F32) -> None:
         high |= abs(statistics[READING_MEAN, j]) > onset * limits[READING_MEAN, j]
         age[j] = age[j] + np.float32(1) if high else np.float32(0)
         # A mean that has long stayed high forgets more slowly, as a CUSUM would, and so a creep adds up.
-        held = min(max(age[j] - np.float32(PERSISTENT), np.float32(0)) / np.float32(LONG_SPAN / 2), np.float32(MOST_HELD))
+        held = min(
+            max(age[j] - np.float32(PERSISTENT), np.float32(0)) / np.float32(LONG_SPAN / 2), np.float32(MOST_HELD)
+        )
         statistics[RESIDUAL_MEAN, j] *= np.float32(1) + held / np.float32(SPAN)
 
 
