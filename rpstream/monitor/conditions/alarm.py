@@ -20,7 +20,7 @@ GROSS = 8.0  # times its limit
 WORSE = 3.0  # times its size when it settled
 CHATTER = 512  # rows; an alarm that comes back sooner is slow to clear, and the more so the worse it was
 # Rows from the last page to the next, by its urgency and by how many escalations there have been.
-WAITS = (0, 0, 0), (CHATTER, LONG_STAY, LONG_STAY), (LULL, CHATTER, LONG_STAY), (LULL, LULL, LULL)
+WAITS = (0, 0, 0), (CHATTER, 2 * CHATTER, 3 * CHATTER), (LULL, CHATTER, 3 * CHATTER), (LULL, LULL, LULL)
 NO_NEWS, MARGINAL, PLAIN, WORST_YET = range(4)
 Fields = dict[str, Any]
 

@@ -106,7 +106,7 @@ class RegimeTracker:
         run, familiar = self.recent.flagged.rows(), 2 * self.recent.suppressed.bit_count() > RUN
         deviations = np.median(left.model.test(run, True, self.seen).deviations, axis=0)
         left.rows -= RUN
-        found = self.library.match(run[RUN // 4 :], left)
+        found = self.library.match(run[RUN // 2 :], left)
         if found is self.active:  # by its own account it is still flagging them
             found = None
         if found and found.standing == ROUTINE:
@@ -114,7 +114,7 @@ class RegimeTracker:
             return
         if found:
             self.library.enter(found, options)
-            found.model.take(run[RUN // 4 :])
+            found.model.take(run[RUN // 2 :])
             found.visits, found.rows = found.visits + 1, found.rows + RUN
         provisional = found or self.library.add(left.model.warm_start(run, options), NEW)
         if left is not self.active:
