@@ -1,4 +1,4 @@
-"""Other ways to page, each with a watcher's `update`. Their limits were set to page about as often as rpstream does."""
+"""Other ways to page, each with a watcher's `update`. Their limits were set so that their pages are near rpstream's."""
 
 import numpy as np
 from river import anomaly
@@ -83,7 +83,7 @@ class Ewma:
 class ExpectedValues(Rival):
     """A model of normal behaviour: the mean of the nearest old rows, then a ridge regression on the other channels."""
 
-    multiple = 2.6
+    multiple = 2.0
 
     def __init__(self) -> None:
         super().__init__()
@@ -107,7 +107,7 @@ class ExpectedValues(Rival):
 class Pca(Rival):
     """Hotelling's T2 and Q, with the components that hold 90% of the variance. Contributions name the channel."""
 
-    multiple = 3.0
+    multiple = 2.0
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,10 +1,9 @@
-"""Rows a second, the time of one row and memory, beside other streaming detectors, on one core.
+"""The time of one row, and memory, beside other streaming detectors, on one core and on real streams.
 
-Every detector scores and learns each row, and gets it in the form that it wants, converted beforehand. The rows are
-eight drifting factors over unit noise. Memory needs Linux.
+Every detector scores and learns each row, and gets it in the form that it wants, converted beforehand. The pump needs
+the folder that RPSTREAM_DATA names, and memory needs Linux.
 """
 
-import argparse
 import cProfile
 import multiprocessing
 import os
@@ -21,10 +20,10 @@ from river import anomaly
 from tables import print_table
 from threadpoolctl import threadpool_limits
 
-from rpstream import Monitor, RandomProjectionDetector
+from rpstream import Monitor, RandomProjectionDetector, read
 from rpstream.cli.demos.data import demo_run
 
-WARM, TIMED, BATCH, ROUNDS = 320, 1280, 64, 8
+WARM, TIMED, BATCH, ROUNDS = 320, 960, 64, 5
 
 
 class Contender(NamedTuple):
@@ -47,7 +46,6 @@ def dicts(rows: np.ndarray) -> list[dict[int, float]]:
 CONTENDERS = {
     "`Monitor()`, batches of 64": Contender(lambda d: Monitor().update_many, batches),
     "`Monitor()`, row by row": Contender(lambda d: Monitor().update, list),
-    "`Monitor.paper()`, batches of 64": Contender(lambda d: Monitor.paper().update_many, batches),
     "river step": Contender(lambda d: river_step(RandomProjectionDetector()), dicts),
     "river HalfSpaceTrees": Contender(lambda d: river_step(anomaly.HalfSpaceTrees(seed=0)), dicts),
     "river LODA": Contender(lambda d: river_step(anomaly.LODA(seed=0)), dicts),
@@ -56,10 +54,13 @@ CONTENDERS = {
 }
 
 
-def stream(d: int) -> np.ndarray:
-    rng, n = np.random.default_rng(0), WARM + TIMED
-    factors = rng.standard_normal((n, 8)) + 0.05 * rng.standard_normal((n, 8)).cumsum(axis=0)
-    return 0.5 + (factors @ rng.standard_normal((8, d)) / 3 + rng.standard_normal((n, d))) / 20
+def streams() -> dict[str, np.ndarray]:
+    """Each is scaled to the unit cube, which HalfSpaceTrees needs."""
+    spectra, folder = demo_run()[2].values, os.environ.get("RPSTREAM_DATA")
+    found = {"Pump": read(Path(folder) / "skab/anomaly-free.csv").values} if folder else {}
+    found |= {"Thinned spectra": spectra[:, ::20], "Spectra": spectra}
+    found = {f"{name}, {rows.shape[1]:,} channels": rows[: WARM + TIMED] for name, rows in found.items()}
+    return {name: (rows - rows.min(axis=0)) / (np.ptp(rows, axis=0) + 1e-12) for name, rows in found.items()}
 
 
 def call_times(contender: Contender, rows: np.ndarray) -> np.ndarray:
@@ -73,31 +74,28 @@ def call_times(contender: Contender, rows: np.ndarray) -> np.ndarray:
     return np.array(times)
 
 
-def megabytes_a_stream(name: str, d: int) -> float:
+def megabytes_a_stream(name: str, rows: np.ndarray) -> float:
     """The growth of the resident set with each further detector, in a new process."""
     threadpool_limits(1)
-    items, kept, pages = CONTENDERS[name].items(stream(d)[:WARM]), [], []
-    for _ in range(3 if "river LODA" in name else 10):
-        kept.append(CONTENDERS[name].make(d))
+    items, kept, pages = CONTENDERS[name].items(rows[:WARM]), [], []
+    for _ in range(6):
+        kept.append(CONTENDERS[name].make(rows.shape[1]))
         for item in items:
             kept[-1](item)
         pages.append(int(Path("/proc/self/statm").read_text().split()[1]))
     return (pages[-1] - pages[1]) / (len(pages) - 2) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def table_rows(widths: list[int]) -> Iterator[list[object]]:
-    for d in widths:
-        rows = stream(d)
-        # In turns, so that a slow spell of the machine does not fall on all of one detector's runs.
-        rounds = [{name: call_times(contender, rows) for name, contender in CONTENDERS.items()} for _ in range(ROUNDS)]
-        for name in CONTENDERS:
-            times = min((each[name] for each in rounds), key=np.sum)
-            latency = [f"{1e6 * t:,.0f}" if len(times) == TIMED else "" for t in np.quantile(times, [0.5, 0.99, 1])]
-            memory = ""
-            if Path("/proc/self/statm").exists():
-                with multiprocessing.get_context("spawn").Pool(1) as pool:
-                    memory = f"{pool.apply(megabytes_a_stream, (name, d)):.1f}"
-            yield [f"{d:,}", name, f"{float(f'{TIMED / times.sum():.2g}'):,.0f}", *latency, memory]
+def table_rows(sets: list[np.ndarray]) -> Iterator[list[object]]:
+    # In turns, so that a slow spell of the machine does not fall on all of one detector's runs.
+    rounds = [{name: [call_times(c, rows) for rows in sets] for name, c in CONTENDERS.items()} for _ in range(ROUNDS)]
+    for name in CONTENDERS:
+        best = [min((each[name][place] for each in rounds), key=np.sum) for place in range(len(sets))]
+        worst, memory = f"{1e3 * best[-1].max():.1f}" if len(best[-1]) == TIMED else "", ""
+        if Path("/proc/self/statm").exists():
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                memory = f"{pool.apply(megabytes_a_stream, (name, sets[-1])):.1f}"
+        yield [name, *(f"{float(f'{1e6 * times.sum() / TIMED:.2g}'):g}" for times in best), worst, memory]
 
 
 def profile() -> Iterator[list[object]]:
@@ -106,12 +104,10 @@ def profile() -> Iterator[list[object]]:
     profiler.runcall(lambda: [monitor.update_many(batch) for batch in batches(rows[WARM:])])
     spent = {(Path(file).stem, name): entry[3] for (file, _, name), entry in pstats.Stats(profiler).stats.items()}
     parts = {
-        "Following the latest rows": spent["model", "_follow"],
-        "Refitting the shape": spent["model", "_refit"],
-        "Whitening and projecting": spent["judging", "_project"],
-        "The checks": spent["judging", "_judge"],
-        "Medians, MADNs, limits and gains": spent["model", "_refresh"],
-        "Old rows": spent["strangeness", "judge"] + spent["whereabouts", "renew_old_rows"],
+        "Expected values and their statistics": spent["long_memory", "update"],
+        "Renewing the window's covariance, medians and limits": spent["model", "stop"],
+        "Whitening, projecting and the checks": spent["scoring", "advance"],
+        "The other conditions, and alarms": spent["alarming", "follow"],
     }
     parts["Storing rows, notices and Python"] = spent["monitor", "update_many"] - sum(parts.values())
     for part, seconds in parts.items():
@@ -119,10 +115,9 @@ def profile() -> Iterator[list[object]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("channels", nargs="*", type=int, default=[10, 100, 1000, 10_000])
-    header = ["Channels", "Detector", "Rows a second", "Median µs", "99th", "Worst", "MB"]
-    print_table("Speed and memory", header, table_rows(parser.parse_args().channels))
+    sets = streams()
+    header = ["Detector", *sets, "Slowest row, ms", "MB"]
+    print_table("Microseconds a row; the last two are for the widest", header, table_rows(list(sets.values())))
     print_table("Where the time goes", ["Part", "Share"], profile())
 
 
