@@ -1,7 +1,7 @@
 """What each mechanism of the detector buys: the benchmarks again, with one switch off at a time.
 
-The first lines have everything on, with other seeds, and show how far the figures move by chance. The share of the
-project's own simulated situations that still pass stands for all that the real data do not hold.
+The first lines have everything on, with other seeds, and show how far the figures move by chance. The project's tests
+of simulated situations stand for what the real data do not hold.
 """
 
 import argparse
@@ -27,7 +27,10 @@ from rpstream import read
 from rpstream.monitor.switches import ON
 
 TESTS = Path(__file__).parents[2] / "tests"
-SITUATIONS = ["alarms", "monitor/engines", "monitor/checks/test_blindness.py", "monitor/checks/test_detection.py"]
+# The switches before this one are the long memory's and the alarms', and the rest are the window's.
+FIRST_OF_THE_WINDOW = "sequential_check"
+OF_ALARMS = ["alarms"]
+OF_THE_WINDOW = ["monitor/engines", "monitor/checks/test_blindness.py", "monitor/checks/test_detection.py"]
 HEADER = ["Off", "Pages", "Added faults", "Told", "False pages", "Flagged", "Spectra", "Situations lost"]
 
 
@@ -38,9 +41,9 @@ class Failures:
         self.count += report.failed
 
 
-def situations_lost() -> int:
+def situations_lost(paths: list[str]) -> int:
     with contextlib.redirect_stdout(io.StringIO()):
-        pytest.main([*(str(TESTS / path) for path in SITUATIONS), "--tb=no"], plugins=[failures := Failures()])
+        pytest.main([*(str(TESTS / path) for path in paths), "--tb=no"], plugins=[failures := Failures()])
     return failures.count
 
 
@@ -59,22 +62,25 @@ def main() -> None:
         detection_benchmark.spectra("", rng.permutation(read(folder / "tablet_nir.csv").values), rng),
     ]
 
-    def figures(seed: int) -> list[str]:
-        make = partial(watcher, seed=seed)
-        pages, _, *caught = np.transpose([on_ordinary(make, s, np.random.default_rng(seed)) for s in streams.values()])
+    def figures(seed: int, alarms: bool, window: bool) -> list[str]:
+        """Each half is spared the dearest measure of the other."""
+        make, seeded = partial(watcher, seed=seed), type("Rpstream", (Rpstream,), {"seed": seed})
+        ordinary = [on_ordinary(make, s, np.random.default_rng(seed) if alarms else None) for s in streams.values()]
+        pages, _, *caught = np.transpose(ordinary)
         false_pages, _, told = np.transpose([on_labelled(make, run) for run in sources.values()])
         flagged = np.median([labelled_streams.ours(run, seed)[1] for run in runs.values()])
-        seeded = type("Rpstream", (Rpstream,), {"seed": seed})
-        small = np.mean([scores.caught for case in spectra for scores in case(seeded).values()])
-        cells = [f"{np.median(pages):.1f}", f"{np.mean(caught):.2f}", f"{told.mean():.2f}"]
-        return [*cells, f"{np.median(false_pages):.1f}", f"{flagged:.1f}", f"{small:.2f}", str(situations_lost())]
+        small = [scores.caught for case in spectra * window for scores in case(seeded).values()]
+        cells = [f"{np.median(pages):.1f}", f"{np.mean(caught):.2f}" * alarms, f"{told.mean():.2f}"]
+        cells += [f"{np.median(false_pages):.1f}", f"{flagged:.1f}", f"{np.mean(small):.2f}" if window else ""]
+        return [*cells, str(situations_lost(OF_ALARMS * alarms + OF_THE_WINDOW * window)) if seed == 0 else ""]
 
     def lines() -> Iterator[list[str]]:
         for seed in range(arguments.seeds):
-            yield [f"Nothing, seed {seed}", *figures(seed)]
+            yield [f"Nothing, seed {seed}", *figures(seed, True, True)]
         for name in (name for name in arguments.switches or names if name != "none"):
+            window = names.index(name) >= names.index(FIRST_OF_THE_WINDOW)
             setattr(ON, name, False)
-            yield [f"`{name}`", *figures(0)]
+            yield [f"`{name}`", *figures(0, not window, window)]
             setattr(ON, name, True)
 
     print_table("With one mechanism off", HEADER, lines())

@@ -46,8 +46,8 @@ def main() -> None:
         yield ["rpstream", *summary(*ours)]
         for word in ("lowest", "low", "high", "highest"):
             yield [f"`sensitivity` {word}", *summary(*measured(partial(watcher, sensitivity=word), seeds))]
-        for name, rival in RIVALS.items():
-            yield [name, *summary(*measured(rival, seeds))]
+        for name, rival in RIVALS.items():  # LODA takes minutes for each seed
+            yield [name, *summary(*measured(rival, seeds[: 1 if "LODA" in name else None]))]
 
     print_table("Beside others", ["Detector", *SUMMARY], compared())
 

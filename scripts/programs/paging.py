@@ -65,8 +65,8 @@ def fault_sizes(rows: np.ndarray) -> dict[int, dict[int, float]]:
     return {j: {span: size[j] * unit[j] for span, size in sizes.items()} for j in ranked[: max(len(ranked) // 2, 3)]}
 
 
-def on_ordinary(make: Make, stream: Stream, rng: np.random.Generator) -> Ordinary:
-    """Each fault is added to a copy of the running detector, and is caught by a page that names it first or second."""
+def on_ordinary(make: Make, stream: Stream, rng: np.random.Generator | None) -> Ordinary:
+    """With `rng`, faults are added to copies of the running detector. A page must name their channel first or second."""
     detector, sizes, n = make(), fault_sizes(stream.rows), len(stream.rows)
 
     def feed(target: Any, start: int, stop: int, added: Any = 0.0) -> list[dict]:
@@ -77,7 +77,7 @@ def on_ordinary(make: Make, stream: Stream, rng: np.random.Generator) -> Ordinar
         return not page["channels"] or any(part["channel"] == j for part in page["channels"][:2])
 
     events, caught, done = [], [], 0
-    for place in np.arange(stream.lead, n - 1200, SPACING).tolist():
+    for place in range(stream.lead, n - 1200, SPACING) if rng else ():
         place += int(rng.integers(200))
         events, done = events + feed(detector, done, place), place
         j, sign = int(rng.choice(list(sizes))), rng.choice([-1, 1])
@@ -89,7 +89,7 @@ def on_ordinary(make: Make, stream: Stream, rng: np.random.Generator) -> Ordinar
     events += feed(detector, done, n)
     pages = sum(page["row"] >= stream.lead for page in pages_of(events))
     in_alarm = rows_in_alarm(events, n)[stream.lead :].mean()
-    return Ordinary(1e4 * pages / (n - stream.lead), in_alarm, *np.mean(caught, axis=0))
+    return Ordinary(1e4 * pages / (n - stream.lead), in_alarm, *(np.mean(caught, axis=0) if rng else [np.nan] * 3))
 
 
 def faults_of(faulty: np.ndarray) -> Iterator[range]:

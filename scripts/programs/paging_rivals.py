@@ -15,7 +15,7 @@ class Rival:
     """
 
     multiple: float
-    names_channels = True
+    history, names_channels = HISTORY, True
 
     def __init__(self) -> None:
         self.rows, self.statistics, self.limits, self.over_at = [], [], None, None
@@ -52,7 +52,7 @@ class Rival:
         self.unit, self.fitted = np.where(spread > 1e-9 * np.abs(self.centre), spread, np.inf), True
         self.fit(((old - self.centre) / self.unit).filled(0))
         if self.statistics:
-            self.limits = self.multiple * np.quantile(old_part(self.statistics), 0.99, axis=0) + 1e-9
+            self.limits = self.multiple * np.quantile(old_part(self.statistics)[-self.history :], 0.99, axis=0) + 1e-9
 
     def _alarms(self, ratios: np.ndarray, parts: np.ndarray | None) -> list[dict]:
         events, d = [], len(self.unit)
@@ -129,7 +129,7 @@ class Pca(Rival):
 class Loda(Rival):
     """River's LODA, which ranks these rows best of its detectors. It names no channel, so any page is a catch."""
 
-    multiple, names_channels = 1.25, False
+    multiple, history, names_channels = 1.25, 2048, False  # its scores fall as its histograms fill
 
     def __init__(self) -> None:
         super().__init__()

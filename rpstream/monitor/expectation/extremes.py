@@ -7,7 +7,7 @@ from rpstream.monitor.jit import lean_kernel
 
 
 def largest_of(values: F32, count: int, least: float) -> tuple[F32, I64]:
-    """In falling order, with `least` where there are too few; and how many of each column's values are `least` or more."""
+    """In falling order, with `least` where there are too few; and each column's count of values that reach `least`."""
     found, counts = np.full((count + 1, values.shape[1]), least, np.float32), np.zeros(values.shape[1], np.int32)
     _insert(values, np.float32(least), found, counts)
     return found[:-1], counts.astype(np.int64)
