@@ -12,8 +12,8 @@ from rpstream.monitor.blame import blame, listing
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines.published import PublishedTest
 from rpstream.monitor.engines.whitened import WhitenedTest
+from rpstream.monitor.expectation.limits import Setting
 from rpstream.monitor.expectation.long_memory import LongMemory
-from rpstream.monitor.expectation.model import Setting
 from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.intake.prepare import Darkness, Preparation
 from rpstream.monitor.intake.rows import Names
@@ -109,6 +109,6 @@ class State:
     def _setting(self) -> Setting:
         preparation, none = self.preparation, np.zeros(len(self.preparation.names))
         ruling, inputs = preparation.ruling, np.isin(np.arange(len(none)), preparation.inputs)
-        harmless = (ruling.harmless_rise, ruling.harmless_fall) if ruling else (none, none)
+        ruled = (ruling.harmless_rise, ruling.harmless_fall, ruling.period) if ruling else (none, none, none)
         rarity = max(1e-3 / self.options.false_alarm_rate, 1) ** (1 / 3)  # as for a Pareto tail of index 3
-        return Setting(self.options.margin, rarity, self.options.policy.adopts, preparation.floor, inputs, *harmless)
+        return Setting(self.options.margin, rarity, self.options.policy.adopts, preparation.floor, inputs, *ruled)

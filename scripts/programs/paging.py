@@ -66,7 +66,7 @@ def fault_sizes(rows: np.ndarray) -> dict[int, dict[int, float]]:
 
 
 def on_ordinary(make: Make, stream: Stream, rng: np.random.Generator | None) -> Ordinary:
-    """With `rng`, faults are added to copies of the running detector. A page must name their channel first or second."""
+    """With `rng`, faults are added to copies of the detector. A page must name their channel first or second."""
     detector, sizes, n = make(), fault_sizes(stream.rows), len(stream.rows)
 
     def feed(target: Any, start: int, stop: int, added: Any = 0.0) -> list[dict]:

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from rpstream.monitor.arrays import F32
-from rpstream.monitor.expectation.model import BAND, Model
+from rpstream.monitor.expectation.limits import BAND
+from rpstream.monitor.expectation.model import Model
 from rpstream.monitor.expectation.residuals import READING, RESIDUAL_MEAN
 
 

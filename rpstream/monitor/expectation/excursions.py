@@ -14,7 +14,8 @@ from rpstream.monitor.change import ADOPTED, HIGH, JUMP, OFFSET, RECOVERED, Chan
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.block_maxima import UNMEASURED
 from rpstream.monitor.expectation.guilt import find_guilty
-from rpstream.monitor.expectation.model import BAND, Model, from_units
+from rpstream.monitor.expectation.limits import BAND
+from rpstream.monitor.expectation.model import Model, from_units
 from rpstream.monitor.expectation.prediction import WIDE
 from rpstream.monitor.expectation.sample import DROPPED, NORMAL
 from rpstream.monitor.policy import LONG_STAY, Policy

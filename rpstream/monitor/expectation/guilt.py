@@ -7,7 +7,7 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.change import HIGH
 from rpstream.monitor.expectation import residuals as r
-from rpstream.monitor.expectation.model import BAND
+from rpstream.monitor.expectation.limits import BAND
 from rpstream.monitor.expectation.prediction import WIDE
 from rpstream.monitor.expectation.regression import Regression
 

@@ -10,7 +10,8 @@ from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.drift import Drift
 from rpstream.monitor.expectation.excursions import TOLD, Excursions
 from rpstream.monitor.expectation.guilt import largest_errors
-from rpstream.monitor.expectation.model import BAND, in_units, no_tracks, room_for
+from rpstream.monitor.expectation.limits import BAND
+from rpstream.monitor.expectation.model import in_units, no_tracks, room_for
 from rpstream.monitor.expectation.residuals import Foreseen
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.policy import LONG_STAY, Policy

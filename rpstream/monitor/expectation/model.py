@@ -1,13 +1,14 @@
 """The long memory's model: its sample, its regression and its limits, and when each is renewed."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.block_maxima import SHORTEST, UNMEASURED, BlockMaxima
+from rpstream.monitor.expectation.limits import BAND, Setting, limit_of_novelty, limits_of
 from rpstream.monitor.expectation.prediction import no_masking, work_for
 from rpstream.monitor.expectation.regression import SEARCHED, Regression, fit_regression
 from rpstream.monitor.expectation.residuals import Foreseen, Frame, Tracks
@@ -16,29 +17,8 @@ from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import Scale
 from rpstream.monitor.window.rows import robust_spread
 
-# Each statistic's limit over its usual maximum. They were chosen together, for about two pages in 10,000 rows.
-MULTIPLES = np.array([4.0, 5.0, 3.2, 6.0], np.float32)
-# Rows that one value of it rests on. A history of h such spans widens its limit by EARLY / sqrt(h); under 4 give none.
-SPANS = np.array([8, 8, r.SPAN, r.SPAN], np.float32)
-EARLY = 3.0
-MULTIPLICITY = 0.1  # the power of the number of channels with which limits grow, since any one can raise an alarm
-BEYOND = 0.5  # standard deviations by which a plant must leave its old range, at least
-LEAST_NOVELTY = 3.0  # that is flagged; Gaussian rows of three channels or more hardly ever reach it
 REFIT_EVERY = 1024  # rows, or half the stream while that is less
 ONE_WAY = 0.1  # a channel that turns back in fewer of its moves is a counter or a clock
-BAND = 3.0  # in units of noise
-
-
-class Setting(NamedTuple):
-    """What the options say, one entry a channel. It is never stored."""
-
-    margin: float  # from the sensitivity
-    rarity: float  # what a false-alarm rate under the default widens the limit of novelty by
-    adopts: bool
-    floor: F64  # the least noise
-    inputs: Bools
-    harmless_rise: F64
-    harmless_fall: F64
 
 
 @dataclass(eq=False)
@@ -129,10 +109,8 @@ class Model:
     def refit(self, wait: bool = True) -> None:
         """Admit the rows that have become old or, without `wait`, all that are queued."""
         moves, falls = self.tracks.series[r.MOVES], self.tracks.series[r.FALLS]
-        before, self.counters = (
-            self.counters,
-            (np.minimum(falls, moves - falls) <= ONE_WAY * moves) & (moves >= 2) & ON.counters,
-        )
+        before, one_way = self.counters, np.minimum(falls, moves - falls) <= ONE_WAY * moves
+        self.counters = one_way & (moves >= 2) & ON.counters
         self.tracks.series[r.MOVES : r.FALLS + 1, moves > 4 * r.LONG_SPAN] /= 2
         self.next_fit = self.seen + min(max(self.seen // 2, 32), REFIT_EVERY)
         admitted = self.sample.advance(self.seen, self.seen if self.fixed else self.next_fit, wait)
@@ -157,33 +135,16 @@ class Model:
         self.maxima.close_block()
         self.most_novel.close_block()
         self._scale = None
-        if len(self.maxima.past) % 2 == 0 or self.maxima.length > 2 * SHORTEST:
+        if len(self.maxima.past) % 2 == 0 or self.maxima.length > 2 * SHORTEST:  # every short block would cost too much
             self.set_limits()
 
     def set_limits(self) -> None:
         """But for channels under an alarm, which has to end by the limits that raised it."""
-        (usual, rows), setting = self.maxima.usual(), self.setting
-        spans = rows / SPANS[:, None]
-        limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
-        limits *= (max(int(np.count_nonzero(self.fit.gain)), 4) / 16) ** MULTIPLICITY
-        # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
-        spread = BEYOND * self.fit.spread
-        limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], spread)
-        limits = np.where(usual > 0, limits, spread)
-        if setting.inputs.any():  # while those were out of range, the residuals were not measured in full
-            limits = np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(self.noise, 1e-6)))
-        limits *= setting.margin
-        # Any move of a channel that stands still is news, unless its resolution allows it.
-        np.maximum(limits, np.maximum(2 * BAND * setting.floor / self.unit, 1e-6, dtype=np.float32), out=limits)
-        np.putmask(limits, (spans < 4) | (rows < r.SPAN) | (self.counters | setting.inputs), np.inf)
-        if not self.fit.gain.all():
-            limits[np.ix_(np.arange(r.STATISTICS) != r.READING_JUMP, self.fit.gain == 0)] = np.inf
-        used = ON.residual_jump, ON.reading_jump, ON.residual_mean, ON.reading_mean
-        limits[~np.array(used)] = np.inf
-        novelty, rows = self.most_novel.usual()
-        flags = ON.unfamiliar and rows.item() >= REFIT_EVERY and not setting.inputs.any()
-        self.tracks.novelty[1] = max(novelty.item(), LEAST_NOVELTY) * setting.rarity if flags else np.inf
+        setting = self.setting
+        limits = limits_of(self.maxima, self.fit, setting, self.unit, self.noise if setting.inputs.any() else None)
+        limits[:, self.counters] = np.inf
         np.copyto(self.tracks.limits, limits, where=~self.tracks.alarmed)
+        self.tracks.novelty[1] = limit_of_novelty(self.most_novel, setting)
 
 
 def in_units(rows: F64, origin: F64, unit: F64) -> F32:

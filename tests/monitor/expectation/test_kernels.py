@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.extremes import largest_of
-from rpstream.monitor.expectation.model import Model, Setting, in_units, room_for
+from rpstream.monitor.expectation.limits import Setting
+from rpstream.monitor.expectation.model import Model, in_units, room_for
 from rpstream.monitor.expectation.prediction import predict_slowly
 from rpstream.monitor.expectation.regression import RIDGE, fit_regression
 
@@ -20,7 +21,7 @@ def related(rng, n, d):
 
 def model_of(rows):
     none = np.zeros(rows.shape[1])
-    return Model.of(rows, Setting(1.0, 1.0, True, none, none > 0, none, none))
+    return Model.of(rows, Setting(1.0, 1.0, True, none, none > 0, none, none, none))
 
 
 @given(seeds, st.integers(0, 12), st.integers(1, 7))
