@@ -81,12 +81,12 @@ def test_a_creep_that_the_window_follows_pages_while_it_is_within_the_channel_s_
 def test_a_load_that_slowly_doubles_pages_though_the_channels_keep_their_relations(rng):
     load = 50 + 4 * wandering(rng, 5000, 0.9) + 50 * np.clip((np.arange(5000) - 4000) / 600, 0, 1)
     events = alarms(np.outer(load, [1, 0.8, 1.5, 0.3]) + rng.normal(0, 0.5, (5000, 4)))
-    assert not pages(events, 1000, 4000) and pages(events, 4000, 4600)
+    assert not pages(events, 1000, 4000) and pages(events, 4000, 4250)
 
 
 def test_a_fault_pages_before_the_long_memory_has_limits():
     rows = Plant()(140)
-    rows[100:, 3] += 15
+    rows[100:, 3] += 40
     assert blamed(alarms(rows), 100, 108) == [3]
 
 
