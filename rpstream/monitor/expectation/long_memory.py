@@ -128,7 +128,7 @@ class LongMemory(Excursions):
             return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
 
         for new, old in zip(blank, self.tracks, strict=True):
-            new[..., : old.shape[-1]] = old  # type: ignore[index, attr-defined]
+            new[..., : old.shape[-1]] = old
         self.origin, self.unit = padded(self.origin, np.nan), padded(self.unit, 1)
         self.counters, self.other_level = padded(self.counters, 0), padded(self.other_level, 0)
         self.tracks, self.maxima, self.drift = blank, self.maxima.widened(d), None
