@@ -1,5 +1,6 @@
-"""Array annotations. `stored/` gives the axes of each stored one."""
+"""Array annotations, and what is done to records of arrays. `stored/` gives the axes of each stored one."""
 
+from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any
@@ -11,6 +12,23 @@ F32 = NDArray[np.float32]
 F64 = NDArray[np.float64]
 I64 = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def widened(array: np.ndarray, d: int, value: float = 0) -> np.ndarray:
+    """With `d` channels along the last axis, and `value` in the new ones."""
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, d - array.shape[-1])], constant_values=value)
+
+
+def copy_channels(wider: Iterable[Any], narrower: Iterable[Any]) -> None:
+    """From each array of one record into the first channels of the other's."""
+    for target, source in zip(wider, narrower, strict=True):
+        target[..., : source.shape[-1]] = source
+
+
+def put_rows(whole: Iterable[Any], places: Any, part: Iterable[Any]) -> None:
+    """From each array of one record into some rows of the other's."""
+    for target, source in zip(whole, part, strict=True):
+        target[places] = source
 
 
 def bytes_of(thing: Any) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor import alarming
-from rpstream.monitor.arrays import F64, I64, Bools
+from rpstream.monitor.arrays import F64, I64, Bools, put_rows
 from rpstream.monitor.change import Change
 from rpstream.monitor.conditions.states import without_codes
 from rpstream.monitor.conditions.watches import Watches
@@ -84,8 +84,7 @@ def test(state: State, batch: Batch) -> Outcome:
             _flag_new_codes(outcome, j, state.watches.codes_of(j).unknown(rows[:, j]))
     outcome = _with_invalid(outcome, valid)
     if (idle := preparation.idle(batch.values)) is not None:
-        for array, blank in zip(outcome, Outcome.untested(IDLE, 1, rows.shape[1]), strict=True):
-            array[idle] = blank  # type: ignore[index]
+        put_rows(outcome, idle, Outcome.untested(IDLE, 1, rows.shape[1]))
     return outcome
 
 
@@ -305,6 +304,5 @@ def _with_invalid(outcome: Outcome, valid: Bools | None) -> Outcome:
     if valid is None:
         return outcome
     whole = Outcome.untested(INVALID, len(valid), outcome.deviations.shape[1])
-    for target, source in zip(whole, outcome, strict=True):
-        target[valid] = source  # type: ignore[index]
+    put_rows(whole, valid, outcome)
     return whole

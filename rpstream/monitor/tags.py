@@ -8,14 +8,14 @@ import numpy as np
 
 from rpstream.errors import InputError
 from rpstream.monitor import alarming
-from rpstream.monitor.arrays import F64
+from rpstream.monitor.arrays import F64, copy_channels, put_rows, widened
 from rpstream.monitor.conditions.flat import FlatWatch
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines import operating
 from rpstream.monitor.engines.whitened import WhitenedTest
 from rpstream.monitor.intake.prepare import Preparation
 from rpstream.monitor.intake.rows import find_channels, is_pattern, matching
-from rpstream.monitor.intake.ruling import Carried, nothing_carried, rules_by_channel
+from rpstream.monitor.intake.ruling import nothing_carried, rules_by_channel
 from rpstream.monitor.options import channel_name
 from rpstream.monitor.state import State
 from rpstream.monitor.verdict import Channel
@@ -34,14 +34,13 @@ def add(state: State, new: list[Channel]) -> None:
     state.names = None if not state.names and names == list(range(len(names))) else names
 
     def padded(rows: F64) -> F64:
-        return np.pad(rows, ((0, 0), (0, d - was)), constant_values=np.nan)
+        return widened(rows, d, np.nan)
 
     if state.carried:
-        state.carried = Carried(
-            *(np.r_[old, new] for old, new in zip(state.carried, nothing_carried(d - was), strict=True))
-        )
+        carried, state.carried = state.carried, nothing_carried(d)
+        copy_channels(state.carried, carried)
     if state.darkness:
-        state.darkness.counts = np.pad(state.darkness.counts, (0, d - was))
+        state.darkness.counts = widened(state.darkness.counts, d)
     if state.watches:
         _widen_watches(state, state.watches, was, d)
     if state.waiting:
@@ -100,8 +99,7 @@ def relearn(state: State, channels: list[Channel]) -> None:
         return np.where(np.isin(np.arange(rows.shape[1]), places), np.nan, rows)
 
     if state.carried:
-        for array, blank in zip(state.carried, nothing_carried(len(state.carried.last)), strict=True):
-            array[places] = blank[places]
+        put_rows(state.carried, places, nothing_carried(len(places)))
     if state.waiting:
         state.waiting.values[:, places], state.waiting.missing[:, places] = np.nan, True
     if isinstance(state.engine, WhitenedTest) and state.memory and state.watches:
@@ -130,9 +128,8 @@ def _check_distinct(names: list[Channel]) -> None:
 def _widen_watches(state: State, old: Watches, was: int, d: int) -> None:
     new = replace(Watches.of(d), runs=old.runs, alarm=old.alarm, codes=old.codes, calendar=old.calendar)
     new.flat.state[:, :was], new.clipped.told, new.repeats.counts = old.flat.state, old.clipped.told, old.repeats.counts
-    for target, source in zip(new.clipped.tops, old.clipped.tops, strict=True):
-        target[:was] = source
-    new.runs.deviations = np.pad(old.runs.deviations, (0, d - was))
+    copy_channels(new.clipped.tops, old.clipped.tops)
+    new.runs.deviations = widened(old.runs.deviations, d)
     if new.calendar:
         new.calendar.widen(d)
     state.watches = new

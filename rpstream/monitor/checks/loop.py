@@ -63,8 +63,10 @@ def score_rows(
     )  # fmt: skip
     if count == n:
         return Scored(*results, transformed.residuals, convincing)
-    statistics, scores, codes, weights = (result[:count] for result in results)
-    return Scored(statistics, scores, codes, weights, transformed.residuals[:count], convincing)  # type: ignore[arg-type]
+    statistics, scores, codes, weights = results
+    return Scored(
+        statistics[:count], scores[:count], codes[:count], weights[:count], transformed.residuals[:count], convincing
+    )
 
 
 @inner_kernel

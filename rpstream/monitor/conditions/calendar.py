@@ -8,11 +8,12 @@ taken for summer time.
 
 from dataclasses import dataclass
 from datetime import date, timedelta
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.arrays import F32, F64, copy_channels
 from rpstream.monitor.change import RECOVERED, SCHEDULE, Change, Stage
 from rpstream.monitor.expectation.block_maxima import BlockMaxima
 from rpstream.monitor.intake.gaps import SUMMER_TIME_MONTHS
@@ -117,8 +118,8 @@ class Calendar:
     def widen(self, d: int) -> None:
         for place, old in enumerate(self.cycles):
             new = self.cycles[place] = Cycle.of(old.seconds, len(old.visits), old.turns_needed, d)
-            for name in ("means", "errors", "visits", "pooled", "limits", "last", "calm", "sums"):
-                getattr(new, name)[..., : getattr(old, name).shape[-1]] = getattr(old, name)
+            arrays = attrgetter("means", "errors", "visits", "pooled", "limits", "last", "calm", "sums")
+            copy_channels(arrays(new), arrays(old))
             new.maxima, new.slot = old.maxima.widened(d), old.slot
         self.forget(list(range(len(old.limits), d)))
 

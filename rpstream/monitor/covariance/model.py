@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, Bools
+from rpstream.monitor.arrays import F32, F64, Bools, put_rows
 from rpstream.monitor.covariance.kernels import explaining, remove_components, standardise, transform_narrow
 from rpstream.monitor.covariance.spikes import find_spikes
 
@@ -181,8 +181,7 @@ def without_spikes(covariance: Covariance, rows: F64, gaps: bool) -> Transformed
         transformed = transformed if attempt else transformed._replace(filled=transformed.filled.copy())
         chosen, left = chosen[again], np.where(struck[again], np.nan, left[again])
         part = covariance.transform(left, True)
-        for whole, better in zip(transformed, part, strict=True):
-            whole[chosen] = better  # type: ignore[index]
+        put_rows(transformed, chosen, part)
         residuals = part.residuals
     return transformed
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F32, F64, I64, widened
 from rpstream.monitor.expectation.extremes import largest_of
 
 BLOCKS, SHORTEST, LONGEST = 16, 32, 1024
@@ -53,7 +53,5 @@ class BlockMaxima:
 
     def widened(self, d: int) -> Self:
         """With more channels, of which nothing is known."""
-        more = (0, d - self.present.shape[1])
-        self.past = np.pad(self.past, ((0, 0), (0, 0), more), constant_values=UNMEASURED)
-        self.present = np.pad(self.present, ((0, 0), more), constant_values=UNMEASURED)
+        self.past, self.present = widened(self.past, d, UNMEASURED), widened(self.present, d, UNMEASURED)
         return self

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64, I64
+from rpstream.monitor.arrays import F32, F64, I64, copy_channels, widened
 from rpstream.monitor.change import ACCEPTED, ADOPTED, Change
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.drift import Drift
@@ -122,18 +122,13 @@ class LongMemory(Excursions):
 
     def widen(self, d: int) -> None:
         """More channels, of which nothing is known yet."""
-        more, blank, sample = d - len(self.unit), no_tracks(d), self.sample
-
-        def padded(array: np.ndarray, value: float) -> np.ndarray:
-            return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, more)], constant_values=value)
-
-        for new, old in zip(blank, self.tracks, strict=True):
-            new[..., : old.shape[-1]] = old
-        self.origin, self.unit = padded(self.origin, np.nan), padded(self.unit, 1)
-        self.counters, self.other_level = padded(self.counters, 0), padded(self.other_level, 0)
+        blank, sample = no_tracks(d), self.sample
+        copy_channels(blank, self.tracks)
+        self.origin, self.unit = widened(self.origin, d, np.nan), widened(self.unit, d, 1)
+        self.counters, self.other_level = widened(self.counters, d), widened(self.other_level, d)
         self.tracks, self.maxima, self.drift = blank, self.maxima.widened(d), None
-        sample.rows = padded(sample.rows, np.nan)
-        sample.queue = sample.queue._replace(rows=padded(sample.queue.rows, np.nan))
+        sample.rows = widened(sample.rows, d, np.nan)
+        sample.queue = sample.queue._replace(rows=widened(sample.queue.rows, d, np.nan))
         self.sample_changed()
 
     def _count(self, rows: int) -> None:
