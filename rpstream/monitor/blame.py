@@ -37,11 +37,14 @@ def listing(sizes: dict[int, float], names: Sequence[Channel], on_axis: bool) ->
     worst = sorted(sizes, key=lambda j: -abs(sizes[j]))[:MOST_CHANNELS]
     fields = {"channels": [{"channel": names[j], "deviation": _short(sizes[j])} for j in worst]}
     if on_axis:
-        places = np.array(sorted(sizes))
-        runs = sorted(np.split(places, np.flatnonzero(np.diff(places) > 2) + 1), key=len, reverse=True)[:MOST_BANDS]
+        runs: list[list[int]] = []
+        for j in sorted(sizes):
+            if not runs or j - runs[-1][-1] > 2:
+                runs.append([])
+            runs[-1].append(j)
         fields["bands"] = [
             {"first": names[run[0]], "last": names[run[-1]], "deviation": _short(max((sizes[j] for j in run), key=abs))}
-            for run in runs
+            for run in sorted(runs, key=len, reverse=True)[:MOST_BANDS]
         ]
     return fields
 

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -69,11 +70,11 @@ class Options:
                     f"rules for {key!r}: {other} is about a channel as it comes, so it cannot go with snv or derivative"
                 )
 
-    @property
+    @cached_property
     def policy(self) -> Policy:
         return POLICIES[self.on_shift]
 
-    @property
+    @cached_property
     def margin(self) -> float:
         return SENSITIVITIES[self.sensitivity]
 

@@ -196,14 +196,21 @@ def _update_with_repeats(
 def _observe(
     state: State, rows: F64, valid: Bools | None, numbers: Sequence[int], repeats: Repeats, changes: list[Change]
 ) -> Outcome:
-    outcome, before = _judge(state, rows, valid, numbers, changes), repeats.outcome
+    engine, memory, before = state.engine, state.memory, repeats.outcome
+    if valid is None and type(engine) is WhitenedTest and not state.options.policy.freezes:
+        outcome = _expect_and_decide(state, engine, rows, False, numbers, changes)
+    else:
+        outcome, engine, memory = _judge(state, rows, valid, numbers, changes), state.engine, state.memory
     codes = outcome.codes
-    regime = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
-    repeats.settled = codes.item(-1, CODE) <= 0 and codes.item(-1, REGIME) == regime and not codes.item(-1, MARKS)
-    if isinstance(engine := state.engine, WhitenedTest) and (engine.provisional or engine.recent.tell_at > engine.seen):
-        repeats.settled = False  # a return takes some rows to be seen and told
-    if state.memory and state.memory.standing:
-        repeats.settled = False  # and so does the end of an excursion
+    # A return to a regime takes some rows to be seen and told, and so does the end of an excursion.
+    if type(engine) is WhitenedTest and (
+        (memory and memory.standing) or engine.provisional or engine.recent.tell_at > engine.seen
+    ):
+        repeats.settled = False
+    else:
+        code, _, regime, marks = codes[-1].tolist()
+        last = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
+        repeats.settled = code <= 0 and regime == last and not marks
     repeats.outcome = outcome if len(codes) == 1 else outcome.last()
     return outcome
 
@@ -240,17 +247,17 @@ def _expect_and_decide(
     foreseen = memory.update(rows, policy, found, news)
     if news:
         _publish(state, news, numbers, 0)
-    parts, done = [], 0
-    while done < len(rows):
-        parts.append(engine.update(rows[done:], gaps, foreseen.since(done), options, news := []))
-        if news:
+    outcome = engine.update(rows, gaps, foreseen, options, news := [])
+    if news or len(outcome.scores) < len(rows):
+        parts, done = [outcome], 0
+        while True:
             _publish(state, news, numbers[done:], len(parts[-1].scores) - 1)
-        done += len(parts[-1].scores)
-    outcome = parts[0]
-    if len(parts) > 1:
+            if (done := done + len(parts[-1].scores)) == len(rows):
+                break
+            parts.append(engine.update(rows[done:], gaps, foreseen.since(done), options, news := []))
         scores, codes, deviations, _ = zip(*parts, strict=True)
         outcome = Outcome(np.concatenate(scores), np.concatenate(codes), np.concatenate(deviations), foreseen.expected)
-    for j in states.tolist():
+    for j in states.tolist() if rows is not given else ():
         _flag_new_codes(outcome, j, state.watches.codes_of(j).advance(given[:, j], j, policy, found))
     if found:
         changes += [change._replace(at=numbers[change.at]) for change in found]

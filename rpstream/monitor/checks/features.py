@@ -55,8 +55,9 @@ def _fill(isolated: F32, residuals: F32, features: F32, padded: F32) -> None:
     start = length = len(residuals)
     for j in range(length):
         features[j] = isolated[j]
+    target = features[start:]
     for j in range(length):
-        features[start + j] = residuals[j]
+        target[j] = residuals[j]
     while start + length < len(features):
         # With the odd and even cells apart, the smoothing reads each in turn, and so vectorises.
         source, pairs, half = features[start:], length // 2, (length + 1) // 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.change import CLIPPED, Change, Stage
-from rpstream.monitor.jit import Direct, lean_kernel
+from rpstream.monitor.jit import Direct, inner_kernel, lean_kernel
 
 ARRIVALS, TIMES_THE_NEXT = 8, 3  # at the top: this many, and this many more for each at the next value down
 CALM = 256
@@ -64,32 +64,40 @@ class ClipWatch:
 @lean_kernel
 def _advance(rows: F64, start: int, first: int, tops: Tops) -> int:
     """Returns the index of the first row at which a channel becomes clipped, or the number of rows."""
-    top, second, at_top, at_second, last_at_top = tops
+    second = tops.second
     for i in range(start, len(rows)):
         row, became = rows[i], False
         for block in range(0, len(row), 64):
             part, bar, high = row[block : block + 64], second[block:], 0
             for j in range(len(part)):
                 high += part[j] >= bar[j]
-            for j in range(block, block + len(part) if high else 0):
-                value = row[j]
-                if value == top[j]:
-                    since, last_at_top[j] = first + i - last_at_top[j], first + i
-                    enough = ARRIVALS + TIMES_THE_NEXT * at_second[j]
-                    if since >= FORGOTTEN and at_top[j] >= enough:
-                        at_top[j] = 0
-                    at_top[j] += since > 1 and value != 0
-                    became |= since > 1 and at_top[j] == enough
-                    if at_top[j] == enough and since > 1:
-                        at_top[j] += 2**40  # told, whatever the next value down does from now on
-                elif top[j] < value < np.inf:
-                    second[j], at_second[j] = top[j], at_top[j] % 2**40
-                    top[j], at_top[j], last_at_top[j] = value, 1, first + i
-                elif second[j] <= value < top[j]:
-                    second[j], at_second[j] = value, at_second[j] * (value == second[j]) + 1
+            for k in range(len(part) if high else 0):
+                if part[k] >= bar[k]:
+                    became |= _arrive(tops, block + k, part[k], first + i)
         if became:
             return i
     return len(rows)
+
+
+@inner_kernel
+def _arrive(tops: Tops, j: int, value: float, number: int) -> bool:
+    """At the second highest value or above. Returns whether the channel has now become clipped."""
+    top, second, at_top, at_second, last_at_top = tops
+    if value == top[j]:
+        since, last_at_top[j] = number - last_at_top[j], number
+        enough = ARRIVALS + TIMES_THE_NEXT * at_second[j]
+        if since >= FORGOTTEN and at_top[j] >= enough:
+            at_top[j] = 0
+        at_top[j] += since > 1 and value != 0
+        if at_top[j] == enough and since > 1:
+            at_top[j] += 2**40  # told, whatever the next value down does from now on
+            return True
+    elif top[j] < value < np.inf:
+        second[j], at_second[j] = top[j], at_top[j] % 2**40
+        top[j], at_top[j], last_at_top[j] = value, 1, number
+    elif value < top[j]:
+        second[j], at_second[j] = value, at_second[j] * (value == second[j]) + 1
+    return False
 
 
 _ADVANCE = Direct(_advance)

@@ -74,7 +74,7 @@ def _advance(rows: F64, start: int, state: F64, small: float) -> int:
     for i in range(start, len(rows)):
         row, resting = rows[i], 0
         for j in range(len(row)):
-            resting += rest[j] >= SHORTEST_REST / 4
+            resting += (rest[j] >= SHORTEST_REST / 4) & (abs(row[j] - last[j]) > small * usual[j])
         for j in range(len(row) if resting else 0):
             if rest[j] >= SHORTEST_REST / 4:
                 _end_long_rest(state, j, abs(row[j] - last[j]), small)
@@ -89,8 +89,10 @@ def _advance(rows: F64, start: int, state: F64, small: float) -> int:
             moves[j] += moved
         found = 0
         for j in range(len(row)):
-            still[j] = 0.0 if abs(row[j] - last[j]) > 0 else still[j] + 1
-            last[j] = row[j] if row[j] == row[j] else last[j]
+            value, before = row[j], last[j]
+            still[j] = (still[j] + 1) * np.float64(not abs(value - before) > 0)
+            last[j] = value if value == value else before
+        for j in range(len(row)):
             found += rest[j] >= due[j]
         if found:
             return i

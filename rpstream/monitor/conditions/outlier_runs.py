@@ -91,7 +91,7 @@ class OutlierRuns:
             rows -= maxima.rows_left
             maxima.present[:] = max(maxima.present.item(), 0)
             maxima.close_block()
-            self.usual = maxima.usual()[0].item()
+            self.usual = maxima.usual().item(0)
         maxima.filled += rows
 
 

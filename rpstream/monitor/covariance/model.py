@@ -11,8 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools, put_rows
-from rpstream.monitor.covariance.kernels import explaining, remove_components, standardise, transform_narrow
+from rpstream.monitor.covariance.kernels import (
+    explaining,
+    remove_components,
+    standardise,
+    transform_narrow,
+    transform_row,
+)
 from rpstream.monitor.covariance.spikes import find_spikes
+from rpstream.monitor.products import cross, mix
 
 # A wider row is folded into this many coordinates, with random signs, before it is projected. That keeps its length
 # to within 4%, and the directions within the processor's cache.
@@ -98,7 +105,8 @@ class LowRankCovariance:
     inv_scales: F32  # of the residuals; then of a residual and of its neighbours in the isolated part
     subspace: F32  # the components and a few runners-up, where the next fit starts
     noise: F64  # what these components leave unexplained, which the next fit scales by
-    _explaining: F32 = field(init=False)  # `from_modes` side by side, the first folded
+    _explaining: F32 = field(init=False)  # `from_components` side by side, the first folded
+    _maps: tuple[F32, ...] = field(init=False)  # as `transform_row` takes them
 
     def __post_init__(self) -> None:
         d = len(self.noise)
@@ -107,20 +115,31 @@ class LowRankCovariance:
         self.basis, self.to_components, self.subspace = map(
             np.asfortranarray, (self.basis, self.to_components, self.subspace)
         )
+        self._maps = self.to_components.T, self._explaining, _signs(d), self.inv_scales
 
     def apply(self, rows: F64, gaps: bool) -> Transformed:
         return _apply_around_spikes(self, rows, gaps) if self.scales.spiky else self.transform(rows, gaps)
 
     def transform(self, rows: F64, gaps: bool) -> Transformed:
+        if len(rows) == 1 and not gaps:
+            return self._transform_row(rows)
         filled, scaled = _standardise_and_fill(self, rows, gaps)
-        components = scaled.dot(self.to_components)
+        components = cross(scaled, self.to_components.T)
         whitened, residuals = remove_components(
-            scaled, components.dot(self._explaining), _signs(len(self.noise)), self.inv_scales
+            scaled, mix(components, self._explaining), _signs(len(self.noise)), self.inv_scales
         )
         if gaps:
             near_gap = np.pad(np.isnan(rows), ((0, 0), (1, 1)))
             np.copyto(scaled, residuals, where=near_gap[:, :-2] | near_gap[:, 1:-1] | near_gap[:, 2:])
         return Transformed(filled, whitened, residuals, scaled, components, residuals)
+
+    def _transform_row(self, rows: F64) -> Transformed:
+        scales, (k, both), single = self.scales, self._explaining.shape, np.float32
+        residuals, isolated = np.empty(rows.shape, single), np.empty(rows.shape, single)
+        whitened, components = np.empty((1, both - rows.size), single), np.empty((1, k), single)
+        out = whitened, residuals, isolated, components, np.empty((1, both), single)
+        transform_row(rows, scales.centre, scales.inv_scale, self._maps, out)
+        return Transformed(rows, whitened, residuals, isolated, components, residuals)
 
     @property
     def own_response(self) -> F32:

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from rpstream.monitor.arrays import F32, F64
 from rpstream.monitor.covariance.kernels import maps_of_components, residual_sums, standardise
 from rpstream.monitor.covariance.model import LowRankCovariance, Scales
+from rpstream.monitor.products import cross, mix
 from rpstream.monitor.switches import ON
 
 MOST_COMPONENTS = 48  # more cost time, and on real spectra found nothing
@@ -42,7 +43,8 @@ def step(
     scaled = standardise(rows, scales.centre, inv_scale, weights)
     components = _iterate(scaled, subspace, most_components(*rows.shape), 0 if keep_all else _edge(len(noise), count))
     inv_residual = (components.own_precision**-0.5).astype(np.float32)
-    sums = residual_sums(scaled, (scaled @ components.to_components) @ components.from_components[1], inv_residual)
+    explained = mix(cross(scaled, components.to_components.T), components.from_components[1])
+    sums = residual_sums(scaled, explained, inv_residual)
     freedom = max(1 - (len(components.variances) + 1) / count, LEAST_FREEDOM) * np.maximum(observed, LEAST_OBSERVED)
     left = np.where(observed > 0, noise * np.sqrt(sums[0] / (freedom * components.own_precision)), np.inf)
     return LowRankCovariance(
@@ -87,8 +89,8 @@ def _edge(d: int, rows: float) -> float:
 
 def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Components:
     """With an `edge` of 0 every component is kept, and taken out whole."""
-    frame = lapack.dorgqr(*lapack.dgeqrf((scaled @ subspace)[:, : len(scaled)])[:2])[0]  # a third of numpy's time
-    sketch = (frame.T.astype(np.float32) @ scaled).astype(np.float64)
+    frame = lapack.dorgqr(*lapack.dgeqrf(cross(scaled, subspace.T)[:, : len(scaled)])[:2])[0]  # faster than numpy's
+    sketch = mix(frame.T.astype(np.float32), scaled).astype(np.float64)
     variances, rotation = lapack.dsyevd(sketch @ sketch.T)[:2]
     variances = np.maximum(variances[::-1], 1e-14 * variances[-1] + 1e-12)
     tracked = np.ascontiguousarray((rotation[:, ::-1] / np.sqrt(variances)).T) @ sketch  # as rows

@@ -98,7 +98,7 @@ class WhitenedTest(RegimeTracker):
         self._weigh_expected(rows, outcome, foreseen, options)
 
         model.learn(passed, count, keep_flagged=options.policy.adopts)
-        self._note(rows[:count], options)
+        self._note(rows if count == len(rows) else rows[:count], options)
         active.rows += count
         if owner:
             self.return_to(owner, options)
@@ -284,7 +284,10 @@ class WhitenedTest(RegimeTracker):
 
 
 def _outcome_of(scored: Scored, foreseen: Foreseen) -> Outcome:
-    return Outcome(scored.scores, scored.codes, scored.deviations, foreseen.expected[: len(scored.scores)])
+    expected, count = foreseen.expected, len(scored.scores)
+    return Outcome(
+        scored.scores, scored.codes, scored.deviations, expected[:count] if count < len(expected) else expected
+    )
 
 
 def _write(outcome: Outcome, places: I64, scored: Scored) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, widened
 from rpstream.monitor.expectation.extremes import largest_of
+from rpstream.monitor.jit import lean_kernel
 
 BLOCKS, SHORTEST, LONGEST = 16, 32, 1024
 RECURRENCES = 6  # comings from which a thing is routine
@@ -47,11 +48,18 @@ class BlockMaxima:
 
     def usual(self) -> F32:
         """The usual maximum, which of few blocks is their median; and the number of rows that it rests on."""
+        found = np.empty((2, *self.present.shape), np.float32)
         largest, blocks = largest_of(self.past.reshape(len(self.past), self.present.size), RECURRENCES, 0.0)
-        usual = largest[((blocks - 1) // 2).clip(0, RECURRENCES - 1), np.arange(len(blocks))]
-        return np.array([usual, blocks * self.length], np.float32).reshape(2, *self.present.shape)
+        _pick_usual(largest, blocks, self.length, found.reshape(2, -1))
+        return found
 
     def widened(self, d: int) -> Self:
         """With more channels, of which nothing is known."""
         self.past, self.present = widened(self.past, d, UNMEASURED), widened(self.present, d, UNMEASURED)
         return self
+
+
+@lean_kernel
+def _pick_usual(largest: F32, blocks: I64, length: int, found: F32) -> None:
+    for j in range(len(blocks)):
+        found[0, j], found[1, j] = largest[min(max(blocks[j] - 1, 0) // 2, RECURRENCES - 1), j], blocks[j] * length

@@ -50,7 +50,7 @@ def limits_of(maxima: BlockMaxima, fit: Regression, setting: Setting, unit: F64,
 
     np.putmask(limits, (spans < 4) | (rows < r.SPAN) | setting.inputs, np.inf)
     if not fit.gain.all():
-        limits[np.ix_(np.arange(r.STATISTICS) != r.READING_JUMP, fit.gain == 0)] = np.inf
+        np.putmask(limits, (np.arange(r.STATISTICS) != r.READING_JUMP)[:, None] & (fit.gain == 0), np.inf)
     if setting.period.any():  # an angle that goes round and round has no level to leave
         turned = (fit.span[1] - fit.span[0]) * unit
         limits[r.RESIDUAL_MEAN :, (setting.period > 0) & (2 * turned > setting.period)] = np.inf

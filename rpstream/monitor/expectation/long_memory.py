@@ -39,10 +39,8 @@ class LongMemory(Excursions):
         if self.unmet:
             self.meet(rows)
         while done < count:
-            ahead = 1 if self.unflagged else DRIFT_EVERY - self.seen % DRIFT_EVERY
-            if not self.fixed:
-                ahead = min(ahead, self.next_fit - self.seen, self.maxima.rows_left)
-            taken, attend = self.follow(rows[done : done + ahead], whole.since(done), True)
+            rest, out = (rows[done:], whole.since(done)) if done else (rows, whole)
+            taken, attend = self.follow(rest if count == 1 else rest[: self._rows_until_due()], out, True)
             if self.any_counter:
                 whole.expected[done : done + taken, self.counters] = np.nan
             self.seen, done = self.seen + taken, done + taken
@@ -130,6 +128,10 @@ class LongMemory(Excursions):
         sample.rows = widened(sample.rows, d, np.nan)
         sample.queue = sample.queue._replace(rows=widened(sample.queue.rows, d, np.nan))
         self.sample_changed()
+
+    def _rows_until_due(self) -> int:
+        ahead = 1 if self.unflagged else DRIFT_EVERY - self.seen % DRIFT_EVERY
+        return ahead if self.fixed else min(ahead, self.next_fit - self.seen, self.maxima.rows_left)
 
     def _count(self, rows: int) -> None:
         self.maxima.filled += rows

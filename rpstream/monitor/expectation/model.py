@@ -76,8 +76,15 @@ class Model:
             fit = self._fit = fit_regression(self.sample.rows[: self.sample.count], self.counters)
             if not ON.neighbours:
                 fit.residuals[:] = 0
-            arrays, nothing = np.zeros((5, len(self.unit)), np.float32), np.zeros(len(self.unit), bool)
-            self._scratch = no_masking(fit), no_masking(fit), work_for(fit), arrays, nothing
+            arrays, nothing = np.zeros((4, len(self.unit)), np.float32), np.zeros(len(self.unit), bool)
+            self._scratch = (
+                no_masking(fit),
+                no_masking(fit),
+                work_for(fit),
+                arrays,
+                nothing,
+                np.zeros(len(nothing), int),
+            )
         return self._fit
 
     @property
@@ -96,9 +103,9 @@ class Model:
 
     def follow(self, rows: F64, out: Foreseen, learn: bool, tracks: Tracks | None = None) -> tuple[int, bool]:
         """Fill in `out`. Returns how many rows were taken, and whether the last needs attention."""
-        fit, learning = self.fit, (self.sample.queue, self.maxima.present, self.most_novel.present)
-        given = fit, self.sample.rows, self.frame, tracks or self.tracks, self._scratch, learning
-        return r.FOLLOW.call(np.ascontiguousarray(rows), *given, self.seen if learn else -1, out)
+        fit, learning = self._fit or self.fit, (self.sample.queue, self.maxima.present, self.most_novel.present)
+        rows, tracks, seen = np.ascontiguousarray(rows), tracks or self.tracks, self.seen if learn else -1
+        return r.FOLLOW.call(rows, fit, self.sample.rows, self.frame, tracks, self._scratch, learning, seen, out)
 
     def masked(self, rows: F64, mask: Bools) -> F32:
         """Expected values of one row or several, in the frame's units, without the `mask`ed channels."""
@@ -127,11 +134,10 @@ class Model:
         self.tracks.series[series : series + 3] = np.nan
 
     def close_block(self) -> None:
-        left_out = self.fit.gain == 0
+        present = self.maxima.present
         if not self.setting.adopts:
-            self.maxima.present[:, self.tracks.alarmed] = UNMEASURED
-        self.maxima.present[[r.RESIDUAL_MEAN, r.READING_MEAN]] -= 1e30 * left_out
-        np.maximum(self.maxima.present, UNMEASURED, out=self.maxima.present)
+            present[:, self.tracks.alarmed] = UNMEASURED
+        np.copyto(present[r.RESIDUAL_MEAN :], UNMEASURED, where=self.fit.gain == 0)
         self.maxima.close_block()
         self.most_novel.close_block()
         self._scale = None

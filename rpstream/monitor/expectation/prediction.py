@@ -11,6 +11,8 @@ import numpy as np
 from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.expectation.regression import NEIGHBOURS, Regression
 from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
+from rpstream.monitor.jit.lanes import LANES, count, single, span, where
+from rpstream.monitor.products import cross_one, mix_one
 
 FARTHEST = np.float32(1e6)  # standard deviations; keeps squares within float32
 WIDE = 256  # channels, beyond which each has so little leverage that masking it need not be exact
@@ -54,58 +56,45 @@ def work_for(fit: Regression) -> Work:
 def predict(fit: Regression, old: F32, row: F32, mask: Bools, masking: Masking, work: Work) -> None:
     """Leaves in `work` the row's residuals, its gaps to the neighbours' mean, and their residuals' variance."""
     scaled, fitted, residual = work.channels[SCALED], work.channels[FITTED], work.channels[RESIDUAL]
-    centre, gain, masked, changed, count = fit.centre, fit.gain, masking.masked, 0, 0
-    for j in range(len(row)):
-        out = (mask[j] | fit.sparse[j] | (row[j] != row[j])) & (gain[j] > 0)
-        changed, count = changed + (out != masked[j]), count + out
-        masked[j] = out
-    for j in range(len(row)):
-        value = (row[j] - centre[j]) * gain[j]
-        scaled[j] = min(max(value, -FARTHEST), FARTHEST) if (value == value) & (not masked[j]) else 0
+    centre, gain, freedom, masked, d = fit.centre, fit.gain, masking.freedom, masking.masked, len(row)
+    changed = left_out = 0
+    for start in range(0, d, LANES):
+        j = span(start, d)
+        out, value = (mask[j] | fit.sparse[j] | ~(row[j] == row[j])) & (gain[j] > 0), (row[j] - centre[j]) * gain[j]
+        changed, left_out = changed + count(out ^ masked[j], j), left_out + count(out, j)
+        masked[j], scaled[j] = out, where((value == value) & ~out, min(max(value, -FARTHEST), FARTHEST), 0)
     if changed:
         _mask(fit, masking, work)
-    _fit_to(fit, masking, count, work)
-    freedom = masking.freedom
-    for j in range(len(row)):
-        residual[j] = (row[j] - centre[j] - fitted[j] * fit.spread[j]) / freedom[j] if gain[j] > 0 else np.nan
-    _find_nearest(fit, masking.search, count, work)
+    _fit_to(fit, masking, left_out, work)
+    _find_nearest(fit, masking.search, left_out, work)
     _average_nearest(fit, old, work)
     correction, near, gap = work.channels[CORRECTION], work.channels[NEAR_MEAN], work.channels[NOVELTY]
     # The neighbours' residuals are of the whole regression, and have to do without the same channels.
-    if count and len(row) <= WIDE:
-        for j in range(len(row)):
-            scaled[j] = correction[j] * gain[j] * fit.freedom[j] if masked[j] else 0
-        _fit_to(fit, masking, count, work)
-        for j in range(len(row)):
-            fitted[j] = (correction[j] * fit.freedom[j] + fitted[j] * fit.spread[j]) / freedom[j]
-        correction = fitted
-    for j in range(len(row)):
-        residual[j], gap[j] = residual[j] - correction[j], row[j] - near[j]
+    exact = left_out > 0 and d <= WIDE
+    for start in range(0, d, LANES):
+        j = span(start, d)
+        linear = where(gain[j] > 0, (row[j] - centre[j] - fitted[j] * fit.spread[j]) / freedom[j], np.nan)
+        residual[j], gap[j] = linear if exact else linear - correction[j], row[j] - near[j]
+        if exact:
+            scaled[j] = where(masked[j], correction[j] * gain[j] * fit.freedom[j], 0)
+    if exact:
+        _fit_to(fit, masking, left_out, work)
+        for start in range(0, d, LANES):
+            j = span(start, d)
+            residual[j] -= (correction[j] * fit.freedom[j] + fitted[j] * fit.spread[j]) / freedom[j]
 
 
 @inner_finite_kernel
 def _fit_to(fit: Regression, masking: Masking, masked: int, work: Work) -> None:
     """From the scaled values to their scores, solved for the masked channels, and the values that those give back."""
     scores = work.scores[0]
-    combine(work.channels[SCALED], fit.loadings, scores)
+    if len(fit.gain) > WIDE:
+        cross_one(work.channels[SCALED], fit.transposed, scores)
+    else:
+        mix_one(work.channels[SCALED], fit.loadings, scores)
     if masked:
         _solve(masking.inverse, scores, work.sums, scores)
-    combine(scores, fit.transposed, work.channels[FITTED])
-
-
-@inner_finite_kernel
-def combine(weights: F32, matrix: F32, total: F32) -> None:
-    """`weights @ matrix`, four rows at a time, which vectorises without reordering any sum."""
-    whole = len(weights) // 4 * 4
-    for j in range(len(total)):
-        total[j] = 0
-    for i in range(0, whole, 4):
-        a, b, c, e = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        for j in range(len(total)):
-            total[j] += (a * matrix[i, j] + b * matrix[i + 1, j]) + (c * matrix[i + 2, j] + e * matrix[i + 3, j])
-    for i in range(whole, len(weights)):
-        for j in range(len(total)):
-            total[j] += weights[i] * matrix[i, j]
+    mix_one(scores, fit.transposed, work.channels[FITTED])
 
 
 @inner_finite_kernel
@@ -147,7 +136,7 @@ def _mask(fit: Regression, masking: Masking, work: Work) -> None:
                 for e in range(len(pull)):
                     inverse[c, e] += share * pull[c] * pull[e]
             if len(freedom) <= WIDE:
-                combine(pull, fit.transposed, column)
+                mix_one(pull, fit.transposed, column)
                 for j in range(len(freedom)):
                     freedom[j] -= column[j] * column[j] * np.float32(share)
     for j in range(len(freedom)):
@@ -171,7 +160,7 @@ def _shrink_search(fit: Regression, masking: Masking, work: Work) -> None:
             for c in range(k):
                 axis[c] = fit.loadings[j, c] * fit.metric[c] * error
                 size += axis[c] * axis[c]
-            combine(axis[:k], search, along)
+            mix_one(axis[:k], search, along)
             for c in range(k):
                 share = axis[c] / size * np.float32(1 - 1 / np.sqrt(1 + size / NEAR**2))
                 for m in range(n + k):
@@ -213,19 +202,22 @@ def _average_nearest(fit: Regression, old: F32, work: Work) -> None:
         work.nearest[1, part] = work.nearest[0, part]
     if same:
         return
-    for j in range(len(mean)):
-        mean[j], variance[j], near[j] = 0, 0, 0
-    for part in range(0, NEIGHBOURS, 2):
-        first, second = work.nearest[0, part], work.nearest[0, part + 1]
-        p, q = fit.residuals[first], fit.residuals[second]
-        for j in range(len(mean)):
-            mean[j] += share * (p[j] + q[j])
-            variance[j] += share * (p[j] * p[j] + q[j] * q[j])
-        p, q = old[fit.slots[first]], old[fit.slots[second]]
-        for j in range(len(mean)):
-            near[j] += share * (p[j] + q[j])
-    for j in range(len(mean)):
-        variance[j] = max(variance[j] - mean[j] * mean[j], np.float32(0))
+    for part in range(0, NEIGHBOURS, 4):
+        a, b, c, e = (
+            work.nearest[0, part],
+            work.nearest[0, part + 1],
+            work.nearest[0, part + 2],
+            work.nearest[0, part + 3],
+        )
+        p, q, r, s = fit.residuals[a], fit.residuals[b], fit.residuals[c], fit.residuals[e]
+        t, u, v, w = old[fit.slots[a]], old[fit.slots[b]], old[fit.slots[c]], old[fit.slots[e]]
+        for start in range(0, len(mean), LANES):
+            j = span(start, len(mean))
+            total, squares, centre = (mean[j], variance[j], near[j]) if part else (single(0), single(0), single(0))
+            total = total + share * (p[j] + q[j]) + share * (r[j] + s[j])
+            squares = squares + share * (p[j] * p[j] + q[j] * q[j]) + share * (r[j] * r[j] + s[j] * s[j])
+            mean[j], near[j] = total, centre + share * (t[j] + u[j]) + share * (v[j] + w[j])
+            variance[j] = squares if part + 4 < NEIGHBOURS else max(squares - total * total, 0)
 
 
 def predict_slowly(fit: Regression, old: F32, row: F32, mask: Bools) -> F64:

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.expectation.extremes import largest_of
+from rpstream.monitor.products import cross, mix
 
 RIDGE = 1e-4  # of a channel's variance; more hid small faults in real spectra, and less gained nothing
 MOST_COMPONENTS = (64, 64), (512, 32), (np.inf, 16)  # up to so many channels, so many; more only cost time
@@ -60,9 +61,10 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
         _impute(rows, missing & usable)
 
     loadings, variances, shrinkage = _components(rows)
-    transposed, scores = np.ascontiguousarray(loadings.T), rows @ loadings
+    transposed = np.ascontiguousarray(loadings.T)
+    scores = cross(rows, transposed)
     freedom = np.maximum(1 - np.einsum("jc,jc->j", loadings, loadings), np.float32(1e-6))
-    residuals = np.subtract(rows, scores @ transposed, out=rows)
+    residuals = np.subtract(rows, mix(scores, transposed), out=rows)
     residuals *= spread / freedom
     metric = (1 / np.sqrt(shrinkage * (variances + METRIC_RIDGE)))[:SEARCHED].astype(np.float32)
     points = np.ascontiguousarray((scores[:, :SEARCHED] * metric).T)
@@ -104,9 +106,9 @@ def _components(rows: F32) -> tuple[F32, F64, F64]:
         exact = rows.astype(np.float64)
         variances, axes = lapack.dsyevd(exact.T @ exact / n)[:2]
     else:  # a randomised range finder with one power iteration (Halko, Martinsson and Tropp, 2011)
-        frame = rows @ rows[:: max(n // (count + 4), 1)][: count + 4].T
-        frame = _orthonormal(rows @ (rows.T @ _orthonormal(frame)))
-        sketch = (frame.T @ rows).astype(np.float64)
+        frame = cross(rows, rows[:: max(n // (count + 4), 1)][: count + 4])
+        frame = _orthonormal(cross(rows, mix(_orthonormal(frame).T, rows)))
+        sketch = mix(frame.T, rows).astype(np.float64)
         variances, rotation = lapack.dsyevd(sketch @ sketch.T / n)[:2]
         axes = sketch.T @ (rotation / np.sqrt(n * np.maximum(variances, 1e-12)))
     variances, axes = np.maximum(variances[::-1][:count], 0), axes[:, ::-1][:, :count]

@@ -21,6 +21,7 @@ from rpstream.monitor.expectation.prediction import NOVELTY, RESIDUAL, VARIANCE,
 from rpstream.monitor.expectation.regression import Regression
 from rpstream.monitor.expectation.sample import NORMAL, WITHHELD, Queue
 from rpstream.monitor.jit import Direct, inner_kernel, long_lean_kernel
+from rpstream.monitor.jit.lanes import LANES, count, root, span, where
 
 RESIDUAL_JUMP, READING_JUMP, RESIDUAL_MEAN, READING_MEAN = range(STATISTICS := 4)
 SPAN, SHORT_SPAN, LONG_SPAN = 64, 8, 1024  # rows: of the means, of what is reported, and of what is usual
@@ -86,16 +87,18 @@ def _follow(
     rows: F64, fit: Regression, old: F32, frame: Frame, tracks: Tracks, scratch: Any, learning: Any, seen: int, out: Any
 ) -> tuple[int, bool]:
     """Take rows in turn until one needs attention. With a `seen` under 0, take each as the next and change nothing."""
-    plain, masked, work, arrays, nothing = scratch
+    plain, masked, work, arrays, nothing, places = scratch
     queue, maxima, most_novel = learning
     row, error = arrays[0], arrays[2]
     standing = 0
-    for j in range(len(row)):
-        standing += tracks.alarmed[j]
+    for start in range(0, len(row), LANES):
+        j = span(start, len(row))
+        for channel in range(start, min(start + LANES, len(row)) if count(tracks.alarmed[j], j) else 0):
+            places[standing], standing = channel, standing + tracks.alarmed[channel]
     for i in range(len(rows)):
-        for j in range(len(row)):
-            value = (rows[i, j] - frame.origin[j]) / frame.unit[j]
-            row[j] = LARGEST if value > LARGEST else -LARGEST if value < -LARGEST else value
+        for start in range(0, len(row), LANES):
+            j = span(start, len(row))
+            row[j] = min(max((rows[i][j] - frame.origin[j]) / frame.unit[j], -LARGEST), LARGEST)
         # A channel under an alarm is tested as its limits were set, with nothing masked. The others do without it.
         # In a wide row one pass serves both, unless so much is masked that the rest says nothing of it.
         for second in range(1 + ((standing > 0) & (len(row) <= WIDE))):
@@ -107,9 +110,9 @@ def _follow(
                 _weigh_gap(fit, tracks, row, work, out.summary[i], most_novel, seen >= 0)
         _summarise(fit, frame, tracks, arrays, out.expected[i], out.summary[i])
         if seen >= 0:
-            _learn_what_is_usual(tracks, row, error, work.channels[VARIANCE], arrays[4], seen + i)
+            _learn_what_is_usual(tracks, row, error, work.channels[VARIANCE], seen + i)
             _measure(tracks, arrays)
-            changed = _follow_excursions(tracks, row, seen + i) if standing else False
+            changed = _follow_excursions(tracks, places[:standing], row, seen + i) if standing else False
             review = standing == 0 or (seen + i + 1) % (REVIEW_EVERY if len(row) <= WIDE else WIDE_REVIEW_EVERY) == 0
             _keep(queue, row, seen + i, standing == 0)
             if _any_over(tracks, maxima, review) | (changed & review):
@@ -127,29 +130,30 @@ def _standardise(
     """
     row, tested, error, novelty = arrays[0], arrays[1], arrays[2], arrays[3]
     residual, variance, usual = work.channels[RESIDUAL], work.channels[VARIANCE], tracks.series[USUAL_VARIANCE]
-    beyond, own, alarmed = np.float32(0), np.float32(1 - LOCAL), tracks.alarmed
-    for j in frame.inputs:
-        outside = max(fit.span[0, j] - row[j], row[j] - fit.span[1, j]) / (fit.span[1, j] - fit.span[0, j])
+    beyond, low, high = np.float32(0), fit.span[0], fit.span[1]
+    for k in frame.inputs:
+        outside = max(low[k] - row[k], row[k] - high[k]) / (high[k] - low[k])
         beyond = outside if outside > beyond else beyond
-    beyond = min(beyond, np.float32(1e3))
-    for j in range(len(row)):
-        local = own + np.float32(LOCAL) * variance[j] / usual[j] if usual[j] > 0 else np.float32(1)
-        value = residual[j] * np.sqrt(min(masking.freedom[j] / fit.freedom[j], np.float32(1)) / local)
-        tested[j] = tested[j] if second & alarmed[j] else value
-    for j in range(len(row) if beyond > 0 else 0):
-        if not second & alarmed[j]:
-            allowed = (fit.span[1, j] - fit.span[0, j]) * ((1 + beyond) ** 3 - 1)
-            tested[j] -= min(max(tested[j], -allowed), allowed)
-    for j in range(len(row)):
-        error[j] = residual[j]
-        novelty[j] = novelty[j] if second & alarmed[j] else work.channels[NOVELTY, j]
+    reach = (1 + min(beyond, np.float32(1e3))) ** 3 - 1
+    for start in range(0, len(row), LANES):
+        j = span(start, len(row))
+        local = where(usual[j] > 0, (1 - LOCAL) + LOCAL * variance[j] / usual[j], 1)
+        value = residual[j] * root(min(masking.freedom[j] / fit.freedom[j], 1) / local)
+        if beyond > 0:
+            allowed = (high[j] - low[j]) * reach
+            value -= min(max(value, -allowed), allowed)
+        error[j], gap = residual[j], work.channels[NOVELTY][j]
+        if second:
+            value, gap = where(tracks.alarmed[j], tested[j], value), where(tracks.alarmed[j], novelty[j], gap)
+        tested[j], novelty[j] = value, gap
 
 
 @inner_kernel
 def _summarise(fit: Regression, frame: Frame, tracks: Tracks, arrays: F32, expected: F32, summary: F64) -> None:
     row, tested, error, best = arrays[0], arrays[1], arrays[2], 0.0
-    for j in range(len(row)):
-        expected[j] = row[j] - error[j] if error[j] == error[j] else tracks.series[READING, j]
+    for start in range(0, len(row), LANES):
+        some = span(start, len(row))
+        expected[some] = where(error[some] == error[some], row[some] - error[some], tracks.series[READING][some])
     for j in range(len(row) if summary[EXCESS] > 1 else 0):
         size = np.float64(abs(error[j]) * fit.gain[j] * np.sqrt(fit.freedom[j]))
         if size > best:
@@ -166,8 +170,8 @@ def _weigh_gap(
     fit: Regression, tracks: Tracks, row: F32, work: Work, summary: F64, most_novel: F32, learn: bool
 ) -> None:
     """The strangeness is the geometric mean of the gap and of its EWMA, each about 1 for unrelated rows."""
-    gap, average, count, now, lately = work.scores[2], tracks.gap, len(fit.metric), 0.0, 0.0
-    for c in range(count):
+    gap, average, axes, now, lately = work.scores[2], tracks.gap, len(fit.metric), 0.0, 0.0
+    for c in range(axes):
         mean = average[c] + (min(max(gap[c], -3.0), 3.0) - average[c]) / SHORT_SPAN
         now, lately = now + np.float64(gap[c]) ** 2, lately + mean * mean * (2 * SHORT_SPAN - 1)
         if learn:
@@ -176,10 +180,11 @@ def _weigh_gap(
     for place in work.nearest[0]:
         nearest = min(nearest, work.distances[place])
     outside = 0  # a channel well beyond its usual range is for the window to judge
-    for j in range(len(row)):
-        outside += (row[j] < fit.span[0, j] - fit.spread[j]) | (row[j] > fit.span[1, j] + fit.spread[j])
+    for start in range(0, len(row), LANES):
+        j = span(start, len(row))
+        outside += count((row[j] < fit.span[0][j] - fit.spread[j]) | (row[j] > fit.span[1][j] + fit.spread[j]), j)
     novelty = 0.0 if outside else np.sqrt(nearest / (recent + usual + 1e-9))
-    summary[STRANGENESS], summary[EXCESS] = np.sqrt(np.sqrt(now * lately) / count), novelty / limit
+    summary[STRANGENESS], summary[EXCESS] = np.sqrt(np.sqrt(now * lately) / axes), novelty / limit
     if learn:
         tracks.novelty[0] += (min(nearest, 100 * (recent + 1)) - recent) / SHORT_SPAN
         tracks.novelty[2] = usual * (1.01 if nearest > usual else 1 / 1.01) if usual > 1e-9 else nearest  # a median
@@ -187,110 +192,92 @@ def _weigh_gap(
 
 
 @inner_kernel
-def _learn_what_is_usual(tracks: Tracks, row: F32, error: F32, variance: F32, steps: F32, seen: int) -> None:
-    series, rate = tracks.series, np.float32(1 / min(seen // 8 + 1, LONG_SPAN))
-    last, moves, falls = series[LAST_READINGS], series[MOVES], series[FALLS]
-    for j in range(len(row)):
-        steps[j] = row[j] - last[j]
-    for j in range(len(row)):
-        moves[j] += abs(steps[j]) > 0
-        falls[j] += steps[j] < 0
-    _smooth(series[USUAL_VARIANCE], variance, rate)
-    for usual, values in ((USUAL_ERROR, error), (USUAL_STEP, steps)):
-        _track_size(series[usual], values, tracks.alarmed, rate)
-    for average, values in ((READING, row), (ERROR, error)):
-        _smooth(series[average], values, np.float32(1 / SHORT_SPAN))
+def _learn_what_is_usual(tracks: Tracks, row: F32, error: F32, variance: F32, seen: int) -> None:
+    series, rate = tracks.series, 1 / min(seen // 8 + 1, LONG_SPAN)
+    for start in range(0, len(row), LANES):
+        j = span(start, len(row))
+        step, free = row[j] - series[LAST_READINGS][j], ~tracks.alarmed[j]
+        series[MOVES][j] += abs(step) > 0
+        series[FALLS][j] += step < 0
+        series[USUAL_VARIANCE][j] = _smoothed(series[USUAL_VARIANCE][j], variance[j], rate)
+        series[USUAL_ERROR][j] = _tracked(series[USUAL_ERROR][j], abs(error[j]), free, rate)
+        series[USUAL_STEP][j] = _tracked(series[USUAL_STEP][j], abs(step), free, rate)
+        series[READING][j] = _smoothed(series[READING][j], row[j], 1 / SHORT_SPAN)
+        series[ERROR][j] = _smoothed(series[ERROR][j], error[j], 1 / SHORT_SPAN)
 
 
 @inner_kernel
-def _track_size(usual: F32, values: F32, alarmed: Bools, rate: np.float32) -> None:
+def _tracked(usual: Any, size: Any, free: Any, rate: float) -> Any:
     """A mean of sizes in which none counts for over eight times the usual."""
-    for j in range(len(usual)):
-        size, before = abs(values[j]), usual[j]
-        after = before + rate * (min(size, np.float32(8) * before) - before) if before > 0 else size
-        usual[j] = after if (size == size) & (not alarmed[j]) else before
+    return where((size == size) & free, where(usual > 0, usual + rate * (min(size, 8 * usual) - usual), size), usual)
 
 
 @inner_kernel
-def _smooth(average: F32, values: F32, rate: np.float32) -> None:
-    for j in range(len(average)):
-        average[j] += rate * (values[j] - average[j]) if values[j] == values[j] else np.float32(0)
+def _smoothed(average: Any, value: Any, rate: float) -> Any:
+    return where(value == value, average + rate * (value - average), average)
 
 
 @inner_kernel
 def _measure(tracks: Tracks, arrays: F32) -> None:
-    statistics, series, limits, median = tracks.statistics, tracks.series, tracks.limits, arrays[4]
-    for kind in range(2):
-        first, values = (LAST_READINGS, arrays[0]) if kind else (LAST_RESIDUALS, arrays[1])
-        _jump_of_median(values, series[first], series[first + 1], series[first + 2], statistics[kind], median)
-        if kind:  # the same gap, from the median reading
-            for j in range(len(median)):
-                median[j] += arrays[3, j] - values[j]
-        _smooth(statistics[RESIDUAL_MEAN + kind], median, np.float32(1 / SPAN))
-    age, onset = series[AGE], np.float32(ONSET)
-    for j in range(len(age)):
-        high = abs(statistics[RESIDUAL_MEAN, j]) > onset * limits[RESIDUAL_MEAN, j]
-        high |= abs(statistics[READING_MEAN, j]) > onset * limits[READING_MEAN, j]
-        age[j] = age[j] + np.float32(1) if high else np.float32(0)
+    statistics, series, limits, row = tracks.statistics, tracks.series, tracks.limits, arrays[0]
+    for start in range(0, len(row), LANES):
+        j = span(start, len(row))
+        residual, statistics[RESIDUAL_JUMP][j] = _median_and_jump(series, LAST_RESIDUALS, j, arrays[1][j])
+        reading, statistics[READING_JUMP][j] = _median_and_jump(series, LAST_READINGS, j, row[j])
+        of_residual = _smoothed(statistics[RESIDUAL_MEAN][j], residual, 1 / SPAN)
+        of_gap = _smoothed(statistics[READING_MEAN][j], reading + (arrays[3][j] - row[j]), 1 / SPAN)
+        high = (abs(of_residual) > ONSET * limits[RESIDUAL_MEAN][j]) | (abs(of_gap) > ONSET * limits[READING_MEAN][j])
+        series[AGE][j] = age = where(high, series[AGE][j] + 1, 0)
         # A mean that has long stayed high forgets more slowly, as a CUSUM would, and so a creep adds up.
-        held = min(
-            max(age[j] - np.float32(PERSISTENT), np.float32(0)) / np.float32(LONG_SPAN / 2), np.float32(MOST_HELD)
-        )
-        statistics[RESIDUAL_MEAN, j] *= np.float32(1) + held / np.float32(SPAN)
+        held = min(max(age - PERSISTENT, 0) / (LONG_SPAN / 2), MOST_HELD)
+        statistics[RESIDUAL_MEAN][j], statistics[READING_MEAN][j] = of_residual * (1 + held / SPAN), of_gap
 
 
 @inner_kernel
-def _jump_of_median(values: F32, last: F32, before: F32, last_median: F32, jump: F32, median: F32) -> None:
+def _median_and_jump(series: F32, first: int, j: Any, a: Any) -> tuple[Any, Any]:
     """With fewer than three values in a row there is no jump, and the value stands for the median."""
-    for j in range(len(values)):
-        a, b, c = values[j], last[j], before[j]
-        low, high = (a, b) if a < b else (b, a)
-        middle = low if c < low else high if c > high else c
-        median[j] = middle if (a == a) & (b == b) & (c == c) else np.nan
-        last[j], before[j] = a, b
-    for j in range(len(values)):
-        jump[j] = median[j] - last_median[j]
-        last_median[j] = median[j]
-        median[j] = median[j] if median[j] == median[j] else values[j]
+    b, c, before = series[first][j], series[first + 1][j], series[first + 2][j]
+    median = where((a == a) & (b == b) & (c == c), min(max(c, min(a, b)), max(a, b)), np.nan)
+    series[first][j], series[first + 1][j], series[first + 2][j] = a, b, median
+    return where(median == median, median, a), median - before
 
 
 @inner_kernel
 def _any_over(tracks: Tracks, maxima: F32, means: bool) -> bool:
     """Whether a channel under no alarm is over the limit of a jump or of the `means`. The block's maxima learn too."""
-    over, alarmed = 0, tracks.alarmed
+    over, d = 0, len(tracks.alarmed)
     for statistic in range(STATISTICS):
         values, limit, top = tracks.statistics[statistic], tracks.limits[statistic], maxima[statistic]
         found, jump = 0, statistic < RESIDUAL_MEAN
-        for j in range(len(values)):
-            size = abs(values[j])
-            found += (size > limit[j]) & (not alarmed[j])
+        for start in range(0, d, LANES):
+            j = span(start, d)
+            size, free = abs(values[j]), ~tracks.alarmed[j]
+            found += count((size > limit[j]) & free, j)
             # Each jump counts in full, so that what keeps coming becomes routine. A lasting fault is one coming.
-            size = size if jump else np.float32(np.nan) if alarmed[j] else limit[j] if size > limit[j] else size
-            top[j] = size if size > top[j] else top[j]
+            top[j] = max(top[j], size if jump else where(free, min(size, limit[j]), np.nan))
         over += found * (jump | means)
     return over > 0
 
 
 @inner_kernel
-def _follow_excursions(tracks: Tracks, row: F32, seen: int) -> bool:
+def _follow_excursions(tracks: Tracks, channels: I64, row: F32, seen: int) -> bool:
     """Whether a channel under an alarm has been calm for long enough, has grown much worse, or is due for a look."""
     statistics, limits, table, age = tracks.statistics, tracks.limits, tracks.excursions, seen - tracks.since[0]
     changed = False
-    for j in range(len(row)):
-        if tracks.alarmed[j]:
-            for statistic in range(STATISTICS):
-                if abs(statistics[statistic, j]) > HYSTERESIS * limits[statistic, j]:
-                    table[LAST_HIGH, j] = seen
-            for kind in range(2):
-                mean, bound = statistics[RESIDUAL_MEAN + kind, j], WIND_UP * limits[RESIDUAL_MEAN + kind, j]
-                statistics[RESIDUAL_MEAN + kind, j] = held = min(max(mean, -bound), bound)
-                table[UNHELD + kind, j] += mean - held - table[UNHELD + kind, j] / SPAN
-                table[WORST + kind, j] = max(table[WORST + kind, j], abs(held + table[UNHELD + kind, j]))
-                changed |= table[WORST + kind, j] > table[NEXT_SIZE, j] * limits[RESIDUAL_MEAN + kind, j]
-            changed |= (seen - table[LAST_HIGH, j] >= HOLD) | (seen >= table[DUE, j])
-            error = tracks.series[ERROR, j]
-            if abs(error) > abs(table[PEAK_ERROR, j]):
-                table[PEAK_AT, j], table[PEAK_READING, j], table[PEAK_ERROR, j] = seen, tracks.series[READING, j], error
+    for j in channels:
+        for statistic in range(STATISTICS):
+            if abs(statistics[statistic, j]) > HYSTERESIS * limits[statistic, j]:
+                table[LAST_HIGH, j] = seen
+        for kind in range(2):
+            mean, bound = statistics[RESIDUAL_MEAN + kind, j], WIND_UP * limits[RESIDUAL_MEAN + kind, j]
+            statistics[RESIDUAL_MEAN + kind, j] = held = min(max(mean, -bound), bound)
+            table[UNHELD + kind, j] += mean - held - table[UNHELD + kind, j] / SPAN
+            table[WORST + kind, j] = max(table[WORST + kind, j], abs(held + table[UNHELD + kind, j]))
+            changed |= table[WORST + kind, j] > table[NEXT_SIZE, j] * limits[RESIDUAL_MEAN + kind, j]
+        changed |= (seen - table[LAST_HIGH, j] >= HOLD) | (seen >= table[DUE, j])
+        error = tracks.series[ERROR, j]
+        if abs(error) > abs(table[PEAK_ERROR, j]):
+            table[PEAK_AT, j], table[PEAK_READING, j], table[PEAK_ERROR, j] = seen, tracks.series[READING, j], error
     kept = tracks.recent[age if age < KEPT else age // KEPT_EVERY % KEPT]
     for j in range(len(row) if age < KEPT or age % KEPT_EVERY == 0 else 0):
         kept[j] = row[j]

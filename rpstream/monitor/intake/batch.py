@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
 from rpstream.errors import InputError
 from rpstream.monitor.arrays import F64
 from rpstream.monitor.intake.rows import Names, as_row, as_rows, is_frame, time_column
@@ -42,6 +44,8 @@ def batch_of_rows(rows: Any, times: Any, known: Names) -> Batch:
 
 def batch_of_row(row: Any, time: Any, known: Names) -> Batch:
     values, names = as_row(row, known)
+    if time is None and type(row) is np.ndarray:
+        return Batch(values, names)
     if time is None and isinstance(getattr(row, "name", None), datetime):  # a row of a pandas frame
         time = row.name
     if time is None:

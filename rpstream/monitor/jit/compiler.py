@@ -10,8 +10,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler, lowering
+from numba.core import codegen, compiler, lowering, pythonapi
 from numba.core.targetconfig import ConfigStack
+
+from rpstream.monitor.jit import arguments
 
 _DEFAULT_FLAGS = compiler.Flags().values()
 
@@ -83,6 +85,7 @@ def _economies(generator: Any) -> Iterator[None]:
             (generator, "set_env", set_environment_if_run),
             (lowering.Lower, "delvar", delete_if_counted),
             (lowering.Lower, "create_cfunc_wrapper", lambda _: None),  # nothing calls a kernel from C
+            (pythonapi.PythonAPI, "to_native_value", arguments.to_native_value),
             (compiler.Flags, "values", lambda flags: _DEFAULT_FLAGS | flags._values),  # the same, ten times as fast
         ):
             if name in vars(owner):

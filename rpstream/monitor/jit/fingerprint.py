@@ -15,12 +15,12 @@ import llvmlite
 import numba
 import numpy as np
 
-from rpstream.monitor.jit import compiler
+from rpstream.monitor.jit import arguments, compiler, lanes
 from rpstream.monitor.jit.signatures import name_of
 
 _LIBRARIES = {"numpy", "numba", "llvmlite", *sys.stdlib_module_names}  # their versions stand for their contents
 _TOOLS = sys.version_info[:3], np.__version__, numba.__version__, llvmlite.__version__
-_COMPILER = hashlib.sha256(Path(compiler.__file__).read_bytes()).hexdigest()
+_COMPILER = [hashlib.sha256(Path(str(part.__file__)).read_bytes()).hexdigest() for part in (arguments, compiler, lanes)]
 
 
 def digest(*parts: Any) -> str:
@@ -62,7 +62,7 @@ def _describe(value: Any) -> Any:
     if hasattr(value, "py_func"):
         return fingerprint(value)
     if hasattr(value, "_defn"):  # an intrinsic
-        return _describe(value._defn)
+        return value.__name__, None if value._defn.__module__ == lanes.__name__ else _describe(value._defn)
     if isinstance(value, FunctionType) and not _is_library(value.__module__):
         return name_of(value), _describe((value.__code__, value.__defaults__, *used_by(value)))
     if isinstance(value, CodeType):

@@ -16,6 +16,7 @@ from rpstream.monitor.covariance.model import Covariance, Transformed
 from rpstream.monitor.learning.calibrated import Calibrated
 from rpstream.monitor.learning.schedule import Clock
 from rpstream.monitor.learning.tolerances import Tolerances
+from rpstream.monitor.products import mix
 
 GOOD_FIT = 2.0  # the most inflation at which a warm start still says much
 FREEDOM = 3  # the heaviest tails among Student's that have a variance
@@ -97,7 +98,8 @@ class Scorer(Calibrated):
     def advance(self, rows: F64, gaps: bool, start: int, regime: int) -> Passed:
         """Score rows as far as the next stop or the first flagged one. `learn` must follow."""
         clock, tested, self._tested = self.clock, self._tested, None
-        rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
+        if len(rows) > 1:
+            rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
         reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
         projected = tested[1] if tested and reuse else self._project(rows, gaps)
         changing = TIME_ORDER if clock.fixed or clock.warm_until else EVERYTHING
@@ -117,7 +119,7 @@ class Scorer(Calibrated):
             if self.tolerances
             else (self.covariance.apply(rows, gaps), None)
         )
-        return Projected(transformed, transformed.whitened.dot(self.reservoir.directions), harmless)
+        return Projected(transformed, mix(transformed.whitened, self.reservoir.directions), harmless)
 
     def _score(
         self, rows: F64, projected: Projected, start: int, changing: int, regime: int, halt: bool = False
