@@ -47,6 +47,20 @@ def mix_one(weights: F32, matrix: F32, total: F32) -> None:
 
 
 @inner_finite_kernel
+def project_one(row: F32, directions: F32, found: F32) -> None:
+    """`row @ directions`, where these are few and long."""
+    size = len(found)
+    for start in range(0, size, 4 * LANES):
+        p, q, r, s = _spans_from(start, size)
+        sums = _zeros()
+        for k in range(len(row)):
+            sums = _added(
+                sums, single(row[k]), (directions[k][p], directions[k][q], directions[k][r], directions[k][s])
+            )
+        found[p], found[q], found[r], found[s] = sums
+
+
+@inner_finite_kernel
 def cross_one(row: F32, others: F32, found: F32) -> None:
     """`others @ row`."""
     for first in range(0, len(others), 4):
@@ -83,7 +97,7 @@ def _mix(weights: F32, rows: F32, found: F32) -> None:
     """Four rows of weights by four spans of channels at a time, whose sums stay in registers."""
     d = rows.shape[1]
     for start in range(0, d, 4 * LANES):
-        p, q, r, s = span(start, d), span(start + LANES, d), span(start + 2 * LANES, d), span(start + 3 * LANES, d)
+        p, q, r, s = _spans_from(start, d)
         for top in range(0, len(weights), 4):
             own = _four_from(top, len(weights))
             a, b, c, e = _rows_at(weights, own)
@@ -101,6 +115,11 @@ def _mix(weights: F32, rows: F32, found: F32) -> None:
 def _four_from(first: int, count: int) -> tuple[int, int, int, int]:
     """Past the end, the last place is taken again."""
     return first, min(first + 1, count - 1), min(first + 2, count - 1), min(first + 3, count - 1)
+
+
+@inner_finite_kernel
+def _spans_from(start: int, d: int) -> Any:
+    return span(start, d), span(start + LANES, d), span(start + 2 * LANES, d), span(start + 3 * LANES, d)
 
 
 @inner_finite_kernel

@@ -66,7 +66,7 @@ class Limits:
         return limits
 
     def append(self, statistics: F32) -> None:
-        self.count = _append(self.history, self.count, statistics)
+        self.count = append_to_history(self.history, self.count, statistics)
 
     def note_exceedance(self, statistics: F32, gross: bool, lone: bool) -> None:
         """Of a flagged row. A lone one past a ceiling is censored there, if near misses show a tail that heavy."""
@@ -155,7 +155,7 @@ def _autocorrelation(radii: F32, highest: float) -> float:
 
 
 @lean_kernel
-def _append(history: F32, count: int, statistics: F32) -> int:
+def append_to_history(history: F32, count: int, statistics: F32) -> int:
     for i in range(len(statistics)):
         for check in range(len(history)):
             history[check, (count + i) % history.shape[1]] = statistics[i, check]

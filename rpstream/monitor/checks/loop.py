@@ -1,7 +1,8 @@
 """All the checks, fused into one pass over a block of rows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from rpstream.monitor.jit import Direct, inner_finite_kernel, inner_kernel, long
 from rpstream.monitor.window.reservoir import STRIDE, Reservoir
 
 NOTHING, TIME_ORDER, EVERYTHING = range(3)  # what a pass may change
+NEVER, AT_A_FLAG, BEFORE_A_FLAG = range(3)  # where it halts
 LEAST_MADN = 0.8  # whitened rows have about 1; ties would make it 0
 SHORTEST_MEMORY = 64  # rows; sizes learned over fewer are too noisy
 PLAINLY_OFF = 4.0  # spreads, which one cell in 16,000 goes by chance
@@ -24,7 +26,8 @@ COUNT = len(CHECKS)
 BLAMES = np.array([check.blame for check in CHECKS])
 
 
-class Scored(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Scored:
     """One entry a row."""
 
     statistics: F32
@@ -52,21 +55,24 @@ def score_rows(
 
     That flag may yet be suppressed, so the caller notes it in the runs. The residuals become the deviations.
     """
-    rows = np.ascontiguousarray(rows)
-    n, window = len(rows), max(len(reservoir.rows), SHORTEST_MEMORY)
+    rows, n, given = np.ascontiguousarray(rows), len(rows), given_to_score(checks, reservoir, bounds, a)
     results = np.empty((n, COUNT), np.float32), np.empty(n), np.zeros((n, 4), np.int64), np.empty(n)
-    work = np.empty((COUNT + 3, max(len(checks.sizes.inv_scale), len(reservoir.median)) + PADDING), np.float32)
-    count, convincing = _SCORE.call(
-        (rows, projected, reservoir.median, reservoir.madn, checks.taught, checks.centre, checks.inv_spread, work),
-        transformed, checks.sizes, checks.states, checks.runs, bounds,
-        float(a), int(start), window, changing, regime, halt, results,
-    )  # fmt: skip
+    halting = AT_A_FLAG if halt else NEVER
+    count, convincing = _SCORE.call(rows, transformed, projected, given, int(start), changing, regime, halting, results)
     if count == n:
         return Scored(*results, transformed.residuals, convincing)
     statistics, scores, codes, weights = results
     return Scored(
         statistics[:count], scores[:count], codes[:count], weights[:count], transformed.residuals[:count], convincing
     )
+
+
+def given_to_score(checks: Checks, reservoir: Reservoir, bounds: Bounds, a: float) -> tuple[Any, ...]:
+    """What `score_in_turn` needs of a model, with room to work in."""
+    sizes, median = checks.sizes, reservoir.median
+    work = np.empty((COUNT + 3, len(sizes.inv_scale) + len(median) + PADDING), np.float32)
+    arrays = median, reservoir.madn, checks.taught, checks.centre, checks.inv_spread, work
+    return arrays, sizes, checks.states, checks.runs, bounds, float(a), len(reservoir.rows)
 
 
 @inner_kernel
@@ -167,22 +173,20 @@ def _blame(blame: int, row: F64, own: F32, centre: F64, inv_spread: F64, deviati
 
 
 @long_lean_kernel
-def _score(
-    arrays: Any,
+def score_in_turn(
+    rows: F64,
     transformed: Transformed,
-    sizes: Sizes,
-    states: Any,
-    runs: Runs,
-    bounds: Bounds,
-    a: float,
+    projected: F32,
+    given: Any,
     start: int,
-    window: int,
     changing: int,
     regime: int,
-    halt: bool,
+    halt: int,
     results: Any,
 ) -> tuple[int, bool]:
-    rows, projected, median, madn, taught, centre, inv_spread, work = arrays
+    """Returns how many rows were scored, and whether it halted at one that counts toward a shift."""
+    (median, madn, taught, centre, inv_spread, work), sizes, states, runs, bounds, a, window = given
+    window = max(window, SHORTEST_MEMORY)
     statistics, scores, codes, weights = results
     d, size = rows.shape[1], len(median)
     inv_residual = sizes.inv_scale[d:]
@@ -196,6 +200,8 @@ def _score(
         _measure_instant(states, look, work, False)
         _measure_averages(states, look, work, _over_a_ceiling(found, bounds, INSTANT))
         score, strongest, fired, convincing = _weigh(found, bounds)
+        if fired and halt == BEFORE_A_FLAG:
+            return i, False
         scores[i], codes[i, 0], codes[i, 1], codes[i, 2] = score, fired, work[0, 0], regime
 
         gross = _over_a_ceiling(found, bounds, COUNT)
@@ -222,4 +228,4 @@ def _score(
     return len(rows), False
 
 
-_SCORE = Direct(_score)
+_SCORE = Direct(score_in_turn)

@@ -84,6 +84,35 @@ def moments(rows: F64, weights: F64, first: int, blocks: int) -> tuple[F64, F64,
     return mean, squares, sums
 
 
+@long_lean_kernel
+def stack_under_components(
+    axes: F32, variances: F64, rows: F64, shares: F64, centre: F64, inv_scale: F64, stack: F32, moved: F64
+) -> None:
+    """Rows with the covariance of a mixture: `rows` at their `shares`, and the old components for the rest.
+
+    `moved` becomes the mixture's centre.
+    """
+    old, d, share = len(axes), len(centre), 0.0
+    moved[:] = 0
+    for i in range(len(rows)):
+        share, target = share + shares[i], stack[old + i]
+        for j in range(d):
+            target[j] = value = standardised(rows[i, j], centre[j], inv_scale[j])
+            moved[j] += shares[i] * value
+    keep = np.sqrt(1 - share)
+    for c in range(old):
+        size = np.float32(keep * np.sqrt(variances[c]))
+        for j in range(d):
+            stack[c, j] = size * axes[c, j]
+    taken = (1 - keep) / max(share, 1e-12)  # what is left of the mean is the variance between old centre and new
+    for i in range(len(rows)):
+        size, target = np.float32(np.sqrt(shares[i])), stack[old + i]
+        for j in range(d):
+            target[j] = size * (target[j] - np.float32(taken * moved[j]))
+    for j in range(d):
+        moved[j] = centre[j] + (moved[j] / inv_scale[j] if inv_scale[j] > 0 else 0.0)
+
+
 @finite_kernel
 def residual_sums(scaled: F32, explained: F32, inv_scale: F32) -> F32:
     """For each column of residuals: the sum of its squares, of its products with its two neighbours' sum, and of that

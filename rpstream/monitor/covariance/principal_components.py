@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.covariance.kernels import maps_of_components, residual_sums, standardise
+from rpstream.monitor.covariance.kernels import maps_of_components, residual_sums, stack_under_components, standardise
 from rpstream.monitor.covariance.model import LowRankCovariance, Scales
+from rpstream.monitor.covariance.sketch import principal_axes, sketch_of
 from rpstream.monitor.products import cross, mix
 from rpstream.monitor.switches import ON
 
@@ -61,21 +61,11 @@ def follow(covariance: LowRankCovariance, rows: F64, weights: F64, window: int) 
 
     The old components stand in for the other rows. The noise stays as it was.
     """
-    scales, share = covariance.scales, weights.sum() / window
-    scaled, keep, old = (
-        standardise(rows, scales.centre, scales.inv_scale),
-        np.sqrt(1 - share),
-        len(covariance.variances),
-    )
-    mean = (weights / max(weights.sum(), 1e-9)).astype(np.float32) @ scaled
-    stack = np.empty((old + len(scaled), len(mean)), np.float32)
-    np.multiply(covariance.basis.T, (keep * np.sqrt(covariance.variances)).astype(np.float32)[:, None], stack[:old])
-    # What is left of the mean is the variance between the old centre and the new.
-    np.subtract(scaled, np.float32(1 - keep) * mean, stack[old:])
-    stack[old:] *= np.sqrt(weights / window, dtype=np.float32)[:, None]
-    d = len(mean)
+    scales, old, d = covariance.scales, len(covariance.variances), rows.shape[1]
+    stack, centre = np.empty((old + len(rows), d), np.float32), np.empty(d)
+    old_rows = np.ascontiguousarray(covariance.basis.T), covariance.variances
+    stack_under_components(*old_rows, rows, weights / window, scales.centre, scales.inv_scale, stack, centre)
     components = _iterate(stack, covariance.subspace, most_components(window, d), _edge(d, window))
-    centre = scales.centre + np.divide(share * mean, scales.inv_scale, out=np.zeros(d), where=scales.inv_scale > 0)
     inv_scales = covariance.inv_scales.copy()
     inv_scales[0] = components.own_precision**-0.5
     tracked = components.tracked if components.tracked.shape == covariance.subspace.shape else covariance.subspace
@@ -89,11 +79,7 @@ def _edge(d: int, rows: float) -> float:
 
 def _iterate(scaled: F32, subspace: F32, most: int, edge: float) -> Components:
     """With an `edge` of 0 every component is kept, and taken out whole."""
-    frame = lapack.dorgqr(*lapack.dgeqrf(cross(scaled, subspace.T)[:, : len(scaled)])[:2])[0]  # faster than numpy's
-    sketch = mix(frame.T.astype(np.float32), scaled).astype(np.float64)
-    variances, rotation = lapack.dsyevd(sketch @ sketch.T)[:2]
-    variances = np.maximum(variances[::-1], 1e-14 * variances[-1] + 1e-12)
-    tracked = np.ascontiguousarray((rotation[:, ::-1] / np.sqrt(variances)).T) @ sketch  # as rows
+    variances, tracked = principal_axes(sketch_of(scaled, subspace.T), 1e-12)
     count = min(most, int(np.count_nonzero(variances > max(edge, 1e-9))))
     variances, root = variances[:count], np.sqrt(variances[:count])
     shrink = 1 - 1 / variances if edge else np.ones(count)

@@ -26,6 +26,7 @@ from rpstream.monitor.checks.runs import RUN, SPAN, note_row
 from rpstream.monitor.expectation.residuals import CHANNEL, DEVIATION, EXCESS, STRANGENESS, UNEXPLAINED, Foreseen
 from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.learning.calibrated import News
+from rpstream.monitor.learning.lone_row import take_if_regular
 from rpstream.monitor.learning.schedule import LONGEST_BLOCK
 from rpstream.monitor.options import WARM_UP, Options
 from rpstream.monitor.regimes import library as regimes
@@ -72,7 +73,8 @@ class WhitenedTest(RegimeTracker):
     def update(self, rows: F64, gaps: bool, foreseen: Foreseen, options: Options, news: News) -> Outcome:
         """Test and learn the first few of `rows`. News is of the last of those, unless it has a row `at`."""
         recent, start = self.recent, self.seen
-        rows = rows[: recent.tell_at - start] if recent.tell_at > start else rows
+        if recent.tell_at > start:
+            rows = rows[: recent.tell_at - start]
         if self.provisional:
             outcome = self._update_provisional(rows[:LONGEST_BLOCK], gaps, foreseen, options, news)
         else:
@@ -84,20 +86,25 @@ class WhitenedTest(RegimeTracker):
 
     def _update_active(self, rows: F64, gaps: bool, foreseen: Foreseen, options: Options, news: News) -> Outcome:
         active, model = self.active, self.active.model
-        passed = model.advance(rows, gaps, self.seen, active.id)
-        scored, count = passed.scored, len(passed.scored.scores)
-        outcome, owner, suppression = _outcome_of(scored, foreseen), None, None
-        if flagged := scored.codes.item(-1, CODE) > 0:
-            if owner := self._owner_of(rows[count - 1 : count], scored):  # which scores that row next
-                outcome = outcome.part(slice(count := count - 1))
-            else:
-                last = count - 1
-                suppression = self._suppress(rows[last], outcome, foreseen, last, active, self.seen + last)
+        passed = owner = suppression = None
+        if len(foreseen.expected) == 1 and not gaps and (taken := take_if_regular(model, rows, self.seen, active.id)):
+            outcome, count, flagged = Outcome(*taken, foreseen.expected), 1, False
+        else:
+            passed = model.advance(rows, gaps, self.seen, active.id)
+            scored, count = passed.scored, len(passed.scored.scores)
+            outcome = _outcome_of(scored, foreseen)
+            if flagged := scored.codes.item(-1, CODE) > 0:
+                if owner := self._owner_of(rows[count - 1 : count], scored):  # which scores that row next
+                    outcome = outcome.part(slice(count := count - 1))
+                else:
+                    last = count - 1
+                    suppression = self._suppress(rows[last], outcome, foreseen, last, active, self.seen + last)
         if self.seen < self.recent.approved_until:
             outcome.codes[: self.recent.approved_until - self.seen, MARKS] |= APPROVED
         self._weigh_expected(rows, outcome, foreseen, options)
 
-        model.learn(passed, count, keep_flagged=options.policy.adopts)
+        if passed:
+            model.learn(passed, count, keep_flagged=options.policy.adopts)
         self._note(rows if count == len(rows) else rows[:count], options)
         active.rows += count
         if owner:
@@ -284,10 +291,7 @@ class WhitenedTest(RegimeTracker):
 
 
 def _outcome_of(scored: Scored, foreseen: Foreseen) -> Outcome:
-    expected, count = foreseen.expected, len(scored.scores)
-    return Outcome(
-        scored.scores, scored.codes, scored.deviations, expected[:count] if count < len(expected) else expected
-    )
+    return Outcome(scored.scores, scored.codes, scored.deviations, foreseen.expected[: len(scored.scores)])
 
 
 def _write(outcome: Outcome, places: I64, scored: Scored) -> None:

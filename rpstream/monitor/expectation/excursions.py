@@ -194,7 +194,7 @@ class Excursions(Model):
         values, errors, (low, high) = table[r.PEAK_READING], table[r.PEAK_ERROR], self.fit.span[:, channels]
         deviations, reach = errors / np.where(noise > 0, noise, np.inf), (high - low) / 4
         # With most channels masked, the rest can imply a value that nobody would expect.
-        expected = np.clip(values - errors, np.minimum(low - reach, values), np.maximum(high + reach, values))
+        expected = np.clip(values - errors, np.minimum(low, values) - reach, np.maximum(high, values) + reach)
         expected = np.where(self.fit.gain[channels] > 0, expected, values - errors)
         values, expected = from_units(np.array([values, expected]), self.origin[channels], unit)
         ages = self.seen - 1 - table[r.PEAK_AT if stage is Stage.ENDED else r.BEGAN]

@@ -8,6 +8,8 @@ from rpstream.monitor.arrays import F32, F64, Bools
 from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.block_maxima import LONGEST, BlockMaxima
 from rpstream.monitor.expectation.regression import Regression
+from rpstream.monitor.jit import lean_kernel
+from rpstream.monitor.jit.lanes import LANES, root, span, where
 from rpstream.monitor.switches import ON
 
 # Each statistic's limit over its usual maximum. They were chosen together, for about two pages in 10,000 rows.
@@ -35,27 +37,34 @@ class Setting(NamedTuple):
 
 def limits_of(maxima: BlockMaxima, fit: Regression, setting: Setting, unit: F64, noise: F64 | None) -> F32:
     """Infinite where there is to be no test. `noise` is given where there are inputs."""
-    usual, rows = maxima.usual()
-    spans = rows / SPANS[:, None]
-    limits = MULTIPLES[:, None] * usual * (1 + EARLY / np.sqrt(np.maximum(spans, 1)))
-    limits *= (max(int(np.count_nonzero(fit.gain)), 4) / 16) ** MULTIPLICITY
-    # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
-    limits[r.READING_MEAN] = np.maximum(limits[r.READING_MEAN], BEYOND * fit.spread)
-    limits = np.where(usual > 0, limits, BEYOND * fit.spread)
+    limits, width = np.empty_like(maxima.present), (max(int(np.count_nonzero(fit.gain)), 4) / 16) ** MULTIPLICITY
+    _scale_up(maxima.usual(), width, fit.spread, limits)
     if noise is not None:  # readings are meant to follow inputs, and residuals beyond their range were not measured
-        limits = np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(noise, 1e-6)))
-    limits *= setting.margin
+        np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(noise, 1e-6)), out=limits)
+        limits[:, setting.inputs] = np.inf
     # Any move of a channel that stands still is news, unless its resolution allows it.
-    np.maximum(limits, np.maximum(2 * BAND * setting.floor / unit, 1e-6, dtype=np.float32), out=limits)
-
-    np.putmask(limits, (spans < 4) | (rows < r.SPAN) | setting.inputs, np.inf)
-    if not fit.gain.all():
-        np.putmask(limits, (np.arange(r.STATISTICS) != r.READING_JUMP)[:, None] & (fit.gain == 0), np.inf)
+    limits = np.maximum(limits * setting.margin, np.maximum(2 * BAND * setting.floor / unit, 1e-6, dtype=np.float32))
     if setting.period.any():  # an angle that goes round and round has no level to leave
         turned = (fit.span[1] - fit.span[0]) * unit
         limits[r.RESIDUAL_MEAN :, (setting.period > 0) & (2 * turned > setting.period)] = np.inf
-    limits[~np.array([ON.residual_jump, ON.reading_jump, ON.residual_mean, ON.reading_mean])] = np.inf
+    if not all(used := [ON.residual_jump, ON.reading_jump, ON.residual_mean, ON.reading_mean]):
+        limits[~np.array(used)] = np.inf
     return limits
+
+
+@lean_kernel
+def _scale_up(history: F32, width: float, spread: F32, limits: F32) -> None:
+    """From the usual maxima, and the rows that they rest on. A channel with no `spread` is tested for jumps only."""
+    for statistic in range(r.STATISTICS):
+        for start in range(0, len(spread), LANES):
+            j = span(start, len(spread))
+            usual, rows, beyond = history[0, statistic][j], history[1, statistic][j], BEYOND * spread[j]
+            spans = rows / SPANS[statistic]
+            limit = MULTIPLES[statistic] * usual * (1 + EARLY / root(max(spans, 1))) * width
+            # Within its old range a plant that moves as a whole leaves no gap, so its past says little of this limit.
+            limit = where(usual > 0, max(limit, beyond) if statistic == r.READING_MEAN else limit, beyond)
+            tested = (spans >= 4) & (rows >= r.SPAN) & ((spread[j] > 0) | (statistic == r.READING_JUMP))
+            limits[statistic][j] = where(tested, limit, np.inf)
 
 
 def limit_of_novelty(maxima: BlockMaxima, setting: Setting) -> float:

@@ -11,7 +11,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.covariance.sketch import principal_axes, sketch_of
 from rpstream.monitor.expectation.extremes import largest_of
+from rpstream.monitor.jit import long_lean_kernel
+from rpstream.monitor.jit.lanes import LANES, root, single, span, where
 from rpstream.monitor.products import cross, mix
 
 RIDGE = 1e-4  # of a channel's variance; more hid small faults in real spectra, and less gained nothing
@@ -45,33 +48,54 @@ def fit_regression(sample: F32, left_out: Bools) -> Regression:
     slots = np.arange(n).reshape(-1, NEIGHBOURS).T.ravel()  # each part has rows of every age
     rows = sample.take(slots, axis=0)
     counts, low, high = _middle_range(rows)
-    np.minimum(np.maximum(rows, low - FENCE * (high - low), out=rows), high + FENCE * (high - low), out=rows)
     usable = (high > low) & (counts >= min(FEWEST_VALUES, n)) & ~left_out
     missing = None if counts.min() == n else np.isnan(rows)
-    if missing is not None:
-        rows[missing] = 0
-    centre = rows.sum(axis=0) / np.maximum(counts, 1).astype(np.float32)
-    rows -= centre
-    if missing is not None:
-        rows[missing] = 0
-    spread = np.sqrt(np.einsum("ij,ij->j", rows, rows) / np.maximum(counts, 1), dtype=np.float32)
-    gain = np.divide(1, spread, out=np.zeros(d, np.float32), where=usable & (spread > 1e-15))
-    rows *= gain
+    centre, spread, gain = np.empty((3, d), np.float32)
+    _standardise_columns(rows, low, high, usable, centre, spread, gain)
     if missing is not None and missing[:, usable].any():
         _impute(rows, missing & usable)
 
-    loadings, variances, shrinkage = _components(rows)
-    transposed = np.ascontiguousarray(loadings.T)
-    scores = cross(rows, transposed)
+    transposed, variances, shrinkage = _components(rows)
+    loadings, scores = np.ascontiguousarray(transposed.T), cross(rows, transposed)
     freedom = np.maximum(1 - np.einsum("jc,jc->j", loadings, loadings), np.float32(1e-6))
-    residuals = np.subtract(rows, mix(scores, transposed), out=rows)
-    residuals *= spread / freedom
+    residuals, noise = mix(scores, transposed), np.empty(d, np.float32)
+    _take_from(rows, residuals, spread / freedom, noise)
     metric = (1 / np.sqrt(shrinkage * (variances + METRIC_RIDGE)))[:SEARCHED].astype(np.float32)
     points = np.ascontiguousarray((scores[:, :SEARCHED] * metric).T)
-    noise = np.sqrt(np.einsum("ij,ij->j", residuals, residuals) / np.maximum(counts, 1), dtype=np.float32)
+    noise = np.sqrt(noise / np.maximum(counts, 1), dtype=np.float32)
     span, spread = np.array([low, high]), spread * (gain > 0)
     search, sparse = (metric, points, slots), 2 * counts < n
     return Regression(centre, gain, spread, loadings, transposed, *search, residuals, freedom, noise, span, sparse)
+
+
+@long_lean_kernel
+def _standardise_columns(rows: F32, low: F32, high: F32, usable: Bools, centre: F32, spread: F32, gain: F32) -> None:
+    """In place, with glitches pulled in and 0 in a missing cell."""
+    for start in range(0, len(low), LANES):
+        j = span(start, len(low))
+        reach, known, total, squares = FENCE * (high[j] - low[j]), single(0), single(0), single(0)
+        for i in range(len(rows)):
+            rows[i][j] = value = min(max(rows[i][j], low[j] - reach), high[j] + reach)
+            known, total = known + (value == value), total + where(value == value, value, 0)
+        centre[j] = mean = total / max(known, 1)
+        for i in range(len(rows)):
+            rows[i][j] = value = where(rows[i][j] == rows[i][j], rows[i][j] - mean, 0)
+            squares += value * value
+        spread[j] = size = root(squares / max(known, 1))
+        gain[j] = factor = where(usable[j] & (size > 1e-15), 1 / size, 0)
+        for i in range(len(rows)):
+            rows[i][j] *= factor
+
+
+@long_lean_kernel
+def _take_from(rows: F32, fitted: F32, scale: F32, squares: F32) -> None:
+    """`fitted` becomes the residuals, times `scale`, and `squares` each channel's sum of their squares."""
+    squares[:] = 0
+    for i in range(len(rows)):
+        for start in range(0, len(scale), LANES):
+            j = span(start, len(scale))
+            fitted[i][j] = residual = (rows[i][j] - fitted[i][j]) * scale[j]
+            squares[j] += residual * residual
 
 
 def _middle_range(rows: F32) -> tuple[I64, F32, F32]:
@@ -86,10 +110,10 @@ def _impute(rows: F32, missing: Bools) -> None:
     lost = missing.mean(axis=0)
     sparse, whole = np.flatnonzero(lost > 0.1), rows[:, lost <= 0.1]
     for _ in range(2 if (missing[:, lost <= 0.1]).any() else 0):  # a few cells: rounds of expectation-maximisation
-        loadings = _components(rows)[0][:, : max(rows.shape[1] // 4, 1)]
+        loadings = _components(rows)[0][: max(rows.shape[1] // 4, 1)].T
         np.copyto(rows, rows @ loadings @ loadings.T, where=missing)
     if len(sparse) and whole.shape[1]:
-        scores = (whole @ _components(whole)[0][:, :SEARCHED]).astype(np.float64)
+        scores = (whole @ _components(whole)[0][:SEARCHED].T).astype(np.float64)
         for j in sparse:
             known = scores[~missing[:, j]]
             slopes = np.linalg.solve(known.T @ known + np.eye(known.shape[1]), known.T @ rows[~missing[:, j], j])
@@ -99,24 +123,20 @@ def _impute(rows: F32, missing: Bools) -> None:
 
 
 def _components(rows: F32) -> tuple[F32, F64, F64]:
-    """The loadings, with each component's variance and the share of it that the ridge keeps."""
+    """The loadings as rows, with each component's variance and the share of it that the ridge keeps."""
     n, d = rows.shape
     count = max(min(d, n // 4, next(most for widest, most in MOST_COMPONENTS if d <= widest)), 1)
     if d <= MOST_COMPONENTS[0][0]:
         exact = rows.astype(np.float64)
         variances, axes = lapack.dsyevd(exact.T @ exact / n)[:2]
-    else:  # a randomised range finder with one power iteration (Halko, Martinsson and Tropp, 2011)
-        frame = cross(rows, rows[:: max(n // (count + 4), 1)][: count + 4])
-        frame = _orthonormal(cross(rows, mix(_orthonormal(frame).T, rows)))
-        sketch = mix(frame.T, rows).astype(np.float64)
-        variances, rotation = lapack.dsyevd(sketch @ sketch.T / n)[:2]
-        axes = sketch.T @ (rotation / np.sqrt(n * np.maximum(variances, 1e-12)))
-    variances, axes = np.maximum(variances[::-1][:count], 0), axes[:, ::-1][:, :count]
+        variances, axes = np.maximum(variances[::-1], 0), axes.T[::-1]
+    else:  # with one power iteration
+        squares, axes = principal_axes(
+            sketch_of(rows, sketch_of(rows, rows[:: max(n // (count + 4), 1)][: count + 4])), 1e-12 * n
+        )
+        variances = squares / n
+    variances, axes = variances[:count], axes[:count]
     rest = max(np.einsum("ij,ij->j", rows, rows).sum(dtype=float) / n - variances.sum(), 0) / max(d - count, 1)
     signal = np.maximum(variances - rest, 1e-12)
     shrinkage = signal / (signal + rest + RIDGE * (1 + 256 / n))  # few rows need more
-    return np.ascontiguousarray(axes * np.sqrt(shrinkage), np.float32), variances, shrinkage
-
-
-def _orthonormal(columns: F32) -> F32:
-    return lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0].astype(np.float32)
+    return (axes * np.sqrt(shrinkage)[:, None]).astype(np.float32, order="C"), variances, shrinkage

@@ -62,7 +62,7 @@ def _describe(value: Any) -> Any:
     if hasattr(value, "py_func"):
         return fingerprint(value)
     if hasattr(value, "_defn"):  # an intrinsic
-        return value.__name__, None if value._defn.__module__ == lanes.__name__ else _describe(value._defn)
+        return None if value._defn.__module__ == lanes.__name__ else _describe(value._defn)
     if isinstance(value, FunctionType) and not _is_library(value.__module__):
         return name_of(value), _describe((value.__code__, value.__defaults__, *used_by(value)))
     if isinstance(value, CodeType):

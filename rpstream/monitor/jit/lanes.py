@@ -204,14 +204,19 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
     return (_common([yes, no]) or Lanes(yes))(condition, yes, no), generate
 
 
-@intrinsic
-def single(typing: Any, values: Any) -> Any:
-    """Lanes of float32, from a number or other lanes."""
+def _converting(wanted: Lanes) -> Any:
+    """To these lanes, from a number or from others."""
 
-    def generate(context: Any, builder: Any, given: Any, arguments: Any) -> Any:
-        return _as(context, builder, arguments[0], values, given.return_type)
+    @intrinsic
+    def convert(typing: Any, values: Any) -> Any:
+        return wanted(values), lambda context, builder, given, arguments: _as(
+            context, builder, arguments[0], values, wanted
+        )
 
-    return Lanes(types.float32)(values), generate
+    return convert
+
+
+single, double = _converting(Lanes(types.float32)), _converting(Lanes(types.float64))
 
 
 @intrinsic
@@ -245,22 +250,15 @@ def count(typing: Any, mask: Any, place: Any) -> Any:
     return types.int64(_MASK, _SPAN), generate
 
 
-def _across(join: Callable[..., Any]) -> Any:
-    """All lanes as one number, by joining one half to the other again and again."""
+@intrinsic
+def sum_of(typing: Any, values: Any) -> Any:
+    """One half of the lanes is added to the other until one is left."""
 
-    @intrinsic
-    def across(typing: Any, values: Any) -> Any:
-        def generate(context: Any, builder: Any, given: Any, arguments: Any) -> Any:
-            left = arguments[0]
-            while half := left.type.count // 2:
-                halves = (ir.VectorType(ir.IntType(32), half)([*range(at, at + half)]) for at in (0, half))
-                left = join(builder, *(builder.shuffle_vector(left, left, lanes) for lanes in halves))
-            return builder.extract_element(left, ir.IntType(32)(0))
+    def generate(context: Any, builder: Any, given: Any, arguments: Any) -> Any:
+        left = arguments[0]
+        while half := left.type.count // 2:
+            halves = (ir.VectorType(ir.IntType(32), half)([*range(at, at + half)]) for at in (0, half))
+            left = builder.fadd(*(builder.shuffle_vector(left, left, lanes) for lanes in halves))
+        return builder.extract_element(left, ir.IntType(32)(0))
 
-        return values.dtype(values), generate
-
-    return across
-
-
-sum_of = _across(lambda builder, a, b: builder.fadd(a, b))
-largest = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
+    return values.dtype(values), generate

@@ -1,7 +1,6 @@
 """What one regime's model holds, and how it scores rows. `model.py` adds how it learns."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +21,15 @@ GOOD_FIT = 2.0  # the most inflation at which a warm start still says much
 FREEDOM = 3  # the heaviest tails among Student's that have a variance
 
 
-class Projected(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Projected:
     transformed: Transformed
     projections: F32
     harmless: Bools | None
 
 
-class Passed(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Passed:
     """Rows that have been scored, and are yet to be learned."""
 
     scored: Scored
@@ -70,12 +71,11 @@ class Scorer(Calibrated):
         """Score each row as if it were the next. `start` is the stream's count of rows."""
         projected = self._project(rows, gaps)
         if len(rows) == 1:
-            transformed, projections, harmless = projected
+            transformed, projections, harmless = projected.transformed, projected.projections, projected.harmless
             filled, whitened, residuals, isolated, components, despiked = transformed
             kept = Transformed(filled.copy(), whitened, residuals, isolated, components, despiked)
-            spent = Transformed(filled, whitened, residuals.copy(), isolated, components, despiked)
             self._tested = rows.tobytes(), Projected(kept, projections, harmless)
-            projected = Projected(spent, projections, harmless)
+            projected.transformed = Transformed(filled, whitened, residuals.copy(), isolated, components, despiked)
         return self._score(rows, projected, start, NOTHING, regime)
 
     def scores_alone(self, rows: F64) -> F64:
@@ -98,12 +98,16 @@ class Scorer(Calibrated):
     def advance(self, rows: F64, gaps: bool, start: int, regime: int) -> Passed:
         """Score rows as far as the next stop or the first flagged one. `learn` must follow."""
         clock, tested, self._tested = self.clock, self._tested, None
-        if len(rows) > 1:
-            rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
+        rows = rows[: max(clock.next_stop - clock.seen, 1)]  # a shift may have come in place of a stop
         reuse = tested is not None and len(rows) == 1 and tested[0] == rows.tobytes()
         projected = tested[1] if tested and reuse else self._project(rows, gaps)
         changing = TIME_ORDER if clock.fixed or clock.warm_until else EVERYTHING
         return Passed(self._score(rows, projected, start, changing, regime, halt=True), rows, projected)
+
+    def transform_row(self, rows: F64) -> Transformed:
+        """Of a lone row with no missing cell that is about to be learned."""
+        tested, self._tested = self._tested, None
+        return tested[1].transformed if tested and tested[0] == rows.tobytes() else self.covariance.apply(rows, False)
 
     def set_tolerances(self, tolerances: Tolerances | None) -> None:
         self.tolerances, self._tested = tolerances, None
@@ -124,12 +128,11 @@ class Scorer(Calibrated):
     def _score(
         self, rows: F64, projected: Projected, start: int, changing: int, regime: int, halt: bool = False
     ) -> Scored:
-        transformed, projections, harmless = projected
         scored = score_rows(
             self.checks,
-            transformed,
+            projected.transformed,
             rows,
-            projections,
+            projected.projections,
             self.reservoir,
             self.bounds,
             self.pair.a,
@@ -138,6 +141,6 @@ class Scorer(Calibrated):
             regime,
             halt,
         )
-        if harmless is not None:
-            scored.deviations[harmless[: len(scored.deviations)]] = 0
+        if projected.harmless is not None:
+            scored.deviations[projected.harmless[: len(scored.deviations)]] = 0
         return scored

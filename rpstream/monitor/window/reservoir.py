@@ -66,7 +66,7 @@ class Reservoir:
 
     def push(self, rows: F32, projected: F32, weights: F64) -> None:
         """Add the first rows, one for each weight that is not negative. The medians follow at the next `refresh`."""
-        self.count = _push(self.rows, self.projected, self.count, rows, projected, weights)
+        self.count = push_projections(self.rows, self.projected, self.count, rows, projected, weights)
 
     def refresh(self) -> None:
         if not update_medians(self.projected, self.n, self.median, self.madn, np.empty(self.n, np.float32)):
@@ -87,7 +87,7 @@ class Reservoir:
 
 
 @lean_kernel
-def _push(ring: F32, ring_projected: F32, count: int, rows: F32, projected: F32, weights: F64) -> int:
+def push_projections(ring: F32, ring_projected: F32, count: int, rows: F32, projected: F32, weights: F64) -> int:
     for i in range(len(weights)):
         if weights[i] >= 0:
             slot = count % len(ring)

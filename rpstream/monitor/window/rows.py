@@ -35,7 +35,7 @@ class Window:
 
     def push(self, rows: F64, filled: F64, weights: F64) -> None:
         """Add a row for each weight that is not negative. `filled` has estimates for their NaN cells."""
-        self.count = _push(self.values, self.missing, self.weights, self.count, rows, filled, weights)
+        self.count = push_rows(self.values, self.missing, self.weights, self.count, rows, filled, weights)
 
     def append(self, rows: F64) -> None:
         """Add rows at full weight, with no estimates."""
@@ -54,7 +54,7 @@ class Window:
 
 
 @lean_kernel
-def _push(values: F64, missing: Bools, ring_weights: F64, count: int, rows: F64, filled: F64, weights: F64) -> int:
+def push_rows(values: F64, missing: Bools, ring_weights: F64, count: int, rows: F64, filled: F64, weights: F64) -> int:
     for i in range(len(weights)):
         if weights[i] >= 0:
             slot = count % len(values)
