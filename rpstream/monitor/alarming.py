@@ -32,24 +32,33 @@ def follow(
     assert watches
     if found := watches.flat.advance(ready.rows if ready.valid is None else ready.rows[ready.valid], options.policy):
         found = _publish_flat(state, found, ready.valid, first)
-    for at, channels in watches.clipped.advance(preparation.readings(rows), first):
-        state.publish([("clipped", {"sizes": dict.fromkeys(channels, 0.0)})], first + at)
-        # On a plant a valve that is wide open looks the same, and is no fault.
-        if preparation.on_axis and rows.shape[1] >= NARROWEST_SPIKY:
-            found += [Change(at, Stage.BEGAN, CLIPPED, j, value=rows[at, j]) for j in channels]
+    if clipped := watches.clipped.advance(preparation.readings(rows), first):
+        found += _publish_clipped(state, clipped, rows, first)
     if found or (watches.alarm.raised and CLIPPED in watches.alarm.reasons):
         found += watches.clipped.ended(rows, watches.alarm.standing, found)
     found += watches.runs.advance(outcome, ready.rows, options.policy, options.margin, preparation.on_axis)
     if times is not None:
         found += _off_schedule(state, ready.rows, times, outcome.codes[:, CODE] >= 0, False)
     if found or changes:
-        found += [change._replace(at=change.at - first) for change in changes]
-        worth = [_with_expected(state, c, outcome) for c in found if _is_worth_telling(state, c, outcome)]
-        for at, same in groupby(sorted(worth, key=lambda c: (c.at, c.reason not in (JUMP, OFFSET))), lambda c: c.at):
-            _tell_what_is_due(state, first + at)
-            tell(state, list(same), first + at)
+        _tell_in_turn(state, found, changes, outcome, first)
     if watches.alarm.due_row is not None:
         _tell_what_is_due(state, first + len(rows))
+
+
+def _tell_in_turn(state: State, found: list[Change], numbered: list[Change], outcome: Outcome, first: int) -> None:
+    changes = found + [change._replace(at=change.at - first) for change in numbered]
+    worth = [_with_expected(state, c, outcome) for c in changes if _is_worth_telling(state, c, outcome)]
+    for at, same in groupby(sorted(worth, key=lambda c: (c.at, c.reason not in (JUMP, OFFSET))), lambda c: c.at):
+        _tell_what_is_due(state, first + at)
+        tell(state, list(same), first + at)
+
+
+def _publish_clipped(state: State, clipped: list[tuple[int, list[int]]], rows: F64, first: int) -> list[Change]:
+    for at, channels in clipped:
+        state.publish([("clipped", {"sizes": dict.fromkeys(channels, 0.0)})], first + at)
+    if not state.preparation.on_axis or rows.shape[1] < NARROWEST_SPIKY:
+        return []  # on a plant a valve that is wide open looks the same, and is no fault
+    return [Change(at, Stage.BEGAN, CLIPPED, j, value=rows[at, j]) for at, channels in clipped for j in channels]
 
 
 def _publish_flat(state: State, changes: list[Change], valid: Bools | None, first: int) -> list[Change]:

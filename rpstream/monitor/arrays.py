@@ -14,6 +14,14 @@ I64 = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 
+def aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line. Reading across two lines takes twice as long."""
+    room = np.empty(array.nbytes + 64, np.uint8)
+    copy = room[-room.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
 def widened(array: np.ndarray, d: int, value: float = 0) -> np.ndarray:
     """With `d` channels along the last axis, and `value` in the new ones."""
     return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, d - array.shape[-1])], constant_values=value)

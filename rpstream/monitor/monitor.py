@@ -149,12 +149,17 @@ class Monitor:
 
     def update(self, row: Any, times: Any = None) -> Verdict:
         """Judge a row, then learn from it. `times` is its time: epoch seconds, a datetime or ISO text."""
-        return self._update(batch_of_row(row, times, self._state.names)).verdict(0)
+        batch = batch_of_row(row, times, self._state.names)
+        self._state = self._laid_out(batch)
+        return pipeline.update(self._state, batch).verdict(0)
 
     def update_many(self, rows: Any, times: Any = None) -> Verdicts:
         """The same as `update` on each row in turn, and faster. A data frame or a table brings its own `times`."""
         batch = batch_of_rows(rows, times, self._state.names)
-        outcome = self._update(batch)
+        if not len(batch):
+            return self._verdicts(Outcome.untested(0, 0, 0), batch)
+        self._state = self._laid_out(batch)
+        outcome = pipeline.update(self._state, batch)
         # The monitor keeps a lone row's arrays, in case it is repeated.
         return self._verdicts(outcome.last() if len(outcome.scores) == 1 else outcome, batch)
 
@@ -391,7 +396,7 @@ class Monitor:
     def _laid_out(self, batch: Batch) -> State:
         """The state, or a copy of it that has taken its width and names from these first rows."""
         state = self._state
-        if state.width:
+        if batch.values.shape[1] != state.width > 0:
             state.check_width(batch.values)
         if not state.width or (batch.channels and not state.names):
             state = replace(state)
@@ -400,12 +405,6 @@ class Monitor:
 
     def _test(self, batch: Batch) -> Outcome:
         return pipeline.test(self._laid_out(batch), batch) if len(batch.values) else Outcome.untested(0, 0, 0)
-
-    def _update(self, batch: Batch) -> Outcome:
-        if not len(batch.values):
-            return Outcome.untested(0, 0, 0)
-        self._state = self._laid_out(batch)
-        return pipeline.update(self._state, batch)
 
     def _verdicts(self, outcome: Outcome, batch: Batch) -> Verdicts:
         scale = self._state.memory.scale if self._state.memory and len(batch) else None

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -46,6 +45,8 @@ class Options:
     dropped: list[Channel] | None = None  # `exclude` as the model began, once retuned; the others are only muted
     sensitivity: str = "normal"
     derivative_crosses_holes: bool = False  # as it did in the rows that releases before 0.3 stored
+    policy: Policy = field(init=False)
+    margin: float = field(init=False)
 
     def __post_init__(self) -> None:
         self.window = checked_window(self.window)
@@ -53,6 +54,7 @@ class Options:
         self.false_alarm_rate = between("false_alarm_rate", self.false_alarm_rate, 1e-12, 0.5)
         self.on_shift = one_of("on_shift", self.on_shift, tuple(POLICIES))
         self.sensitivity = one_of("sensitivity", self.sensitivity, tuple(SENSITIVITIES))
+        self.policy, self.margin = POLICIES[self.on_shift], SENSITIVITIES[self.sensitivity]
         self.projections = whole_number("projections", self.projections, 1, 1000)
         self.alpha, self.delta = between("alpha", self.alpha, 1e-9, 1), between("delta", self.delta, 0, 1)
         self.derivative = whole_number("derivative", self.derivative, 0, 2)
@@ -69,14 +71,6 @@ class Options:
                 raise InputError(
                     f"rules for {key!r}: {other} is about a channel as it comes, so it cannot go with snv or derivative"
                 )
-
-    @cached_property
-    def policy(self) -> Policy:
-        return POLICIES[self.on_shift]
-
-    @cached_property
-    def margin(self) -> float:
-        return SENSITIVITIES[self.sensitivity]
 
     @property
     def warm_up(self) -> int:

@@ -155,7 +155,7 @@ def _update_unbroken(state: State, batch: Batch) -> Outcome:
     state.darkness = state.darkness or Darkness(np.zeros(rows.shape[1]))
     if (kinds := watches.repeats.kinds(rows)) is None:
         ready = preparation.finish(rows, state.carried, True, state.darkness)
-        outcome = _observe(state, *ready, numbers, watches.repeats, changes)
+        outcome = _observe(state, ready.rows, ready.valid, numbers, watches.repeats, changes)
     else:
         outcome, ready = _update_with_repeats(state, rows, kinds, first, watches.repeats, changes)
         ready.rows[kinds == EXPECTED] = np.nan  # no move, even in a counter's step
@@ -208,7 +208,7 @@ def _observe(
     ):
         repeats.settled = False
     else:
-        code, _, regime, marks = codes[-1].tolist()
+        code, _, regime, marks = (codes if len(codes) == 1 else codes[-1:]).tolist()[0]
         last = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
         repeats.settled = code <= 0 and regime == last and not marks
     repeats.outcome = outcome if len(codes) == 1 else outcome.last()
@@ -260,10 +260,14 @@ def _expect_and_decide(
     for j in states.tolist() if rows is not given else ():
         _flag_new_codes(outcome, j, state.watches.codes_of(j).advance(given[:, j], j, policy, found))
     if found:
-        changes += [change._replace(at=numbers[change.at]) for change in found]
+        changes += _numbered(found, numbers)
     if policy.freezes:
         state.follow_freezing()
     return outcome
+
+
+def _numbered(changes: list[Change], numbers: Sequence[int]) -> list[Change]:
+    return [change._replace(at=numbers[change.at]) for change in changes]
 
 
 def _flag_new_codes(outcome: Outcome, j: int, new: Bools) -> None:

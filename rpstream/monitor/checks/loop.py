@@ -10,8 +10,8 @@ from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.checks.check import Blame, Bounds, Look, Outcome
 from rpstream.monitor.checks.checks import Checks
 from rpstream.monitor.checks.each import ALONE, CHECKS, INSTANT
-from rpstream.monitor.checks.features import PADDING, Sizes, fill_features, learn_sizes
-from rpstream.monitor.checks.runs import Runs, note_row, recurs
+from rpstream.monitor.checks.features import PADDING, fill_features, learn_sizes
+from rpstream.monitor.checks.runs import note_row, recurs
 from rpstream.monitor.covariance.kernels import standardised
 from rpstream.monitor.covariance.model import Transformed
 from rpstream.monitor.jit import Direct, inner_finite_kernel, inner_kernel, long_lean_kernel

@@ -15,6 +15,7 @@ from rpstream.monitor.change import ADOPTED, FLAT, QUIET, RECOVERED, Change, Sta
 from rpstream.monitor.expectation.block_maxima import RECURRENCES
 from rpstream.monitor.expectation.sample import HORIZON
 from rpstream.monitor.jit import Direct, inner_kernel, lean_kernel
+from rpstream.monitor.jit.lanes import LANES, count, span, where
 from rpstream.monitor.policy import LONG_STAY, Policy
 from rpstream.monitor.switches import ON
 
@@ -68,32 +69,28 @@ class FlatWatch:
 
 
 @lean_kernel
-def _advance(rows: F64, start: int, state: F64, small: float) -> int:
+def _advance(rows: F64, first: int, state: F64, small: float) -> int:
     """Returns the index of the first row at which some channel is due for a review, or the number of rows."""
     last, rest, moves, usual, still, due = state[LAST], state[REST], state[MOVES], state[STEP], state[STILL], state[DUE]
-    for i in range(start, len(rows)):
-        row, resting = rows[i], 0
-        for j in range(len(row)):
-            resting += (rest[j] >= SHORTEST_REST / 4) & (abs(row[j] - last[j]) > small * usual[j])
-        for j in range(len(row) if resting else 0):
-            if rest[j] >= SHORTEST_REST / 4:
-                _end_long_rest(state, j, abs(row[j] - last[j]), small)
-        for j in range(len(row)):
-            step = abs(row[j] - last[j])
-            moved, short = step > 0, rest[j] < SHORTEST_REST / 4
-            rest[j] = 0.0 if short & (step > small * usual[j]) else rest[j] + 1
-            # A median that is tracked by small factors, and by large ones at first. A long rest does not move it.
-            up, down = (1.01, 1 / 1.01) if moves[j] >= SHORTEST_REST else (1.3, 1 / 1.3)
-            tracked = usual[j] * (up if step > usual[j] else down) if usual[j] > 0 else step
-            usual[j] = tracked if moved & (short | (moves[j] < SHORTEST_REST)) else usual[j]
-            moves[j] += moved
-        found = 0
-        for j in range(len(row)):
+    for i in range(first, len(rows)):
+        row, found, d = rows[i], 0, rows.shape[1]
+        for start in range(0, d, LANES):
+            j = span(start, d)
             value, before = row[j], last[j]
-            still[j] = (still[j] + 1) * np.float64(not abs(value - before) > 0)
-            last[j] = value if value == value else before
-        for j in range(len(row)):
-            found += rest[j] >= due[j]
+            step = abs(value - before)
+            large = step > small * usual[j]
+            if count(large & (rest[j] >= SHORTEST_REST / 4), j):
+                for channel in range(start, min(start + LANES, d)):
+                    if rest[channel] >= SHORTEST_REST / 4:
+                        _end_long_rest(state, channel, abs(row[channel] - last[channel]), small)
+            moved, short, young = step > 0, rest[j] < SHORTEST_REST / 4, moves[j] < SHORTEST_REST
+            rest[j] = rested = where(short & large, 0, rest[j] + 1)
+            # A median that is tracked by small factors, and by large ones at first. A long rest does not move it.
+            factor = where(step > usual[j], where(young, 1.3, 1.01), where(young, 1 / 1.3, 1 / 1.01))
+            usual[j] = where(moved & (short | young), where(usual[j] > 0, usual[j] * factor, step), usual[j])
+            moves[j] += moved
+            still[j], last[j] = where(moved, 0, still[j] + 1), where(value == value, value, before)
+            found += count(rested >= due[j], j)
         if found:
             return i
     return len(rows)

@@ -47,7 +47,7 @@ class OutlierRuns:
         """A change has no expected value yet."""
         changes: list[Change] = []
         done, codes = 0, outcome.codes
-        for at in codes[:, CODE].nonzero()[0].tolist() if len(rows) > 1 or codes.item(0, CODE) else ():
+        for at in codes[:, CODE].nonzero()[0].tolist() if len(rows) > 1 or codes.item(CODE) else ():
             if not _counts(outcome, at):
                 continue
             self._pass(outcome, done, at, policy, changes)
@@ -87,11 +87,11 @@ class OutlierRuns:
 
     def _count(self, rows: int) -> None:
         maxima = self.maxima
-        while rows >= maxima.rows_left:
+        while maxima.filled + rows >= maxima.length:
             rows -= maxima.rows_left
             maxima.present[:] = max(maxima.present.item(), 0)
             maxima.close_block()
-            self.usual = maxima.usual().item(0)
+            self.usual = maxima.usual_of_one()[0]
         maxima.filled += rows
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64
-from rpstream.monitor.jit import finite_kernel, inner_finite_kernel, inner_kernel, lean_kernel, long_lean_kernel
+from rpstream.monitor.jit import Direct, finite_kernel, inner_finite_kernel, inner_kernel, lean_kernel, long_lean_kernel
 from rpstream.monitor.products import cross_one, mix_one
 
 FARTHEST = 1e12  # in units of noise; keeps every later float32 product finite
@@ -178,8 +178,8 @@ def remove_components(scaled: F32, explained: F32, signs: F32, inv_scales: F32) 
     return whitened, residuals
 
 
-@long_lean_kernel
-def transform_row(rows: F64, centre: F64, inv_scale: F64, maps: tuple[F32, ...], out: tuple[F32, ...]) -> None:
+@lean_kernel
+def _transform_row(rows: F64, centre: F64, inv_scale: F64, maps: tuple[F32, ...], out: tuple[F32, ...]) -> None:
     """`standardise`, two products and `remove_components` for a lone row, where the calls would outlast the work."""
     to_components, explaining, signs, inv_scales = maps
     whitened, residuals, scaled, components, explained = out
@@ -188,6 +188,9 @@ def transform_row(rows: F64, centre: F64, inv_scale: F64, maps: tuple[F32, ...],
     cross_one(scaled[0], to_components, components[0])
     mix_one(components[0], explaining, explained[0])
     _remove_components(scaled, explained, signs, inv_scales, whitened, residuals)
+
+
+TRANSFORM_ROW = Direct(_transform_row)
 
 
 @long_lean_kernel

@@ -12,11 +12,11 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools, put_rows
 from rpstream.monitor.covariance.kernels import (
+    TRANSFORM_ROW,
     explaining,
     remove_components,
     standardise,
     transform_narrow,
-    transform_row,
 )
 from rpstream.monitor.covariance.spikes import find_spikes
 from rpstream.monitor.products import cross, mix
@@ -134,11 +134,11 @@ class LowRankCovariance:
         return Transformed(filled, whitened, residuals, scaled, components, residuals)
 
     def _transform_row(self, rows: F64) -> Transformed:
-        scales, (k, both), single = self.scales, self._explaining.shape, np.float32
-        residuals, isolated = np.empty(rows.shape, single), np.empty(rows.shape, single)
-        whitened, components = np.empty((1, both - rows.size), single), np.empty((1, k), single)
-        out = whitened, residuals, isolated, components, np.empty((1, both), single)
-        transform_row(rows, scales.centre, scales.inv_scale, self._maps, out)
+        scales, empty, single, (k, both) = self.scales, np.empty, np.float32, self._explaining.shape
+        residuals, isolated = empty(rows.shape, single), empty(rows.shape, single)
+        whitened, components = empty((1, both - rows.size), single), empty((1, k), single)
+        out = whitened, residuals, isolated, components, empty((1, both), single)
+        TRANSFORM_ROW.call(np.ascontiguousarray(rows), scales.centre, scales.inv_scale, self._maps, out)
         return Transformed(rows, whitened, residuals, isolated, components, residuals)
 
     @property

@@ -24,7 +24,7 @@ from rpstream.monitor.checks.each import ALONE, PLACE
 from rpstream.monitor.checks.loop import PLAINLY_OFF, Scored
 from rpstream.monitor.checks.runs import RUN, SPAN, note_row
 from rpstream.monitor.expectation.residuals import CHANNEL, DEVIATION, EXCESS, STRANGENESS, UNEXPLAINED, Foreseen
-from rpstream.monitor.jit import lean_kernel
+from rpstream.monitor.jit import Direct, lean_kernel
 from rpstream.monitor.learning.calibrated import News
 from rpstream.monitor.learning.lone_row import take_if_regular
 from rpstream.monitor.learning.schedule import LONGEST_BLOCK
@@ -258,7 +258,7 @@ class WhitenedTest(RegimeTracker):
         """The long memory ranks the rows that the window lets pass, and flags those that are suddenly far from it."""
         if len(self.inputs):
             outcome.deviations[:, self.inputs] = 0
-        if options.policy.freezes or not _rank(outcome.scores, outcome.codes, foreseen.summary):
+        if options.policy.freezes or not _RANK.call(outcome.scores, outcome.codes, foreseen.summary):
             return
         summary = foreseen.summary[: len(outcome.scores)]
         for i in np.flatnonzero((summary[:, EXCESS] > 1) & ~outcome.codes[:, [CODE, MARKS]].any(axis=1)):
@@ -309,3 +309,6 @@ def _rank(scores: F64, codes: I64, summary: F64) -> bool:
             scores[i] = max(strangeness / (1 + strangeness), 1 - CLOSE_CALL * (1 - scores[i]))
             over |= summary[i, EXCESS] > 1
     return over
+
+
+_RANK = Direct(_rank)

@@ -68,6 +68,6 @@ def _scale_up(history: F32, width: float, spread: F32, limits: F32) -> None:
 
 
 def limit_of_novelty(maxima: BlockMaxima, setting: Setting) -> float:
-    usual, rows = maxima.usual().ravel().tolist()
+    usual, rows = maxima.usual_of_one()
     tested = ON.unfamiliar and rows >= LONGEST and not setting.inputs.any()
     return max(usual, LEAST_NOVELTY) * setting.rarity if tested else np.inf

@@ -135,7 +135,7 @@ class LongMemory(Excursions):
 
     def _count(self, rows: int) -> None:
         self.maxima.filled += rows
-        if not self.maxima.rows_left:
+        if self.maxima.filled == self.maxima.length:
             self.close_block()
         if self.seen >= self.next_fit:
             self.refit()

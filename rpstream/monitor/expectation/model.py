@@ -13,6 +13,7 @@ from rpstream.monitor.expectation.prediction import no_masking, work_for
 from rpstream.monitor.expectation.regression import SEARCHED, Regression, fit_regression
 from rpstream.monitor.expectation.residuals import Foreseen, Frame, Tracks
 from rpstream.monitor.expectation.sample import Sample
+from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import Scale
 from rpstream.monitor.window.rows import robust_spread
@@ -90,11 +91,9 @@ class Model:
     @property
     def noise(self) -> F64:
         """Of each channel about its expected value, in the frame's units."""
-        series = self.tracks.series
-        unexplained = np.where(self.fit.gain > 0, self.fit.noise, np.inf)
-        # A channel helps to choose its own neighbours, so among few channels its residuals understate its noise.
-        least = np.minimum(unexplained, r.STEP_TO_SPREAD * series[r.USUAL_STEP])
-        return np.maximum(np.maximum(r.SIZE_TO_SPREAD * series[r.USUAL_ERROR], least), self.setting.floor / self.unit)
+        fit, noise = self.fit, self.setting.floor / self.unit
+        _raise_to_noise(self.tracks.series, fit.gain, fit.noise, noise)
+        return noise
 
     @property
     def scale(self) -> Scale:
@@ -151,6 +150,15 @@ class Model:
         limits[:, self.counters] = np.inf
         np.copyto(self.tracks.limits, limits, where=~self.tracks.alarmed)
         self.tracks.novelty[1] = limit_of_novelty(self.most_novel, setting)
+
+
+@lean_kernel
+def _raise_to_noise(series: F32, gain: F32, unexplained: F32, noise: F64) -> None:
+    for j in range(len(noise)):
+        # A channel helps to choose its own neighbours, so among few channels its residuals understate its noise.
+        least = np.float32(r.STEP_TO_SPREAD) * series[r.USUAL_STEP, j]
+        least = min(least, unexplained[j]) if gain[j] > 0 else least
+        noise[j] = max(noise[j], max(np.float32(r.SIZE_TO_SPREAD) * series[r.USUAL_ERROR, j], least))
 
 
 def in_units(rows: F64, origin: F64, unit: F64) -> F32:

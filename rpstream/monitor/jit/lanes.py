@@ -201,7 +201,7 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
         wanted = zip(arguments, given.args, (_MASK, given.return_type, given.return_type), strict=True)
         return builder.select(*(_as(context, builder, *each) for each in wanted))
 
-    return (_common([yes, no]) or Lanes(yes))(condition, yes, no), generate
+    return (_common([yes, no]) or Lanes(types.float64))(condition, yes, no), generate
 
 
 def _converting(wanted: Lanes) -> Any:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from rpstream.monitor.arrays import F32, F64
+from rpstream.monitor.arrays import F32, F64, aligned
 from rpstream.monitor.jit import lean_kernel
 from rpstream.monitor.window.medians import update_medians
 from rpstream.monitor.window.sorted_windows import summarise_rows
@@ -56,7 +56,7 @@ class Reservoir:
         (d, size), n = directions.shape, len(rows)
         ring, projected = np.zeros((window, d), np.float32), np.zeros((size, window), np.float32)
         ring[:n], projected[:, :n] = rows, (rows @ directions).T
-        reservoir = cls(directions, ring, projected, np.empty(size, np.float32), np.empty(size, np.float32), n)
+        reservoir = cls(aligned(directions), ring, projected, np.empty(size, np.float32), np.empty(size, np.float32), n)
         reservoir._sort()
         return reservoir
 
