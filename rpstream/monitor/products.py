@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpstream.monitor.arrays import F32
-from rpstream.monitor.jit import inner_finite_kernel, long_lean_kernel
+from rpstream.monitor.jit import inner_finite_kernel, lean_kernel, long_lean_kernel
 from rpstream.monitor.jit.lanes import LANES, fills_a_register, fused, single, span, sum_of
 
 SHORTEST_ROW = 257  # channels; for shorter rows a call of BLAS is cheap enough
@@ -29,6 +29,15 @@ def mix(weights: F32, rows: F32) -> F32:
         return weights.dot(rows)
     found = np.empty((len(weights), rows.shape[1]), np.float32)
     _mix(np.ascontiguousarray(weights), np.ascontiguousarray(rows), found)
+    return found
+
+
+def project(rows: F32, directions: F32) -> F32:
+    """`rows @ directions`. A lone row rounds as in `project_one`, so that a test foretells its update exactly."""
+    if len(rows) != 1 and (rows.shape[1] < SHORTEST_ROW or not fills_a_register()):
+        return rows.dot(directions)
+    found, given = np.empty((len(rows), directions.shape[1]), np.float32), map(np.ascontiguousarray, (rows, directions))
+    (_mix if len(rows) != 1 else _project_first)(*given, found)
     return found
 
 
@@ -70,6 +79,11 @@ def cross_one(row: F32, others: F32, found: F32) -> None:
             j = span(start, len(row))
             sums = _added(sums, row[j], (p[j], q[j], r[j], s[j]))
         _put_sums(sums, found, places)
+
+
+@lean_kernel
+def _project_first(rows: F32, directions: F32, found: F32) -> None:
+    project_one(rows[0], directions, found[0])
 
 
 @long_lean_kernel

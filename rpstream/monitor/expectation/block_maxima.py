@@ -56,9 +56,8 @@ class BlockMaxima:
     def usual_of_one(self) -> tuple[float, int]:
         """The same where there is one statistic of one channel, for which arrays would take ten times as long."""
         measured = sorted((top for top in self.past.ravel().tolist() if top >= 0), reverse=True)
-        return measured[min((len(measured) - 1) // 2, RECURRENCES - 1)] if measured else 0.0, len(
-            measured
-        ) * self.length
+        rank = min((len(measured) - 1) // 2, RECURRENCES - 1)
+        return measured[rank] if measured else 0.0, len(measured) * self.length
 
     def widened(self, d: int) -> Self:
         """With more channels, of which nothing is known."""

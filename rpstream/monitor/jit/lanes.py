@@ -138,8 +138,12 @@ def _inside(builder: Any, place: Any) -> Any:
 
 def _access(context: Any, builder: Any, array: Any, arguments: Any, access: Callable[[Any, Any], None]) -> None:
     """Call `access` with a pointer and a mask. Where masks are slow, whole spans get one that the compiler removes."""
-    data, place = context.make_array(array)(context, builder, arguments[0]).data, arguments[1]
-    pointer = builder.gep(data, [builder.extract_value(place, 0)])
+    fields, place = context.make_array(array)(context, builder, arguments[0]), arguments[1]
+    pointer = builder.gep(fields.data, [builder.extract_value(place, 0)])
+    if context.enable_boundscheck:
+        length = builder.add(*cgutils.unpack_tuple(builder, place))
+        with builder.if_then(builder.icmp_signed(">", length, fields.nitems)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a span is past the end of an array",))
     if fills_a_register():
         return access(pointer, _inside(builder, place))
     whole = builder.icmp_signed(">=", builder.extract_value(place, 1), ir.IntType(64)(LANES))
@@ -187,7 +191,7 @@ def _store(context: Any, builder: Any, given: Any, arguments: Any) -> Any:
 
 @intrinsic
 def span(typing: Any, start: Any, length: Any) -> Any:
-    """The channels from `start`, in arrays of this `length`. Their bounds are not checked."""
+    """The channels from `start`, in arrays of this `length`."""
 
     def generate(context: Any, builder: Any, given: Any, arguments: Any) -> Any:
         return cgutils.pack_array(builder, [arguments[0], builder.sub(arguments[1], arguments[0])])

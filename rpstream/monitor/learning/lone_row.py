@@ -57,7 +57,8 @@ def _take(
     spare, scores, codes, weights = out
     statistics, projections = spare[:COUNT].reshape(1, COUNT), spare[COUNT:].reshape(1, len(spare) - COUNT)
     project_one(transformed.whitened[0], reservoir[0], projections[0])
-    results, changing, halt = (statistics, scores, codes, weights), np.int64(EVERYTHING), np.int64(BEFORE_A_FLAG)
+    results = statistics, scores, codes, weights
+    changing, halt = int(EVERYTHING), int(BEFORE_A_FLAG)  # as constants they would compile it a second time
     if not score_in_turn(rows, transformed, projections, given, start, changing, regime, halt, results)[0]:
         return False
     append_to_history(history, statistics_so_far, statistics)

@@ -15,7 +15,7 @@ from rpstream.monitor.covariance.model import Covariance, Transformed
 from rpstream.monitor.learning.calibrated import Calibrated
 from rpstream.monitor.learning.schedule import Clock
 from rpstream.monitor.learning.tolerances import Tolerances
-from rpstream.monitor.products import mix
+from rpstream.monitor.products import project
 
 GOOD_FIT = 2.0  # the most inflation at which a warm start still says much
 FREEDOM = 3  # the heaviest tails among Student's that have a variance
@@ -123,7 +123,7 @@ class Scorer(Calibrated):
             if self.tolerances
             else (self.covariance.apply(rows, gaps), None)
         )
-        return Projected(transformed, mix(transformed.whitened, self.reservoir.directions), harmless)
+        return Projected(transformed, project(transformed.whitened, self.reservoir.directions), harmless)
 
     def _score(
         self, rows: F64, projected: Projected, start: int, changing: int, regime: int, halt: bool = False

@@ -46,7 +46,7 @@ def test_when_a_fault_recurs(seed):
 def test_the_history_keeps_the_latest_rows_and_tells_when_they_fit_worse(seed, count):
     rng, history = np.random.default_rng(seed), np.zeros((COUNT, 24), np.float32)
     rows, typical = rng.uniform(0.9, 1.7, (count, COUNT)).astype(np.float32), np.ones(COUNT)
-    assert limits._append(history, limits._append(history, 0, rows[:1]), rows[1:]) == count
+    assert limits.append_to_history(history, limits.append_to_history(history, 0, rows[:1]), rows[1:]) == count
     np.testing.assert_array_equal(history[:, np.arange(count)[-24:] % 24].T, rows[-24:])
     usual = (rows[-16:, [limits.RADIUS, limits.MODE]] <= [1.03, 1.03 * 1.3]).sum(axis=0)
     assert limits._creeping(history, count, typical) == (usual.min() <= min(4, count - 1))

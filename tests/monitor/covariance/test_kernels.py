@@ -185,3 +185,17 @@ def test_a_missing_cell_gets_its_conditional_mean(d, gaps, spectra):
     expected = matrix[lost][:, ~lost] @ np.linalg.solve(matrix[~lost][:, ~lost], z[~lost])
     found = (covariance.apply(row, True).filled[0] - covariance.scales.centre) * covariance.scales.inv_scale
     np.testing.assert_allclose(found[lost], expected, atol=0.01)
+
+
+@given(seeds, st.integers(0, 5), st.integers(1, 9), st.integers(1, 40))
+def test_a_stack_has_the_covariance_of_the_old_components_and_the_new_rows(seed, k, n, d):
+    rng = np.random.default_rng(seed)
+    axes, variances = rng.standard_normal((k, d), dtype=np.float32), rng.uniform(1, 9, k)
+    rows, shares = rng.normal(3, 1, (n, d)), rng.random(n) / 12
+    centre, inv_scale = rng.standard_normal(d), rng.uniform(0.5, 2, d)
+    stack, moved = np.empty((k + n, d), np.float32), np.empty(d)
+    kernels.stack_under_components(axes, variances, rows, shares, centre, inv_scale, stack, moved)
+    scaled = (rows - centre) * inv_scale
+    mean, old = shares @ scaled, (1 - shares.sum()) * (axes.T * variances) @ axes
+    np.testing.assert_allclose(moved, centre + mean / inv_scale)
+    np.testing.assert_allclose(stack.T @ stack, old + (scaled.T * shares) @ scaled - np.outer(mean, mean), atol=1e-3)

@@ -9,7 +9,7 @@ from rpstream.monitor.expectation import residuals as r
 from rpstream.monitor.expectation.extremes import largest_of
 from rpstream.monitor.expectation.limits import Setting
 from rpstream.monitor.expectation.model import Model, in_units, room_for
-from rpstream.monitor.expectation.prediction import predict_slowly
+from rpstream.monitor.expectation.prediction import WIDE, predict_slowly
 from rpstream.monitor.expectation.regression import RIDGE, fit_regression
 
 seeds = st.integers(0, 2**32 - 1)
@@ -43,8 +43,9 @@ def test_the_old_rows_residuals_are_those_of_a_ridge_regression_on_the_other_cha
     np.testing.assert_allclose(fit.residuals[:, 0] * fit.gain[0], scaled[:, 0] - others @ slopes, atol=0.02)
 
 
-@given(seeds, st.sampled_from([3, 9, 40, 130]), st.booleans())
+@given(seeds, st.sampled_from([3, 9, 40, 130, 300]), st.booleans())
 def test_a_prediction(seed, d, masks):
+    masks &= d <= WIDE  # beyond which masking is not exact
     rng = np.random.default_rng(seed)
     rows = related(rng, 201, d)
     model, row = model_of(rows[:200]), rows[200:]

@@ -34,6 +34,7 @@ def test_the_usual_maxima_equal_their_slow_twin(seed, blocks):
     for column, usual, rows in zip(maxima.past.reshape(blocks, -1).T, *maxima.usual().reshape(2, -1), strict=True):
         measured = sorted(column[column >= 0], reverse=True)
         assert usual == (measured[min((len(measured) - 1) // 2, 5)] if measured else 0) and rows == 32 * len(measured)
+        assert BlockMaxima(column.reshape(-1, 1, 1), np.zeros((1, 1))).usual_of_one() == (usual, rows)
 
 
 def curved(rng, n):
