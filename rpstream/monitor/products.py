@@ -36,8 +36,8 @@ def project(rows: F32, directions: F32) -> F32:
     """`rows @ directions`. A lone row rounds as in `project_one`, so that a test foretells its update exactly."""
     if len(rows) != 1 and (rows.shape[1] < SHORTEST_ROW or not fills_a_register()):
         return rows.dot(directions)
-    found, given = np.empty((len(rows), directions.shape[1]), np.float32), map(np.ascontiguousarray, (rows, directions))
-    (_mix if len(rows) != 1 else _project_first)(*given, found)
+    found, multiply = np.empty((len(rows), directions.shape[1]), np.float32), _project_first if len(rows) == 1 else _mix
+    multiply(np.ascontiguousarray(rows), np.ascontiguousarray(directions), found)
     return found
 
 

@@ -25,6 +25,7 @@ ANCHOR_ROWS = 32  # the fewest exceedances that a rate is read from directly
 PRIOR_EXCURSIONS = 5.0  # a tail seen in only this many independent rows is taken to be twice as long
 NEAR_MISS = 1.5  # times a limit; up to here a flagged row still teaches, or a limit that was too low would stay so
 NEAR_MISS_WIDTH = 1.2  # and at most this far past it, in its distance from the typical value
+MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 CLOSE_CALL_WIDTH = 0.4  # short of a limit, in the same unit; normal rows come there ten times as often as past it
 MISS_MEMORY = 32  # exceedances, which give their ratio to within a fifth
 NEAR_FOR_EACH_FAR = 0.4  # as in a Pareto tail of index 1, the heaviest that is taken for a tail
@@ -138,6 +139,7 @@ class Limits:
     def _set(self, limits: F64) -> None:
         # The radius of a wide row hardly varies, so half as much again would be far more than a near miss.
         ceiling = np.minimum(NEAR_MISS * limits, limits + NEAR_MISS_WIDTH * (limits - self.typical))
+        ceiling[MODE] = MILD * limits[MODE]  # a variation that normal rows have too, whose tail few rows show badly
         approach = limits - CLOSE_CALL_WIDTH * (limits - self.typical) if ON.recurring_faults else NO_BOUNDS.approach
         used = [getattr(ON, f"{name}_check") for name in NAMES]
         self.bounds = Bounds(*np.where(used, [limits, ceiling, approach], NO_BOUNDS))

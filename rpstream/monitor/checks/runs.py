@@ -6,7 +6,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64
 from rpstream.monitor.checks.check import Bounds
-from rpstream.monitor.checks.each import CHECKS, INSTANT
+from rpstream.monitor.checks.each import CHECKS, INSTANT, PLACE
 from rpstream.monitor.jit import inner_kernel, lean_kernel
 
 RUN = 8  # flagged rows in a row that start a shift, as in the Western Electric rule for runs
@@ -15,6 +15,7 @@ QUIET = 2  # flagged rows of the last SPAN at which a shift ends, so that a fals
 OVER_SMOOTHING = 0.35  # so that two exceedances with no close call between them pass a half, and seven pass 0.95
 RECURS_IN_PLACE, RECURS_ANYWHERE = 0.5, 0.95  # shares; a heavy tail often gives a few in a row, in any channels
 SAME_PLACE = 2  # channels; a peak's top is found to within this
+MODE = PLACE["mode"]
 
 
 class Runs(NamedTuple):
@@ -53,7 +54,8 @@ def recurs(runs: Runs, found: F32, bounds: Bounds, culprit: int) -> bool:
     """Whether a flagged row looks like a recurring fault, which must teach nothing however small it is.
 
     A limit that is too low has more close calls just under it than rows over it. A fault stands apart, and
-    mostly comes back in the same place. The `culprit` of a regular row is -1.
+    mostly comes back in the same place. But a row that is far along a component is the tail of a variation that normal
+    rows have too. The `culprit` of a regular row is -1.
     """
     recurring, enough = False, RECURS_IN_PLACE if abs(culprit - runs.culprit[0]) <= SAME_PLACE else RECURS_ANYWHERE
     if culprit >= 0:
@@ -63,4 +65,4 @@ def recurs(runs: Runs, found: F32, bounds: Bounds, culprit: int) -> bool:
             over = found[check] > bounds.limit[check]
             runs.over_share[check] += OVER_SMOOTHING * (over - runs.over_share[check])
             recurring |= over and runs.over_share[check] > enough
-    return recurring
+    return recurring and found[MODE] <= bounds.limit[MODE]

@@ -21,6 +21,7 @@ import numpy as np
 
 from rpstream.monitor.arrays import F64, I64
 from rpstream.monitor.checks.each import ALONE, PLACE
+from rpstream.monitor.checks.limits import NEAR_MISS
 from rpstream.monitor.checks.loop import PLAINLY_OFF, Scored
 from rpstream.monitor.checks.runs import RUN, SPAN, note_row
 from rpstream.monitor.expectation.residuals import CHANNEL, DEVIATION, EXCESS, STRANGENESS, UNEXPLAINED, Foreseen
@@ -208,7 +209,8 @@ class WhitenedTest(RegimeTracker):
 
     def _far_out(self, scored: Scored) -> np.ndarray:
         """A near miss stays the active regime's, or two that overlap would each pass the other's small faults."""
-        return (scored.statistics[:, :ALONE] / self.active.model.bounds.ceiling[:ALONE]).max(axis=1) > 1
+        limit, ceiling, _ = self.active.model.bounds
+        return (scored.statistics > np.minimum(ceiling, NEAR_MISS * limit))[:, :ALONE].any(axis=1)
 
     def _hand_to_owners(self, rows: F64, outside: I64, scored: Scored, outcome: Outcome) -> I64:
         """Let other routine regimes score the flagged rows that they accept, and return the rest."""

@@ -4,13 +4,12 @@ import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
 from rpstream.monitor.checks.each import INSTANT
-from rpstream.monitor.checks.limits import SHORT_HISTORY, Limits
+from rpstream.monitor.checks.limits import MILD, SHORT_HISTORY, Limits
 from rpstream.monitor.covariance.fitting import fit_covariance
 from rpstream.monitor.learning.crossfit import CrossFit, Setting, cross_fit, sample_of
 from rpstream.monitor.switches import ON
 from rpstream.monitor.window.rows import column_quantiles, robust_spread
 
-MILD = 2.5  # a score up to which a few odd rows may be a rarer kind of normal
 STRAY_SHARE = 0.02  # of the rows: more near misses than this are a cluster, not a tail
 NORMAL_SHARE = 0.28  # a group this large is another kind of normal row, as one of three batches is
 VOUCHED_SHARE = 0.04  # in a reference that the user vouches for, so is one this large

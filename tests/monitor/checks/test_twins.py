@@ -37,7 +37,7 @@ def test_when_a_fault_recurs(seed):
     for found, culprit in zip(rng.uniform(0, 3.5, (40, COUNT)), rng.integers(9, size=40), strict=True):
         close, over = found[:INSTANT] > 1, found[:INSTANT] > 2
         shares[close] = (0.65 * shares + 0.35 * over)[close]
-        expected = (over & (shares > (0.5 if abs(culprit - last) <= 2 else 0.95))).any()
+        expected = (over & (shares > (0.5 if abs(culprit - last) <= 2 else 0.95))).any() and not over[runs.MODE]
         assert runs.recurs.py_func(state, found, bounds, culprit) == expected
         last = culprit
 
