@@ -56,6 +56,7 @@ def _retune_memory(state: State, engine: WhitenedTest, old: Preparation, convert
         alarming.clear(state, silenced)
     state.follow_freezing()
     state.memory.set_limits()
+    state.memory.review_soon()
 
 
 def _conversion(old: Preparation, new: Preparation, state: State) -> Callable[[F64], F64] | None:

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from real_streams import Stream, labelled
 from rivals import STREAM_RIVALS
 from sklearn.metrics import roc_auc_score
 from tables import print_table
 
-from rpstream import Monitor, read
+from rpstream import Monitor
 
 DEFAULT_RATE, AFTERMATH, ENOUGH_FLAGS = 1e-3, 32, 3
+TEP_ROWS = 960  # in a test run
 
 
 class Run(NamedTuple):
@@ -22,17 +24,13 @@ class Run(NamedTuple):
     rows: np.ndarray
     faulty: np.ndarray
 
-    @classmethod
-    def cut(cls, rows: np.ndarray, labels: np.ndarray, lead: int) -> "Run":
-        return cls(rows[:lead], rows[lead:], labels[lead:] > 0)
-
 
 def sources(folder: Path) -> Iterator[tuple[str, list[Run]]]:
-    table = read(folder / "server_metrics.csv.gz").values
-    yield "Server metrics", [Run.cut(table[:, :-1], table[:, -1], len(table) // 2)]
+    def runs(streams: list[Stream]) -> list[Run]:
+        return [Run(s.rows[: s.lead], s.rows[s.lead :], s.faulty[s.lead :]) for s in streams]
 
-    file = np.load(folder / "streams/water.npz")
-    yield "Drinking water", [Run.cut(file["rows"], file["faulty"], int(file["train"]))]
+    paged = labelled(folder)
+    yield from ((name, runs(paged[name])) for name in ("Server metrics", "Drinking water"))
 
     for sensors in ("machine", "radio"):
         file = np.load(folder / f"streams/etcher_{sensors}.npz")
@@ -40,12 +38,10 @@ def sources(folder: Path) -> Iterator[tuple[str, list[Run]]]:
         early = np.isin(file["group"], good_wafers[::2])  # so that the lead has all three experiments
         yield f"Etcher, {sensors} sensors", [Run(file["rows"][early], file["rows"][~early], file["faulty"][~early])]
 
-    tables = [read(path).values for path in sorted((folder / "skab").glob("*-[0-9]*.csv"))]
-    yield "SKAB", [Run.cut(table[:, :8], table[:, 8], 400) for table in tables]
-
-    lead = np.loadtxt(folder / "tep/d00.dat.gz").T
-    tests = [np.loadtxt(folder / f"tep/d{fault:02d}_te.dat.gz") for fault in range(1, 22)]
-    yield "Tennessee Eastman", [Run(lead, rows, np.arange(len(rows)) >= 160) for rows in tests]
+    yield "SKAB", runs(paged["SKAB"])
+    # Here a test run follows the training run at once, with no second run of good rows between.
+    short = [Run(lead, rows[-TEP_ROWS:], faulty[-TEP_ROWS:]) for lead, rows, faulty in runs(paged["Tennessee Eastman"])]
+    yield "Tennessee Eastman", short
 
 
 def ours(runs: list[Run], seed: int = 0) -> list[float]:

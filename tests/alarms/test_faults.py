@@ -182,3 +182,14 @@ def test_a_higher_sensitivity_loses_no_fault(rng):
         faults = [rows[3000:] + size * np.eye(8)[2] for size in sizes]
         caught.append([bool(pages(copy.deepcopy(watcher).update(fault))) for fault in faults])
     assert (np.diff(np.array(caught, int), axis=0) >= 0).all() and 0 < sum(caught[0]) < sum(caught[-1]) < len(sizes)
+
+
+def test_a_fault_that_was_held_is_adopted_at_once_when_the_monitor_is_told_to_adapt(rng):
+    rows = rng.standard_normal((9000, 2)) @ rng.standard_normal((2, 8)) + 0.1 * rng.standard_normal((9000, 8))
+    rows[3000:, 4] += 3
+    monitor = Monitor(on_shift="hold")
+    monitor.update_many(rows[:8000])
+    assert [n.details["state"] for n in monitor.notices() if n.kind == "alarm"] == ["raised"]
+    monitor.retune(on_shift="adapt")
+    monitor.update_many(rows[8000:8200])
+    assert [n.details["cause"] for n in monitor.notices() if n.kind == "alarm"] == ["adopted"]

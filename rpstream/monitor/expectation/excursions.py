@@ -109,12 +109,17 @@ class Excursions(Model):
             self.end(channels[calm & known], at, ADOPTED if policy.adopts else RECOVERED, changes, policy.adopts)
         ages, left = now - table[r.FOUND], tracks.alarmed[channels]
         stays = np.where(sizes >= HIGH, LONG_STAY, MARGINAL_STAY)
-        tracks.excursions[r.DUE, channels] = (table[r.FOUND] + stays) * (table[r.ROLE] == TOLD)
+        ends = table[r.FOUND] + stays if policy.adopts else np.inf
+        tracks.excursions[r.DUE, channels] = np.where(table[r.ROLE] == TOLD, ends, 0)
         if (due := relearning & (ages >= r.KEPT)).any():
             self.adopt(channels[due], at, ADOPTED, changes)
         elif policy.adopts and (left & (ages >= stays)).any():
             same_change = (ages >= MARGINAL_STAY) | ((table[r.ROLE] == UNTOLD) & (sizes < HIGH))
             self.adopt(channels[left & same_change], at, ADOPTED, changes)
+
+    def review_soon(self) -> None:
+        """The policy may have changed, and with it when an excursion is adopted."""
+        self.tracks.excursions[r.DUE] = 0
 
     def end(self, channels: I64, at: int, cause: str, changes: list[Change], teach: bool = True) -> None:
         if not len(channels):
@@ -135,27 +140,37 @@ class Excursions(Model):
         self.forget_last(r.LAST_RESIDUALS)
 
     def adopt(self, channels: I64, at: int, cause: str, changes: list[Change]) -> None:
-        """Some of the latest rows join the old ones, and all move by what is left unexplained of the rest.
-
-        A search among many channels cannot tell two levels of a few apart. So after a steady step in few, none join.
-        """
-        tracks, rows = self.tracks, self.tracks.recent[: self.seen - self.tracks.since[0]]
-        shifts, step = np.zeros(len(channels)), len(channels) <= min(FEW * len(self.unit), MOST_TOLD)
-        if step or (tracks.excursions[r.ROLE, channels] == RELEARNING).all():
-            shifts, spreads = self._errors(rows, channels)
-            step = bool((np.abs(shifts) > STEADY * spreads).all())
-        joins = not step and (tracks.excursions[r.ROLE, channels] != RELEARNING).any()
+        """Either some of the latest rows join the old ones, or these channels' old readings move to their new level."""
+        rows = self.tracks.recent[: self.seen - self.tracks.since[0]]
+        step = self._step_in(rows, channels)
+        joins = step is None
         self.sample.settle(NORMAL if joins else DROPPED)
         self.end(channels, at, cause, changes, joins)
         self.refit(wait=False)
-        if joins:
-            self.sample.admit(rows[::2].repeat(2, axis=0), np.arange(len(rows[::2]) * 2), self.seen)
-            self.sample_changed()
-            shifts = self._errors(rows[1::2], channels)[0] if len(self.unit) <= WIDE else 0 * shifts  # it costs a fit
+        shifts = self._join(rows, channels) if step is None else step
         self.sample.rows[:, channels] += shifts
         self.other_level[channels] = np.where(np.isnan(self.other_level[channels]) | joins, 0, -shifts)
         self.sample_changed()
         self.set_limits()
+
+    def _step_in(self, rows: F32, channels: I64) -> F64 | None:
+        """How far these channels have moved, if they are being relearned, or are few and hold a steady new level.
+
+        A search among many channels cannot tell two levels of a few apart, so such rows must not join the old ones.
+        """
+        relearning = (self.tracks.excursions[r.ROLE, channels] == RELEARNING).all()
+        if not relearning and len(channels) > min(FEW * len(self.unit), MOST_TOLD):
+            return None
+        shifts, spreads = self._errors(rows, channels)
+        return shifts if relearning or (np.abs(shifts) > STEADY * spreads).all() else None
+
+    def _join(self, rows: F32, channels: I64) -> F64:
+        """Half of the rows join the old ones. Returns what these channels then leave unexplained in the other half."""
+        self.sample.admit(rows[::2].repeat(2, axis=0), np.arange(len(rows[::2]) * 2), self.seen)
+        self.sample_changed()
+        if len(self.unit) > WIDE:  # measuring it would cost a second fit
+            return np.zeros(len(channels))
+        return self._errors(rows[1::2], channels)[0]
 
     def _errors(self, rows: F32, channels: I64) -> tuple[F64, F64]:
         """The mean and the standard deviation of these channels' errors, or zeros where they have no values."""

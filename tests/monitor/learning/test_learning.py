@@ -49,6 +49,16 @@ def test_a_recurring_fault_is_not_learned(every, warm, noise):
     assert warm().update_many(rows).outliers[::every].all()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rarer_kind_of_item_that_lies_along_a_usual_component_is_not_flagged_for_good(seed):
+    rng = np.random.default_rng(seed)
+    loadings, amounts = rng.standard_normal((3, 300)), rng.standard_normal((900, 3))
+    amounts[300::25, 0] = 7 + 0.2 * rng.standard_normal(24)
+    rows = amounts @ loadings + rng.standard_normal((900, 300))
+    flagged = Monitor(window=200, false_alarm_rate=0.01).update_many(rows).outliers[300::25]
+    assert flagged[0] and flagged.sum() <= 6
+
+
 @pytest.mark.parametrize("reading", [9.9e37, -1e300])
 @pytest.mark.parametrize("row", [3, 100, 400])
 def test_one_huge_reading_does_not_blind_it(reading, row, noise):
