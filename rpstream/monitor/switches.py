@@ -14,6 +14,11 @@ class Switches:
     reading_jump: bool = True
     residual_mean: bool = True
     reading_mean: bool = True
+    persistent_mean: bool = True  # a mean that has long been high forgets more slowly
+    multiplicity: bool = True  # limits grow with the number of channels
+    moving_memory: bool = True  # when a step in a few channels is adopted, their old readings move by it
+    off_delay: bool = True  # an alarm that has come back is slow to clear
+    waits: bool = True  # an escalation waits longer for each one before it
     unfamiliar: bool = True  # a row is flagged for being far from every old one, or for starting an offset
     counters: bool = True  # a channel that only rises or only falls is left out
     outlier_runs: bool = True  # a strong run of flagged rows raises an alarm

@@ -13,6 +13,7 @@ from typing import Any
 from rpstream.monitor.blame import MOST_CHANNELS, listing
 from rpstream.monitor.change import ACCEPTED, ADOPTED, HIGH, JUMP, OFFSET, OUTLIERS, RECOVERED, Change, Stage
 from rpstream.monitor.policy import LONG_STAY
+from rpstream.monitor.switches import ON
 from rpstream.monitor.verdict import Channel
 
 LULL, SETTLED = 64, 256  # rows: one span of the means, and four
@@ -75,7 +76,7 @@ class Alarm:
             return None if first else self._details("cleared", [], names, on_axis) | {"cause": self.cause}
         news = [j for _, j in self.standing if first or self.members[j].urgency]
         news.sort(key=lambda j: 0 if first else -self.members[j].urgency)
-        wait = 0 if first or not news else WAITS[self.members[news[0]].urgency][min(self.escalations, 2)]
+        wait = 0 if first or not news else WAITS[self.members[news[0]].urgency][min(self.escalations, 2) * ON.waits]
         if not news or (not first and row < self.paged_row + wait):
             self.due_row = self.paged_row + wait if news else None
             return None
@@ -96,7 +97,7 @@ class Alarm:
 
     def _off_delay(self) -> int:
         """Rows for which it stands after its last condition, as ISA-18.2 advises against chatter."""
-        return int(min(LULL * math.sqrt(max(self.peak, 1)), CHATTER)) * self.chatters
+        return int(min(LULL * math.sqrt(max(self.peak, 1)), CHATTER)) * (self.chatters and ON.off_delay)
 
     def _join(self, change: Change, row: int, last_joined: int) -> None:
         j, began, member = change.channel, row - change.age, self.members.get(change.channel)

@@ -19,6 +19,7 @@ from rpstream.monitor.expectation.model import Model, from_units
 from rpstream.monitor.expectation.prediction import WIDE
 from rpstream.monitor.expectation.sample import DROPPED, NORMAL
 from rpstream.monitor.policy import LONG_STAY, Policy
+from rpstream.monitor.switches import ON
 
 MARGINAL_STAY = 384  # rows after which a change is adopted that has not become plain
 FEW, STEADY = 0.25, 3.0  # a step's share of the channels, and its size over the spread about it
@@ -159,7 +160,7 @@ class Excursions(Model):
         A search among many channels cannot tell two levels of a few apart, so such rows must not join the old ones.
         """
         relearning = (self.tracks.excursions[r.ROLE, channels] == RELEARNING).all()
-        if not relearning and len(channels) > min(FEW * len(self.unit), MOST_TOLD):
+        if not relearning and len(channels) > min(FEW * len(self.unit), MOST_TOLD) * ON.moving_memory:
             return None
         shifts, spreads = self._errors(rows, channels)
         return shifts if relearning or (np.abs(shifts) > STEADY * spreads).all() else None

@@ -38,7 +38,7 @@ class Setting(NamedTuple):
 def limits_of(maxima: BlockMaxima, fit: Regression, setting: Setting, unit: F64, noise: F64 | None) -> F32:
     """Infinite where there is to be no test. `noise` is given where there are inputs."""
     limits, width = np.empty_like(maxima.present), (max(int(np.count_nonzero(fit.gain)), 4) / 16) ** MULTIPLICITY
-    _scale_up(maxima.usual(), width, fit.spread, limits)
+    _scale_up(maxima.usual(), width if ON.multiplicity else 1.0, fit.spread, limits)
     if noise is not None:  # readings are meant to follow inputs, and residuals beyond their range were not measured
         np.maximum(limits, np.outer([2 * BAND, np.inf, 1, np.inf], np.maximum(noise, 1e-6)), out=limits)
         limits[:, setting.inputs] = np.inf

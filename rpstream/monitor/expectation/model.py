@@ -69,7 +69,8 @@ class Model:
     def take_setting(self, setting: Setting) -> None:
         self.unmet, self._scale = bool(np.isnan(self.origin).any()), None
         self.any_counter = bool(self.counters.any())
-        self.setting, self.frame = setting, Frame(self.origin, self.unit, np.flatnonzero(setting.inputs))
+        self.setting = setting
+        self.frame = Frame(self.origin, self.unit, np.flatnonzero(setting.inputs), r.MOST_HELD * ON.persistent_mean)
 
     @property
     def fit(self) -> Regression:

@@ -65,6 +65,7 @@ class Frame(NamedTuple):
     origin: F64
     unit: F64
     inputs: I64
+    most_held: float  # `MOST_HELD`, unless that is switched off
 
 
 class Foreseen(NamedTuple):
@@ -111,7 +112,7 @@ def _follow(
         _summarise(fit, frame, tracks, arrays, out.expected[i], out.summary[i])
         if seen >= 0:
             _learn_what_is_usual(tracks, row, error, work.channels[VARIANCE], seen + i)
-            _measure(tracks, arrays)
+            _measure(tracks, arrays, frame.most_held)
             changed = _follow_excursions(tracks, places[:standing], row, seen + i) if standing else False
             review = standing == 0 or (seen + i + 1) % (REVIEW_EVERY if len(row) <= WIDE else WIDE_REVIEW_EVERY) == 0
             _keep(queue, row, seen + i, standing == 0)
@@ -218,7 +219,7 @@ def _smoothed(average: Any, value: Any, rate: float) -> Any:
 
 
 @inner_kernel
-def _measure(tracks: Tracks, arrays: F32) -> None:
+def _measure(tracks: Tracks, arrays: F32, most_held: float) -> None:
     statistics, series, limits, row = tracks.statistics, tracks.series, tracks.limits, arrays[0]
     for start in range(0, len(row), LANES):
         j = span(start, len(row))
@@ -229,7 +230,7 @@ def _measure(tracks: Tracks, arrays: F32) -> None:
         high = (abs(of_residual) > ONSET * limits[RESIDUAL_MEAN][j]) | (abs(of_gap) > ONSET * limits[READING_MEAN][j])
         series[AGE][j] = age = where(high, series[AGE][j] + 1, 0)
         # A mean that has long stayed high forgets more slowly, as a CUSUM would, and so a creep adds up.
-        held = min(max(age - PERSISTENT, 0) / (LONG_SPAN / 2), MOST_HELD)
+        held = min(max(age - PERSISTENT, 0) / (LONG_SPAN / 2), most_held)
         statistics[RESIDUAL_MEAN][j], statistics[READING_MEAN][j] = of_residual * (1 + held / SPAN), of_gap
 
 

@@ -1,6 +1,5 @@
 """The one call for a lone regular row against the steps of a batch."""
 
-import numpy as np
 import pytest
 
 from rpstream import Monitor
