@@ -102,7 +102,10 @@ class Internal:
     def standing_alarm(self) -> dict[str, Any] | None:
         """At its worst so far, as a notice's details."""
         state = self._monitor._state
-        return state.watches.alarm.at_its_worst(self.tested, state.preparation.on_axis) if state.watches else None
+        if not state.watches:
+            return None
+        ends = state.memory.as_if_ended() if state.memory else []
+        return state.watches.alarm.at_its_worst(ends, state.rows_seen - 1, self.tested, state.preparation.on_axis)
 
     def adopt_gaps(self, stored: dict[str, Any]) -> None:
         """Go on from what a front end of release 0.2 knew of the rows' times."""

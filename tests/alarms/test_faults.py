@@ -193,3 +193,12 @@ def test_a_fault_that_was_held_is_adopted_at_once_when_the_monitor_is_told_to_ad
     monitor.retune(on_shift="adapt")
     monitor.update_many(rows[8000:8200])
     assert [n.details["cause"] for n in monitor.notices() if n.kind == "alarm"] == ["adopted"]
+
+
+def test_an_alarm_that_stands_at_the_end_is_told_at_its_peak_so_far(rng):
+    rows = rng.standard_normal((3500, 2)) @ rng.standard_normal((2, 8)) + 0.1 * rng.standard_normal((3500, 8))
+    rows[3000:, 4] += np.linspace(3, 4.5, 500)
+    watcher = Watcher(Monitor())
+    watcher.update(rows)
+    [worst] = [event["channels"][0] for event in watcher.finish() if event["kind"] == "alarm"]
+    assert worst["channel"] == 4 and worst["value"] - worst["expected"] == pytest.approx(4.5, abs=0.2)

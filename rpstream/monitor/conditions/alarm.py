@@ -7,6 +7,7 @@ longer, unless that is gross or the worst yet. A page that has to wait is sent l
 
 import math
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -86,9 +87,15 @@ class Alarm:
         self.paged_row, self.due_row = row, None
         return self._details("raised" if first else "escalated", news, names, on_axis)
 
-    def at_its_worst(self, names: Sequence[Channel], on_axis: bool) -> Fields | None:
-        """The details that it would clear with now, if it stands."""
-        return self._details("cleared", [], names, on_axis) if self.raised else None
+    def at_its_worst(self, ends: list[Change], row: int, names: Sequence[Channel], on_axis: bool) -> Fields | None:
+        """The details that it would clear with, if it stands and its conditions came to these `ends` now."""
+        if not self.raised:
+            return None
+        ended = deepcopy(self)
+        for change in ends:
+            if (change.reason, change.channel) in self.standing:
+                ended._note_peak(change, row)
+        return ended._details("cleared", [], names, on_axis)
 
     def _open(self, row: int) -> None:
         self.raised, self.chatters = True, row - self.ended_row < CHATTER + self._off_delay()

@@ -118,6 +118,10 @@ class Excursions(Model):
             same_change = (ages >= MARGINAL_STAY) | ((table[r.ROLE] == UNTOLD) & (sizes < HIGH))
             self.adopt(channels[left & same_change], at, ADOPTED, changes)
 
+    def as_if_ended(self) -> list[Change]:
+        """Each standing excursion at its peak so far. Otherwise that is told only when it doubles."""
+        return self._changes(np.flatnonzero(self.tracks.alarmed), Stage.ENDED, 0)
+
     def review_soon(self) -> None:
         """The policy may have changed, and with it when an excursion is adopted."""
         self.tracks.excursions[r.DUE] = 0

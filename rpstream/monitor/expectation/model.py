@@ -104,8 +104,10 @@ class Model:
     def follow(self, rows: F64, out: Foreseen, learn: bool, tracks: Tracks | None = None) -> tuple[int, bool]:
         """Fill in `out`. Returns how many rows were taken, and whether the last needs attention."""
         fit, learning = self._fit or self.fit, (self.sample.queue, self.maxima.present, self.most_novel.present)
-        rows, tracks, seen = np.ascontiguousarray(rows), tracks or self.tracks, self.seen if learn else -1
-        return r.FOLLOW.call(rows, fit, self.sample.rows, self.frame, tracks, self._scratch, learning, seen, out)
+        rows, seen, shown = np.ascontiguousarray(rows), self.seen if learn else -1, tracks is None
+        return r.FOLLOW.call(
+            rows, fit, self.sample.rows, self.frame, tracks or self.tracks, self._scratch, learning, seen, shown, out
+        )
 
     def masked(self, rows: F64, mask: Bools) -> F32:
         """Expected values of one row or several, in the frame's units, without the `mask`ed channels."""

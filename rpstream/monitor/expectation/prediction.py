@@ -37,8 +37,9 @@ class Work(NamedTuple):
     channels: F32
     scores: F32  # the row's; a spare; and the gap to the neighbours' mean
     distances: F32
-    nearest: np.ndarray  # of this row, and of the last; the next row often has the same
+    nearest: np.ndarray  # of this row; of the last, which the next often shares; and a spare
     sums: F64
+    along: F32  # as long as `distances`, and spare
 
 
 def no_masking(fit: Regression) -> Masking:
@@ -49,7 +50,7 @@ def no_masking(fit: Regression) -> Masking:
 def work_for(fit: Regression) -> Work:
     k, distances = len(fit.transposed), np.zeros(len(fit.slots) + len(fit.points), np.float32)
     channels, scores = np.zeros((7, len(fit.gain)), np.float32), np.zeros((3, k), np.float32)
-    return Work(channels, scores, distances, np.full((2, NEIGHBOURS), -1, np.int32), np.zeros(k))
+    return Work(channels, scores, distances, np.full((3, NEIGHBOURS), -1, np.int32), np.zeros(k), distances.copy())
 
 
 @inner_kernel
@@ -170,7 +171,7 @@ def _shrink_search(fit: Regression, masking: Masking, work: Work) -> None:
 @inner_finite_kernel
 def _find_nearest(fit: Regression, points: F32, masked: int, work: Work) -> None:
     squares, scores, gap, nearest = work.distances[: len(fit.slots)], work.scores[0], work.scores[2], work.nearest[0]
-    last, size = len(points) - 1, len(squares) // NEIGHBOURS
+    last = len(points) - 1
     for m in range(len(squares)):
         squares[m] = 0
     for c in range(len(points)):
@@ -183,14 +184,20 @@ def _find_nearest(fit: Regression, points: F32, masked: int, work: Work) -> None
         for m in range(len(squares)):
             a, b = p[m] - xp, q[m] - xq
             squares[m] += a * a + both * b * b
+    least_in_each_part(squares, nearest)
+    for c in range(len(points)):
+        for part in range(NEIGHBOURS):
+            gap[c] -= points[c, nearest[part]] * np.float32(1 / NEIGHBOURS)
+
+
+@inner_finite_kernel
+def least_in_each_part(squares: F32, places: np.ndarray) -> None:
+    size = len(squares) // NEIGHBOURS
     for part in range(NEIGHBOURS):
         bits, best = squares[part * size :].view(np.int32), np.int32(2**31 - 1)
         for m in range(size):
             best = np.int32(min(best, np.int32(bits[m] & ~PLACE_BITS | m)))
-        nearest[part] = part * size + (best & PLACE_BITS)
-    for c in range(len(points)):
-        for part in range(NEIGHBOURS):
-            gap[c] -= points[c, nearest[part]] * np.float32(1 / NEIGHBOURS)
+        places[part] = part * size + (best & PLACE_BITS)
 
 
 @inner_kernel

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, I64, Bools
+from rpstream.monitor.expectation.own_say import remove_own_say
 from rpstream.monitor.expectation.prediction import NOVELTY, RESIDUAL, VARIANCE, WIDE, Masking, Work, predict
 from rpstream.monitor.expectation.regression import Regression
 from rpstream.monitor.expectation.sample import NORMAL, WITHHELD, Queue
@@ -85,13 +86,24 @@ STRANGENESS, EXCESS, CHANNEL, DEVIATION, UNEXPLAINED = range(SUMMARY := 5)
 
 @long_lean_kernel
 def _follow(
-    rows: F64, fit: Regression, old: F32, frame: Frame, tracks: Tracks, scratch: Any, learning: Any, seen: int, out: Any
+    rows: F64,
+    fit: Regression,
+    old: F32,
+    frame: Frame,
+    tracks: Tracks,
+    scratch: Any,
+    learning: Any,
+    seen: int,
+    shown: bool,
+    out: Any,
 ) -> tuple[int, bool]:
-    """Take rows in turn until one needs attention. With a `seen` under 0, take each as the next and change nothing."""
+    """Take rows in turn until one needs attention. With a `seen` under 0, take each as the next and change nothing.
+
+    Expected values that are to be `shown` to a person take more care than the tests need.
+    """
     plain, masked, work, arrays, nothing, places = scratch
     queue, maxima, most_novel = learning
-    row, error = arrays[0], arrays[2]
-    standing = 0
+    row, error, masking, standing = arrays[0], arrays[2], plain, 0
     for start in range(0, len(row), LANES):
         j = span(start, len(row))
         for channel in range(start, min(start + LANES, len(row)) if count(tracks.alarmed[j], j) else 0):
@@ -110,6 +122,8 @@ def _follow(
             if not second:
                 _weigh_gap(fit, tracks, row, work, out.summary[i], most_novel, seen >= 0)
         _summarise(fit, frame, tracks, arrays, out.expected[i], out.summary[i])
+        if shown:
+            remove_own_say(fit, masking, work, out.expected[i])
         if seen >= 0:
             _learn_what_is_usual(tracks, row, error, work.channels[VARIANCE], seen + i)
             _measure(tracks, arrays, frame.most_held)

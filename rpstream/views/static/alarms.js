@@ -1,10 +1,11 @@
 // Alarms: an entry in a list, and one alarm with its pictures.
 
+const INPUT_ENDED = "end of input"; // which closes an alarm's record, though its fault goes on
 const ENDINGS = {
   recovered: "back to normal",
   adopted: "the change was adopted as normal",
   accepted: "accepted as normal",
-  "end of input": "still standing at the end of the input",
+  [INPUT_ENDED]: "still standing at the end of the input",
   paused: "the stream was paused",
   reset: "the stream was reset",
   removed: "the stream was removed",
@@ -22,8 +23,8 @@ function alarmTimes({ start, end, zoned, rows, state }, now) {
   return { start: formatTime(start, zoned), end: formatTime(last, zoned), duration };
 }
 
-function alarmBadge({ state, priority }) {
-  const text = state === "standing" ? `${priority} priority` : state;
+function alarmBadge({ state, priority, cause }) {
+  const text = state === "standing" ? `${priority} priority` : cause === INPUT_ENDED ? "still standing" : state;
   return element("span", `badge ${state} ${priority}`, text);
 }
 
@@ -101,7 +102,7 @@ function stepEntry({ state, time, zoned, row, what, operator, note }) {
     "li",
     "",
     element("span", "hint", time === null ? `row ${row}` : formatTime(time, zoned)),
-    element("b", "", state),
+    element("b", "", what === INPUT_ENDED ? "end" : state),
     element("span", "", said.filter(Boolean).join(" · ")),
   );
 }

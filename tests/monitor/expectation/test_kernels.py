@@ -75,3 +75,12 @@ def test_the_statistics(seed, d):
     medians[:, 1] += series[:, 2]
     means = np.tensordot((1 - 1 / r.SPAN) ** np.arange(40)[::-1] / r.SPAN, medians, 1)
     assert model.tracks.statistics == pytest.approx(np.r_[jumps, means], abs=0.02)
+
+
+@given(seeds, st.sampled_from([2, 3, 9, 16]))
+def test_what_is_shown_is_what_masking_each_channel_in_turn_gives(seed, d):
+    rows = related(np.random.default_rng(seed), 208, d)
+    model = model_of(rows[:200])
+    model.follow(rows[200:], out := room_for(8, d), False)
+    masked = np.transpose([model.masked(rows[200:], np.arange(d) == j)[:, j] for j in range(d)])
+    assert np.mean(abs(out.expected - masked) < 0.01) > 0.85  # rounding may choose another of two equal neighbours

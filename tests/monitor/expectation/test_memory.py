@@ -77,3 +77,9 @@ def test_a_snapshot_of_100_channels_stays_under_4_mb():
     monitor = Monitor()
     monitor.update_many(rows := Plant(d=100).grades([0, 1, 2] * 6, 1000), 1.8e9 + 60 * np.arange(len(rows)))
     assert len(monitor.to_bytes()) < 4e6
+
+
+def test_the_expected_value_of_a_verdict_does_not_follow_the_readings_own_noise(rng):
+    rows = rng.normal([80, 3, 12], [0.5, 0.1, 0.2], (3000, 3))
+    expected = Monitor().update_many(rows).expected[1000:]
+    assert max(np.corrcoef(rows[1000:, j], expected[:, j])[0, 1] for j in range(3)) < 0.3
