@@ -137,7 +137,7 @@ class Alarm:
 
     def _note_peak(self, change: Change, row: int) -> None:
         member = self.members[change.channel]
-        if not member.peak or abs(change.deviation) > abs(member.peak["deviation"]):
+        if not member.peak or _is_worse(change, member.peak):
             numbers = {"deviation": change.deviation, "value": change.value, "expected": change.expected}
             member.peak = {name: _rounded(name, number) for name, number in numbers.items()}
         if change.size > self.peak:
@@ -157,6 +157,13 @@ class Alarm:
             sizes = {j: deviation for (low, high), deviation in bands for j in range(low, high + 1)}
             details["bands"] = listing(sizes, names, True)["bands"]
         return details | ({"whole_row": True} if 2 * len(order) > len(names) > MOST_CHANNELS else {})
+
+
+def _is_worse(change: Change, peak: Fields) -> bool:
+    """In the channel's own units where they are known, since each condition has its own idea of the noise."""
+    if peak["value"] is None or peak["expected"] is None or math.isnan(error := change.value - change.expected):
+        return bool(abs(change.deviation) > abs(peak["deviation"]))
+    return bool(change.deviation and abs(error) > abs(peak["value"] - peak["expected"]))
 
 
 def _rounded(name: str, number: float) -> float | None:

@@ -88,7 +88,8 @@ def _advance(rows: F64, first: int, state: F64, small: float) -> int:
             # A median that is tracked by small factors, and by large ones at first. A long rest does not move it.
             factor = where(step > usual[j], where(young, 1.3, 1.01), where(young, 1 / 1.3, 1 / 1.01))
             usual[j] = where(moved & (short | young), where(usual[j] > 0, usual[j] * factor, step), usual[j])
-            moves[j] += moved
+            if count(young, j):  # beyond that they need not be counted
+                moves[j] += moved & young
             still[j], last[j] = where(moved, 0, still[j] + 1), where(value == value, value, before)
             found += count(rested >= due[j], j)
         if found:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpstream.monitor.arrays import F32, F64, Bools
-from rpstream.monitor.expectation.regression import NEIGHBOURS, Regression
+from rpstream.monitor.expectation.regression import NEIGHBOURS, SEARCHED, Regression
 from rpstream.monitor.jit import inner_finite_kernel, inner_kernel
 from rpstream.monitor.jit.lanes import LANES, count, single, span, where
 from rpstream.monitor.products import cross_one, mix_one
@@ -28,9 +28,8 @@ class Masking(NamedTuple):
     masked: Bools
     inverse: F64  # of I - B'B over the masked channels
     freedom: F32
-    search: (
-        F32  # the old rows' coordinates, and after them the axes, shrunk where the masked channels leave them unsure
-    )
+    search: F32  # the old rows' coordinates, then the axes, shrunk where the masked channels leave them unsure
+    own_axes: F32  # as `own_say.py` leaves them; a first cell of 0 says that they are out of date
 
 
 class Work(NamedTuple):
@@ -39,12 +38,13 @@ class Work(NamedTuple):
     distances: F32
     nearest: np.ndarray  # of this row; of the last, which the next often shares; and a spare
     sums: F64
-    along: F32  # as long as `distances`, and spare
+    spare: F32  # as long as `distances`
 
 
 def no_masking(fit: Regression) -> Masking:
     search = np.concatenate([fit.points, np.eye(len(fit.points), dtype=np.float32)], axis=1)
-    return Masking(np.zeros(len(fit.gain), bool), np.eye(len(fit.transposed)), fit.freedom.copy(), search)
+    own_axes = np.zeros((len(fit.gain) if len(fit.gain) <= SEARCHED else 1, 1 + search.shape[1]), np.float32)
+    return Masking(np.zeros(len(fit.gain), bool), np.eye(len(fit.transposed)), fit.freedom.copy(), search, own_axes)
 
 
 def work_for(fit: Regression) -> Work:
@@ -143,6 +143,7 @@ def _mask(fit: Regression, masking: Masking, work: Work) -> None:
     for j in range(len(freedom)):
         freedom[j] = 1 if masking.masked[j] else max(freedom[j], np.float32(1e-6))
     _shrink_search(fit, masking, work)
+    masking.own_axes[0, 0] = 0
 
 
 @inner_finite_kernel
