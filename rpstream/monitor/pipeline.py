@@ -22,6 +22,7 @@ from rpstream.monitor.conditions.states import without_codes
 from rpstream.monitor.conditions.watches import Watches
 from rpstream.monitor.engines.published import PublishedTest
 from rpstream.monitor.engines.whitened import WhitenedTest
+from rpstream.monitor.expectation.residuals import Foreseen
 from rpstream.monitor.intake.batch import Batch
 from rpstream.monitor.intake.gaps import Gaps
 from rpstream.monitor.intake.prepare import Darkness, Prepared
@@ -196,21 +197,18 @@ def _update_with_repeats(
 def _observe(
     state: State, rows: F64, valid: Bools | None, numbers: Sequence[int], repeats: Repeats, changes: list[Change]
 ) -> Outcome:
-    engine, memory, before = state.engine, state.memory, repeats.outcome
-    if valid is None and type(engine) is WhitenedTest and not state.options.policy.freezes:
-        outcome = _expect_and_decide(state, engine, rows, False, numbers, changes)
+    if valid is None and type(state.engine) is WhitenedTest and not state.options.policy.freezes:
+        outcome = _expect_and_decide(state, state.engine, rows, False, numbers, changes)  # all that `_judge` would do
     else:
-        outcome, engine, memory = _judge(state, rows, valid, numbers, changes), state.engine, state.memory
-    codes = outcome.codes
+        outcome = _judge(state, rows, valid, numbers, changes)
+    engine, memory, before, codes = state.engine, state.memory, repeats.outcome, outcome.codes
     # A return to a regime takes some rows to be seen and told, and so does the end of an excursion.
-    if type(engine) is WhitenedTest and (
-        (memory and memory.standing) or engine.provisional or engine.recent.tell_at > engine.seen
-    ):
+    away = type(engine) is WhitenedTest and (engine.provisional or engine.recent.tell_at > engine.seen)
+    if away or (memory and memory.standing) or codes.item(-1, CODE) > 0 or codes.item(-1, MARKS):
         repeats.settled = False
     else:
-        code, _, regime, marks = (codes if len(codes) == 1 else codes[-1:]).tolist()[0]
-        last = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
-        repeats.settled = code <= 0 and regime == last and not marks
+        regime = codes.item(-2, REGIME) if len(codes) > 1 else before.codes.item(0, REGIME) if before else 0
+        repeats.settled = codes.item(-1, REGIME) == regime
     repeats.outcome = outcome if len(codes) == 1 else outcome.last()
     return outcome
 
@@ -248,22 +246,37 @@ def _expect_and_decide(
     if news:
         _publish(state, news, numbers, 0)
     outcome = engine.update(rows, gaps, foreseen, options, news := [])
-    if news or len(outcome.scores) < len(rows):
-        parts, done = [outcome], 0
-        while True:
-            _publish(state, news, numbers[done:], len(parts[-1].scores) - 1)
-            if (done := done + len(parts[-1].scores)) == len(rows):
-                break
-            parts.append(engine.update(rows[done:], gaps, foreseen.since(done), options, news := []))
-        scores, codes, deviations, _ = zip(*parts, strict=True)
-        outcome = Outcome(np.concatenate(scores), np.concatenate(codes), np.concatenate(deviations), foreseen.expected)
-    for j in states.tolist() if rows is not given else ():
+    if news:
+        _publish(state, news, numbers, len(outcome.scores) - 1)
+    if len(outcome.scores) < len(rows):
+        outcome = _decide_the_rest(state, engine, outcome, rows, gaps, foreseen, numbers)
+    for j in states.tolist():
         _flag_new_codes(outcome, j, state.watches.codes_of(j).advance(given[:, j], j, policy, found))
     if found:
         changes += _numbered(found, numbers)
     if policy.freezes:
         state.follow_freezing()
     return outcome
+
+
+def _decide_the_rest(
+    state: State,
+    engine: WhitenedTest,
+    first: Outcome,
+    rows: F64,
+    gaps: bool,
+    foreseen: Foreseen,
+    numbers: Sequence[int],
+) -> Outcome:
+    """The engine takes rows only as far as a flag or a stop."""
+    parts, done = [first], len(first.scores)
+    news: News
+    while done < len(rows):
+        parts.append(engine.update(rows[done:], gaps, foreseen.since(done), state.options, news := []))
+        _publish(state, news, numbers[done:], len(parts[-1].scores) - 1)
+        done += len(parts[-1].scores)
+    scores, codes, deviations, _ = zip(*parts, strict=True)
+    return Outcome(np.concatenate(scores), np.concatenate(codes), np.concatenate(deviations), foreseen.expected)
 
 
 def _numbered(changes: list[Change], numbers: Sequence[int]) -> list[Change]:

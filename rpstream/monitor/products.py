@@ -1,6 +1,7 @@
 """Matrix products in float32 that have one short side. Each adds in a fixed order, so it always rounds alike.
 
-BLAS first copies its operands into blocks, which for these shapes takes longer than the arithmetic.
+BLAS first copies its operands into blocks, which for these shapes can take as long as the arithmetic. It is still
+the faster on a processor without AVX-512. The functions that end in `_one` are for use inside kernels.
 """
 
 from typing import Any

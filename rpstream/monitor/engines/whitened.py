@@ -94,12 +94,11 @@ class WhitenedTest(RegimeTracker):
             passed = model.advance(rows, gaps, self.seen, active.id)
             scored, count = passed.scored, len(passed.scored.scores)
             outcome = _outcome_of(scored, foreseen)
-            if flagged := scored.codes.item(-1, CODE) > 0:
-                if owner := self._owner_of(rows[count - 1 : count], scored):  # which scores that row next
-                    outcome = outcome.part(slice(count := count - 1))
-                else:
-                    last = count - 1
-                    suppression = self._suppress(rows[last], outcome, foreseen, last, active, self.seen + last)
+            flagged, last = scored.codes.item(-1, CODE) > 0, count - 1
+            if flagged and (owner := self._owner_of(rows[last:count], scored)):  # which scores that row next
+                outcome, count = outcome.part(slice(last)), last
+            elif flagged:
+                suppression = self._suppress(rows[last], outcome, foreseen, last, active, self.seen + last)
         if self.seen < self.recent.approved_until:
             outcome.codes[: self.recent.approved_until - self.seen, MARKS] |= APPROVED
         self._weigh_expected(rows, outcome, foreseen, options)
@@ -210,7 +209,7 @@ class WhitenedTest(RegimeTracker):
     def _far_out(self, scored: Scored) -> np.ndarray:
         """A near miss stays the active regime's, or two that overlap would each pass the other's small faults."""
         limit, ceiling, _ = self.active.model.bounds
-        return (scored.statistics > np.minimum(ceiling, NEAR_MISS * limit))[:, :ALONE].any(axis=1)
+        return (scored.statistics / np.minimum(ceiling, NEAR_MISS * limit))[:, :ALONE].max(axis=1) > 1
 
     def _hand_to_owners(self, rows: F64, outside: I64, scored: Scored, outcome: Outcome) -> I64:
         """Let other routine regimes score the flagged rows that they accept, and return the rest."""

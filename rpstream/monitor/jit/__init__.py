@@ -10,7 +10,7 @@ from rpstream.monitor.jit.dispatcher import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Arithmetic is not reordered or fused: a kernel would round one way when just compiled, another when cached.
+# The compiler may not reorder or fuse arithmetic: a kernel would round one way when just compiled, another when cached.
 _FINITE = {"nnan", "ninf", "nsz"}
 
 
