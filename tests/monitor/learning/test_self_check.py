@@ -55,3 +55,13 @@ def test_watch_shows_it(rng, tmp_path):
     np.savetxt(path := tmp_path / "good.csv", rows, delimiter=",")
     said = CliRunner().invoke(app, ["watch", str(path), "--reference", str(path)]).stdout
     assert "Against itself, 1 of 80 rows looks wrong: 33 (counted from 0)." in said
+
+
+@pytest.mark.parametrize(("n", "d"), [(40, 30), (40, 300), (100, 300), (60, 1000)])
+def test_a_stream_of_good_rows_passes_a_small_frozen_reference(n, d):
+    rates, band = [], np.exp(-(np.linspace(-4, 3, d) ** 2))
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        rows = rng.normal(1, 0.1, (n + 1000, 1)) * band + rng.normal(0, 0.002, (n + 1000, d))
+        rates.append(Monitor(on_shift="frozen").fit(rows[:n]).update_many(rows[n:]).outliers.mean())
+    assert np.mean(rates) < 0.004 and max(rates) < 0.015
