@@ -57,6 +57,10 @@ class Checks:
             self.sizes.weight[:] = 1
         self.centre, self.inv_spread = scales.centre, self.states[STEP].inv_spread
 
+    def continue_averages_of(self, other: Self) -> None:
+        self.state_of("sustained").average[:] = other.state_of("sustained").average
+        self.state_of("scatter").square[:] = other.state_of("scatter").square
+
     def forget_order(self) -> None:
         """The next row is no neighbour of the last."""
         for check, state in zip(CHECKS, self.states, strict=True):

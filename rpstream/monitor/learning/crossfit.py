@@ -113,10 +113,13 @@ def cross_fit(rows: F64, weights: F64, setting: Setting) -> CrossFit:
     for fold, part in zip(folds, parts, strict=True):
         whitened[fold], features[fold] = part.whitened, features_of(part)
 
-    statistics = np.zeros((n, len(CHECKS)), np.float32)
+    statistics, before = np.zeros((n, len(CHECKS)), np.float32), None
     for fold, part in zip(folds, parts, strict=True):
         others = normal & ~fold
         checks = Checks.measure(rows, features[others], others, covariance.scales, setting.floor)
+        if before and setting.folds > FOLDS:  # each is then a row or two, in turn, and too short for an average
+            checks.continue_averages_of(before)
+        before = checks
         reservoir = Reservoir.of(setting.directions, whitened[others], int(others.sum()))
         # Rows known to be gross are scored apart, so that they stay out of the running averages.
         passes = [(normal & (stretch_of == stretch), TIME_ORDER) for stretch in np.unique(stretch_of[fold])]

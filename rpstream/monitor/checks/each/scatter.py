@@ -50,8 +50,7 @@ def _forget_order(state: Scatter) -> None:
 def _floor(null: Null) -> float:
     """An average of the radius varies at least this much, however calm it has been so far.
 
-    A small reference is scored a row or two at a time, so its averages never get from 1 to the typical radius. That
-    is then the better guide, though it is only the median of so many rows.
+    In a short history the typical radius is the better guide to its level, though only the median of so many rows.
     """
     typical, width = null.typical["radius"], null.limit["radius"] - null.typical["radius"]
     unsure = np.sqrt(AVERAGED_SPREAD**2 + 1 / null.rows)
