@@ -116,7 +116,7 @@ class Outcome(NamedTuple):
 
     def last(self) -> "Outcome":
         """A copy of the last row's."""
-        return self.part([-1])
+        return Outcome(*[array[-1:].copy() for array in self])
 
     def verdict(self, index: int) -> Verdict:
         return _verdict(self.scores.item(index), *self.codes[index].tolist())

@@ -38,6 +38,8 @@ def batch_of_rows(rows: Any, times: Any, known: Names) -> Batch:
     """Without `times`, a frame's or a table's own are taken. A `Batch` passes as it is."""
     if isinstance(rows, Batch):
         return rows
+    if times is None and type(rows) is np.ndarray:
+        return Batch(*as_rows(rows, known))
     index = rows.index if hasattr(rows, "iloc") else None
     return _timed(*as_rows(rows, known), _own_times(rows) if times is None else times, index)
 
