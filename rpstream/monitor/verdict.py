@@ -116,7 +116,8 @@ class Outcome(NamedTuple):
 
     def last(self) -> "Outcome":
         """A copy of the last row's."""
-        return Outcome(*[array[-1:].copy() for array in self])
+        scores, codes, deviations, expected = self
+        return Outcome(scores[-1:].copy(), codes[-1:].copy(), deviations[-1:].copy(), expected[-1:].copy())
 
     def verdict(self, index: int) -> Verdict:
         return _verdict(self.scores.item(index), *self.codes[index].tolist())
